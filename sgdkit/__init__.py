@@ -1,0 +1,1 @@
+from sgdkit import sets

@@ -1,0 +1,1 @@
+"""Pytree arithmetic, the dataclass base, argument checks and counters. Not public."""

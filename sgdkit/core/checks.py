@@ -1,0 +1,119 @@
+"""Argument checks. Each names the argument and the cure, and lets traced values through."""
+
+import importlib
+import numbers
+from collections.abc import Callable, Collection
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import tree
+
+_RULES: dict[str, Callable[[np.ndarray], Any]] = {
+    "a number": lambda v: ~np.isnan(v),
+    "finite": np.isfinite,
+    "at least 0": lambda v: v >= 0,
+    "above 0": lambda v: v > 0,
+    "finite and at least 0": lambda v: np.isfinite(v) & (v >= 0),
+    "finite and above 0": lambda v: np.isfinite(v) & (v > 0),
+    "finite and at least 1": lambda v: np.isfinite(v) & (v >= 1),
+    "in [0, 1]": lambda v: (v >= 0) & (v <= 1),
+    "in (0, 1)": lambda v: (v > 0) & (v < 1),
+    "in (0, 1]": lambda v: (v > 0) & (v <= 1),
+    "in (1, 2]": lambda v: (v > 1) & (v <= 2),
+}
+
+
+def number(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
+    """Return `value`, a number, an array or a pytree of them, as floats that obey `rule`."""
+
+    def check(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf if tree.is_float(leaf) else leaf.astype(float)
+        array = np.asarray(leaf)
+        if not (array.dtype.kind in "iub" or tree.is_float(array)):
+            raise TypeError(f"{name} must be a number or an array of numbers, not {leaf!r}.")
+        valid = _RULES[rule](array.astype(float))
+        if not valid.all():
+            raise ValueError(f"{name} must be {rule}, but got {array[~valid].flat[0]}.")
+        if array.ndim == 0 and not isinstance(leaf, jax.Array):
+            return float(array)
+        if not tree.is_float(array):
+            return array.astype(float)
+        return leaf if isinstance(leaf, jax.Array) else array
+
+    if value is None:
+        raise TypeError(f"{name} must be a number, not None.")
+    return jax.tree.map(check, value, is_leaf=tree.is_number_list)
+
+
+def scalar(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
+    """Like `number`, for an argument that takes exactly one."""
+    value = number(name, value, rule)
+    if not isinstance(value, float) and getattr(value, "shape", None) != ():
+        raise ValueError(
+            f"{name} must be a single number, but got {value!r}. To try several, use sk.sweep."
+        )
+    return value
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as a Python int. A whole float such as 1e6 is accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be a Python integer; under jit, make it a static argument.")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        hint = " Add parentheses to build it." if isinstance(value, type) else ""
+        raise TypeError(f"{name} must be something like {example}, but got {value!r}.{hint}")
+
+
+def function(name: str, value: Any, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}, but got {type(value).__name__}.")
+
+
+def finite_rows(name: str, array: Any) -> None:
+    """Refuse NaN and inf, naming the first row that has one."""
+    if isinstance(array, jax.core.Tracer) or not tree.is_float(array) or array.size == 0:
+        return
+    rows = np.asarray(array)
+    if jnp.finfo(rows.dtype).bits < 32:
+        rows = rows.astype(np.float32)
+    rows = rows.reshape(len(rows), -1)
+    # One product finds the suspects, without a mask as large as the data.
+    with np.errstate(all="ignore"):
+        suspects = np.flatnonzero(~np.isfinite(rows @ np.ones(rows.shape[1], rows.dtype)))
+    for row in suspects:
+        if not np.isfinite(rows[row]).all():
+            refuse_row(name, row, rows[row][~np.isfinite(rows[row])][0])
+
+
+def refuse_row(name: str, row: Any, value: Any) -> None:
+    raise ValueError(
+        f"{name} has {value} in row {row}. Drop or fill in such rows; "
+        "values beyond 3e38 also need float64."
+    )
+
+
+def extra(module: str, install: str) -> ModuleType:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module.split('.')[0]}. Install {install}.") from error

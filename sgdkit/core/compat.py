@@ -1,0 +1,24 @@
+"""What differs between JAX releases."""
+
+import warnings
+
+import jax
+import jaxlib
+
+_FAULTS = {
+    "0.10.2": "silently computes wrong values on the CPU for some vmapped matrix products",
+    "0.11.1": "takes quadratic time in a scan that stacks small outputs",
+}
+
+
+def warn_of_faulty_jax() -> None:
+    """Warn once if the installed JAX is a release that sgdkit's requirements exclude."""
+    for version in (jax.__version__, jaxlib.__version__):
+        if version in _FAULTS:
+            warnings.warn(
+                f"JAX {version} {_FAULTS[version]}. Install jax and jaxlib 0.10.1, "
+                "or 0.12 or later (which need Python 3.12).",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return

@@ -1,0 +1,112 @@
+"""The frozen pytree dataclass that every sgdkit object is."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the compiled program: a shape, a function or a mode."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def optional_number(**options: Any) -> Any:
+    """Declare a field that a sweep may fill with a number even while it is `None`."""
+    return dataclasses.field(metadata={"number": True}, **options)
+
+
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(static, optional_number, dataclasses.field)
+)
+class Module:
+    """Subclasses are frozen dataclasses and pytrees, whose non-static fields are children.
+
+    `__post_init__` validates and normalises. JAX rebuilds pytrees from tracers and placeholders,
+    so unflattening skips it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls._own_init = True  # type: ignore[attr-defined]
+        generate = not getattr(cls, "_own_init", False)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=generate)(cls)
+        _register(cls)
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _set(self, **fields: Any) -> None:
+        """Assign fields during construction."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """Copy with other fields, unchecked."""
+        other = copy.copy(self)
+        other._set(**fields)
+        return other
+
+    def _with(self, name: str, value: Any) -> Self:
+        """Copy with one field from the user, checked as the constructor would."""
+        other = self._replace(**{name: value})
+        other.__post_init__()
+        return other
+
+    def _children(self) -> dict[str, Any]:
+        """What a sweep can reach from here, by name. `None` marks an unset number."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in _fields(self)
+            if not field.metadata.get("static")
+            and (getattr(self, field.name) is not None or field.metadata.get("number"))
+        }
+
+    def __repr__(self) -> str:
+        values = ((field, getattr(self, field.name)) for field in _fields(self))
+        shown = (
+            f"{field.name}={brief(value)}"
+            for field, value in values
+            if field.repr and not (value is None and field.default is None)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def brief(value: Any) -> str:
+    """Describe a value in a few characters, however large it is."""
+    if isinstance(value, jax.Array | np.ndarray | np.floating):
+        if value.ndim or isinstance(value, jax.core.Tracer):
+            return f"{value.dtype}{list(value.shape)}"
+        return f"{value.item():.6g}"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join(map(brief, value)) + ")"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def _fields(module: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(module)
+
+
+def _register(cls: type) -> None:
+    fixed = tuple(field.name for field in _fields(cls) if field.metadata.get("static"))
+    moving = tuple(field.name for field in _fields(cls) if field.name not in fixed)
+    keys = tuple(map(jax.tree_util.GetAttrKey, moving))
+
+    def flatten(module: Any) -> tuple[list, tuple]:
+        fields = vars(module)
+        return [fields[name] for name in moving], tuple([fields[name] for name in fixed])
+
+    def flatten_with_keys(module: Any) -> tuple[list, tuple]:
+        children, modes = flatten(module)
+        return list(zip(keys, children, strict=True)), modes
+
+    def unflatten(modes: tuple, children: Iterable) -> Any:
+        module: Any = object.__new__(cls)
+        vars(module).update(zip(fixed + moving, (*modes, *children), strict=True))
+        return module
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

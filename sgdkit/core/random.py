@@ -1,0 +1,106 @@
+"""Counter-based sampling: what step k draws depends on the seed and on k alone.
+
+Results therefore do not depend on how a run is cut into blocks, recorded or resumed. Indices come
+from an integer hash, because JAX's threefry costs more per index than a small step does.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks
+from sgdkit.core.control import anywhere
+from sgdkit.core.count import Count
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def _mix(word: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each input bit reaches each output bit."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def _bits(words: Array, index: Any) -> Array:
+    return _mix(_mix(words[0] + jnp.asarray(index, jnp.uint32) * _GOLDEN) ^ words[1])
+
+
+def seed_words(seed: Any) -> Any:
+    """Two 32-bit words from an integer or a JAX key."""
+    if isinstance(seed, jax.Array) and (
+        jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
+    ):
+        return jax.random.key_data(seed)[-2:]
+    if isinstance(seed, jax.core.Tracer):
+        return jnp.stack([jnp.uint32(0), seed.astype(jnp.uint32)])
+    words = Count.of(checks.integer("seed", seed, 0) % 2**64)
+    return np.stack([words.high, words.low])
+
+
+def fold(words: Array, count: Count) -> Array:
+    """Two fresh words for this count. For one seed, no two counts get the same pair."""
+    first = _mix(words[1] + _GOLDEN)
+    second = _mix(words[0] ^ first)
+    left = count.low ^ first
+    right = (count.high + second) ^ _mix(left)
+    left = left + _mix(right ^ first)
+    return jnp.stack([left, right + _mix(left ^ second)])
+
+
+def step_key(words: Array, count: Count) -> Array:
+    return jax.random.wrap_key_data(fold(words, count), impl="threefry2x32")
+
+
+def uniform(words: Array, dtype: Any) -> Array:
+    """A number in (0, 1]."""
+    return (_bits(words, 0).astype(dtype) + 0.5) * 2.0**-32
+
+
+def indices(key: Array, n: int, size: int) -> Array:
+    """`size` independent, uniform integers below `n`."""
+    words = jax.random.key_data(key)[-2:]
+    slots = jnp.arange(size, dtype=jnp.uint32)
+    bits = _bits(words, slots)
+    # Redrawing the few values that would favour low indices leaves a bias below 2⁻²⁴.
+    surplus = 2**32 % n
+    redraws = int(np.ceil(24 / (32 - np.log2(surplus)))) - 1 if surplus else 0
+    for attempt in range(1, redraws + 1):
+        bits = jnp.where(bits < surplus, _bits(words, slots + attempt * size), bits)
+    return lax.rem(bits, np.uint32(n)).astype(jnp.int32)
+
+
+def permute(words: Array, positions: Array, n: int) -> Array:
+    """Entries of a random permutation of range(n), which is never stored.
+
+    A Feistel network permutes the next power of four; values past `n` go through it again.
+    """
+    half = max(2, ((n - 1).bit_length() + 1) // 2)
+    mask = np.uint32(2**half - 1)
+    round_keys = _bits(words, np.arange(6))
+
+    def encrypt(value: Array) -> Array:
+        left, right = value >> half, value & mask
+        for round_key in round_keys:
+            left, right = right, left ^ (_mix(right ^ round_key) & mask)
+        return left << half | right
+
+    shuffled = lax.while_loop(
+        lambda value: anywhere(value >= n),
+        lambda value: jnp.where(value >= n, encrypt(value), value),
+        encrypt(positions.astype(jnp.uint32)),
+    )
+    return shuffled.astype(jnp.int32)
+
+
+def reshuffled(words: Array, count: Count, n: int, size: int) -> Array:
+    """The batch of this step when each epoch visits the examples in a new order.
+
+    A last batch that would be short is filled from the start of the epoch's order.
+    """
+    per_epoch = np.uint32(-(-n // size))
+    positions = (count.low % per_epoch) * size + jnp.arange(size, dtype=jnp.uint32)
+    return permute(fold(words, Count(count.high, count.low // per_epoch)), positions % n, n)

@@ -1,0 +1,203 @@
+"""Arithmetic on parameter pytrees.
+
+Only float leaves take part; integer and boolean leaves ride along. Half-precision leaves are
+computed in float32. `optax.tree` does neither.
+"""
+
+import builtins
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree: TypeAlias = Any
+Number: TypeAlias = Any
+"""A Python float or an array: a leaf that can be swept and traced."""
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def is_float(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether `value` is a vector or matrix written as a plain list or tuple."""
+    return (
+        type(value) in (list, tuple)
+        and len(value) > 0
+        and (
+            builtins.all(isinstance(item, int | float | np.number) for item in value)
+            or builtins.all(is_number_list(row) and len(row) == len(value[0]) for row in value)
+        )
+    )
+
+
+def is_traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def floats(x: Tree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(x) if is_float(leaf)]
+
+
+def with_floats(x: Tree, new: list) -> Tree:
+    """Put `new` in place of the float leaves of `x`."""
+    fresh = iter(new)
+    return jax.tree.map(lambda leaf: next(fresh) if is_float(leaf) else leaf, x)
+
+
+def as_point(x: Tree) -> Tree:
+    """Make every float leaf an array. A tree with none is meant as floats, and converted."""
+    if floats(x):
+        return with_floats(x, [jnp.asarray(leaf) for leaf in floats(x)])
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
+
+
+def wide(*leaves: Any) -> np.dtype:
+    """The dtype to compute in: float64 if a leaf has it, else float32."""
+    double = any(jnp.result_type(leaf) == jnp.float64 for leaf in leaves)
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def dtype(x: Tree) -> np.dtype:
+    return wide(*floats(x))
+
+
+def widen(x: Tree) -> Tree:
+    return with_floats(x, [jnp.asarray(leaf, wide(leaf)) for leaf in floats(x)])
+
+
+def cast_like(x: Tree, like: Tree) -> Tree:
+    return map(lambda _, leaf: leaf, like, x)
+
+
+def size(x: Tree) -> int:
+    return int(np.sum([np.size(leaf) for leaf in floats(x)]))
+
+
+def nbytes(x: Tree) -> int:
+    leaves = (leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape"))
+    return int(np.sum([math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves]))
+
+
+def is_scalar(value: Tree) -> bool:
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
+
+
+def spread(value: Tree, x: Tree) -> list[Array]:
+    """One array for each float leaf of `x`, from a scalar, a prefix of `x` or a tree like it."""
+    leaves, structure = jax.tree.flatten(x)
+    try:
+        if jax.tree.structure(value) != structure:
+            value = jax.tree.broadcast(value, x)
+        pairs = zip(jax.tree.leaves(value), leaves, strict=True)
+        return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]
+    except ValueError as error:
+        given, wanted = (jax.tree.map(jnp.shape, item) for item in (value, x))
+        raise ValueError(
+            f"Values of shape {given} do not fit parameters of shape {wanted}. "
+            "Give one number, or arrays shaped like the parameters."
+        ) from error
+
+
+def _fit(part: Any, leaf: Array) -> Array:
+    part = jnp.asarray(part, wide(leaf))
+    return jnp.broadcast_to(part, jnp.shape(leaf)) if part.ndim else part
+
+
+def _apply(fn: Callable[..., Array], x: Tree, *rest: Tree) -> list[Array]:
+    columns = (spread(other, x) for other in (x, *rest))
+    return [fn(*row) for row in zip(*columns, strict=True)]
+
+
+def map(fn: Callable[..., Array], x: Tree, *rest: Tree) -> Tree:
+    """Apply `fn` to the float leaves. `rest` is spread over `x`; the result has `x`'s dtypes."""
+    pairs = zip(_apply(fn, x, *rest), floats(x), strict=True)
+    return with_floats(x, [jnp.asarray(new, jnp.result_type(old)) for new, old in pairs])
+
+
+def _reduce(reduce: Callable, join: Callable, start: float) -> Callable[..., Array]:
+    def over_leaves(fn: Callable[..., Array], x: Tree, *rest: Tree) -> Array:
+        parts = [reduce(part.astype(dtype(x))) for part in _apply(fn, x, *rest) if part.size]
+        return functools.reduce(join, parts) if parts else jnp.asarray(start, dtype(x))
+
+    return over_leaves
+
+
+sum = _reduce(jnp.sum, jnp.add, 0.0)
+max = _reduce(jnp.max, jnp.maximum, -math.inf)
+min = _reduce(jnp.min, jnp.minimum, math.inf)
+
+
+def all(*args: Any) -> Array:
+    """Whether `fn` holds for every entry; called like `map`."""
+    return functools.reduce(jnp.logical_and, [jnp.all(v) for v in _apply(*args)], jnp.bool(True))
+
+
+def zeros(x: Tree) -> Tree:
+    """Zeros like `x`, wide enough to accumulate in."""
+    return map(jnp.zeros_like, widen(x))
+
+
+def add_scaled(x: Tree, scale: Number, y: Tree) -> Tree:
+    return map(lambda x, scale, y: x + scale * y, x, scale, y)
+
+
+def sub(x: Tree, y: Tree) -> Tree:
+    return map(jnp.subtract, widen(x), y)
+
+
+def blend(x: Tree, y: Tree, weight: Number) -> Tree:
+    """The point `weight` of the way from `x` to `y`."""
+    return map(lambda x, y, weight: x + weight * (y - x), x, y, weight)
+
+
+def vdot(x: Tree, y: Tree) -> Array:
+    return sum(jnp.multiply, x, y)
+
+
+def norm(x: Tree) -> Array:
+    return safe_sqrt(sum(jnp.square, x))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root whose derivative at 0 is 0, so that a norm has a finite subgradient there."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+
+
+def ratio(top: Number, bottom: Number, otherwise: Number = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is 0."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def where(condition: Array, x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), x, y)
+
+
+def ravel(x: Tree, value: Tree = None) -> Array:
+    """The float leaves of `x` as one vector, or `value` laid out the same way."""
+    parts = zip(spread(x if value is None else value, x), floats(x), strict=True)
+    flat = [jnp.broadcast_to(p, jnp.shape(leaf)).astype(dtype(x)).ravel() for p, leaf in parts]
+    return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype(x))
+
+
+def unravel(vector: Array, like: Tree) -> Tree:
+    parts, start = [], 0
+    for leaf in floats(like):
+        part = vector[start : start + np.size(leaf)]
+        parts.append(part.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
+        start += np.size(leaf)
+    return with_floats(like, parts)
+
+
+def grad(fn: Callable[[Tree], Array], x: Tree) -> Tree:
+    """The gradient in the float leaves, with the other leaves of `x` kept in place."""
+    return with_floats(x, jax.grad(lambda leaves: fn(with_floats(x, leaves)))(floats(x)))

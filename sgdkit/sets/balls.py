@@ -1,0 +1,81 @@
+"""The ℓ2 and ℓ∞ balls."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core import tree
+from sgdkit.core.roots import increasing_root
+from sgdkit.sets.base import RadialSet, length, rescaled
+
+
+class L2Ball(RadialSet):
+    """{x : ‖x‖₂ ≤ radius}. The arguments are those of `Simplex`.
+
+    >>> print(sk.sets.L2Ball(5.0).project(jnp.array([6.0, 8.0])))
+    [3. 4.]
+    """
+
+    def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
+        unit, scale = rescaled(v)
+        norm = tree.safe_sqrt(jnp.square(unit).sum(-1))
+        inside = norm * scale <= radius
+        direction = unit / jnp.where(inside, 1, norm)[..., None]
+        radius = jnp.where(inside, 1, radius)
+        if metric is not None:
+            # Rows inside solve a harmless stand-in, so that no NaN reaches a derivative.
+            direction = jnp.where(inside[..., None], 1, direction)
+            shrinkage = radius / jnp.where(inside, 2, scale) / jnp.where(inside, 1, norm)
+            direction = _weighted_direction(direction, metric, shrinkage)
+        return jnp.where(inside[..., None], v, direction * radius[..., None])
+
+    def _contains_rows(self, v: Array, radius: Array, slack: Array) -> Array:
+        return length(v) <= radius + slack
+
+    def _unit_minimizer(self, g: Array) -> Array:
+        unit, _ = rescaled(g)
+        return -tree.ratio(unit, length(unit)[..., None])
+
+    def _reach_rows(self, v: Array, radius: Array) -> Array:
+        return length(v) + radius
+
+
+def _weighted_direction(u: Array, metric: Array, shrinkage: Array) -> Array:
+    """The unit vector h u / (h ρ + m), for unit u and ρ = radius / ‖v‖ < 1.
+
+    The reciprocal of its norm is concave and nearly linear in the multiplier m.
+    """
+    h = metric / lax.stop_gradient(metric.max(-1, keepdims=True))
+    pull, offset = h * u, h * shrinkage[..., None]
+
+    def point(multiplier: Array) -> Array:
+        return tree.ratio(pull, offset + multiplier[..., None])
+
+    low = jnp.maximum((jnp.abs(pull) - offset).max(-1), 0)
+    y = point(increasing_root(lambda m: 1 / length(point(m)) - 1, low, 2 * length(pull), low))
+    return y / length(y)[..., None]
+
+
+class LinfBall(RadialSet):
+    """{x : max|x| ≤ radius}. The arguments are those of `Simplex`.
+
+    >>> print(sk.sets.LinfBall(1.0).project(jnp.array([3.0, -0.5])))
+    [ 1.  -0.5]
+    """
+
+    def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
+        radius = radius[..., None]
+        return jnp.where(jnp.abs(v) <= radius, v, jnp.sign(v) * radius)
+
+    def _contains_rows(self, v: Array, radius: Array, slack: Array) -> Array:
+        return jnp.abs(v).max(-1) <= radius + slack
+
+    def _unit_minimizer(self, g: Array) -> Array:
+        return -jnp.sign(g)
+
+    def _unit_diameter(self, d: int) -> float:
+        return 2 * math.sqrt(d)
+
+    def _reach_rows(self, v: Array, radius: Array) -> Array:
+        return length(jnp.abs(v) + radius[..., None])

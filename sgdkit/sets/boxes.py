@@ -1,0 +1,105 @@
+"""Sets that bound each coordinate on its own, so that the metric makes no difference."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import static
+from sgdkit.core.tree import Number, Tree
+from sgdkit.sets.base import Set
+
+
+class Box(Set):
+    """{x : lower ≤ x ≤ upper}.
+
+    Each bound is a number, or arrays shaped like the parameters. It may be infinite.
+
+    >>> print(sk.sets.Box(0.0, 1.0).project(jnp.array([-1.0, 0.5, 2.0])))
+    [0.  0.5 1. ]
+    """
+
+    lower: Tree
+    upper: Tree
+    _finite: bool = static(default=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        lower = checks.number("lower", self.lower, "a number")
+        upper = checks.number("upper", self.upper, "a number")
+        leaves = jax.tree.leaves((lower, upper))
+        finite = all(tree.is_traced(leaf) or np.isfinite(leaf).all() for leaf in leaves)
+        self._set(lower=lower, upper=upper, _finite=finite)
+        if tree.is_traced(lower, upper):
+            return
+        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+            lower = jax.tree.broadcast(lower, upper)
+        jax.tree.map(_check_order, lower, jax.tree.broadcast(upper, lower))
+
+    def _project(self, x: Tree, metric: Tree) -> Tree:
+        def clip(x: Array, lower: Array, upper: Array) -> Array:
+            clipped = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+            return jnp.where(lower > upper, jnp.nan, clipped)
+
+        return tree.map(clip, x, self.lower, self.upper)
+
+    def _contains(self, x: Tree, tol: Number) -> Array:
+        nearest = self._project(x, None)
+        return tree.all(lambda x, p, tol: jnp.abs(x - p) <= tol * jnp.abs(p), x, nearest, tol)
+
+    @property
+    def bounded(self) -> bool:
+        return self._finite
+
+    def diameter(self, x: Tree) -> Array:
+        return tree.norm(self._sides(tree.as_point(x)))
+
+    def linear_minimizer(self, g: Tree) -> Tree:
+        if not self.bounded:
+            raise self._unbounded()
+        bounds = self.lower, self.upper
+        return tree.map(lambda g, low, up: jnp.where(g > 0, low, up), tree.as_point(g), *bounds)
+
+    def _sides(self, x: Tree) -> Tree:
+        bounds = self.lower, self.upper
+        return tree.map(lambda zero, low, up: zero + up - low, tree.zeros(x), *bounds)
+
+    def _reach(self, x: Tree) -> Array:
+        bounds = self.lower, self.upper
+        return tree.norm(tree.map(lambda x, low, up: jnp.maximum(x - low, up - x), x, *bounds))
+
+    def _width(self, x: Tree) -> Array:
+        return tree.max(jnp.abs, self._sides(x))
+
+    @property
+    def _takes_l1(self) -> bool:
+        return True
+
+
+def _check_order(lower: Number, upper: Number) -> None:
+    lower, upper = np.broadcast_arrays(lower, upper)
+    empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    if empty.any():
+        raise ValueError(
+            f"The box is empty: lower is {lower[empty].flat[0]} where upper is "
+            f"{upper[empty].flat[0]}. Give lower ≤ upper."
+        )
+
+
+class NonNegative(Box):
+    """{x : x ≥ 0}.
+
+    >>> print(sk.sets.NonNegative().project(jnp.array([-1.0, 2.0])))
+    [0. 2.]
+    """
+
+    def __init__(self) -> None:
+        self._set(lower=0.0, upper=math.inf, _finite=False)
+
+    def _children(self) -> dict:
+        return {}
+
+    def __repr__(self) -> str:
+        return "NonNegative()"

@@ -1,0 +1,107 @@
+"""A different set for each part of the parameters."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Number, Tree
+from sgdkit.sets.base import Set, soft_threshold
+
+
+def _is_part(node: Tree) -> bool:
+    return node is None or isinstance(node, Set)
+
+
+class Product(Set):
+    """The Cartesian product of a tree of sets.
+
+    Args:
+        sets: A prefix of the parameters' tree, with a set for each part. `None` leaves it free.
+
+    >>> product = sk.sets.Product({"w": sk.sets.NonNegative(), "bias": None})
+    >>> print(product.project({"w": jnp.array([-1.0, 2.0]), "bias": -3.0})["w"])
+    [0. 2.]
+    """
+
+    sets: Tree
+
+    def __post_init__(self) -> None:
+        for part in self._parts:
+            if part is not None:
+                checks.instance("Each entry of sets", part, Set, "sk.sets.L2Ball(1.0), or None")
+
+    @property
+    def _parts(self) -> list[Set | None]:
+        return jax.tree.leaves(self.sets, is_leaf=_is_part)
+
+    def _each(self, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> list:
+        """`fn(set, piece of x, *pieces of rest)` for each part."""
+        structure = jax.tree.structure(self.sets, is_leaf=_is_part)
+        try:
+            pieces = structure.flatten_up_to(x)
+        except ValueError as error:
+            raise ValueError(
+                f"sets must be a prefix of the parameters' tree, but it is {structure} and they "
+                f"are {jax.tree.structure(x)}. Use None for a part that is free."
+            ) from error
+        others = [
+            [None] * len(pieces)
+            if other is None
+            else structure.flatten_up_to(tree.with_floats(x, tree.spread(other, x)))
+            for other in rest
+        ]
+        return [fn(*group) for group in zip(self._parts, pieces, *others, strict=True)]
+
+    def _map(self, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> Tree:
+        def on_floats(part: Set | None, piece: Tree, *others: Tree) -> Tree:
+            return fn(part, piece, *others) if tree.size(piece) else piece
+
+        return jax.tree.structure(self.sets, is_leaf=_is_part).unflatten(
+            self._each(on_floats, x, *rest)
+        )
+
+    def _project(self, x: Tree, metric: Tree) -> Tree:
+        return self._map(lambda s, x, h: x if s is None else s._project(x, h), x, metric)
+
+    def _contains(self, x: Tree, tol: Number) -> Array:
+        inside = self._each(lambda s, x: s is None or not tree.size(x) or s._contains(x, tol), x)
+        return functools.reduce(jnp.logical_and, inside, jnp.bool(True))
+
+    @property
+    def bounded(self) -> bool:
+        return all(part is not None and part.bounded for part in self._parts)
+
+    def _sizes(self, name: str, x: Tree) -> list[Array]:
+        if not self.bounded:
+            raise self._unbounded()
+        return self._each(lambda s, x: getattr(s, name)(x), tree.as_point(x))
+
+    def diameter(self, x: Tree) -> Array:
+        return tree.norm(self._sizes("diameter", x))
+
+    def _reach(self, x: Tree) -> Array:
+        return tree.norm(self._sizes("_reach", x))
+
+    def _width(self, x: Tree) -> Array:
+        return tree.max(jnp.abs, self._sizes("_width", x))
+
+    def linear_minimizer(self, g: Tree) -> Tree:
+        if not self.bounded:
+            raise self._unbounded()
+        return self._map(lambda s, g: s.linear_minimizer(g), tree.as_point(g))
+
+    @property
+    def _takes_l1(self) -> bool:
+        return all(part is None or part._takes_l1 for part in self._parts)
+
+    def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
+        def one(part: Set | None, x: Tree, amount: Tree, metric: Tree) -> Tree:
+            if part is None:
+                return tree.map(soft_threshold, x, amount)
+            return part._shrink_and_project(x, amount, metric)
+
+        return self._map(one, x, amount, metric)

@@ -1,0 +1,83 @@
+"""The simplex and the ℓ1 ball, which share a threshold."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.sets.base import RadialSet, length
+from sgdkit.sets.threshold import Threshold, threshold
+
+
+def _shrink(v: Array, metric: Array | None, radius: Array, signed: bool) -> tuple[Array, Threshold]:
+    """max(v − t/metric, 0), with the t that makes each row sum to the radius."""
+    if metric is None:
+        t = threshold(v, None, radius, signed)
+        return t.excess(v), t
+    # Without the barrier XLA may fuse the product into each use and round it differently.
+    u, w = jax.lax.optimization_barrier((v * metric, 1 / metric))
+    t = threshold(u, w, radius, signed)
+    return w * t.excess(u), t
+
+
+class Simplex(RadialSet):
+    """{x : x ≥ 0, Σx = radius}.
+
+    Args:
+        radius: The sum; with an `axis`, optionally one for each slice.
+        axis: `None` treats the whole pytree as one vector. Otherwise each slice along this axis,
+            or tuple of axes, is a vector of its own.
+
+    >>> print(sk.sets.Simplex().project(jnp.array([1.0, 0.5, -2.0])))
+    [0.75 0.25 0.  ]
+    """
+
+    _radius_rule = "finite and at least 0"
+
+    def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
+        return _shrink(v, metric, radius, signed=True)[0]
+
+    def _contains_rows(self, v: Array, radius: Array, slack: Array) -> Array:
+        return (jnp.abs(v.sum(-1) - radius) <= slack) & (jnp.minimum(v, 0).sum(-1) >= -slack)
+
+    def _unit_minimizer(self, g: Array) -> Array:
+        return jax.nn.one_hot(g.argmin(-1), g.shape[-1], dtype=g.dtype)
+
+    def _unit_diameter(self, d: int) -> float:
+        return math.sqrt(2) if d > 1 else 0.0
+
+    def _reach_rows(self, v: Array, radius: Array) -> Array:
+        return length(v - radius[..., None] * self._unit_minimizer(v))
+
+    def _width(self, x: Tree) -> Array:
+        return super()._width(x) / 2
+
+    def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
+        # The ℓ1 norm is linear where x ≥ 0.
+        return self._project(tree.map(jnp.subtract, x, amount), metric)
+
+
+class L1Ball(RadialSet):
+    """{x : Σ|x| ≤ radius}. The arguments are those of `Simplex`.
+
+    >>> print(sk.sets.L1Ball(2.0).project(jnp.array([3.0, -2.0, 0.5])))
+    [ 1.5 -0.5  0. ]
+    """
+
+    def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
+        size, t = _shrink(jnp.abs(v), metric, radius, signed=False)
+        inside = (t.high == 0) & (t.low == 0)
+        return jnp.where(inside[..., None], v, jnp.where(v < 0, -size, size))
+
+    def _contains_rows(self, v: Array, radius: Array, slack: Array) -> Array:
+        return jnp.abs(v).sum(-1) <= radius + slack
+
+    def _unit_minimizer(self, g: Array) -> Array:
+        corner = jax.nn.one_hot(jnp.abs(g).argmax(-1), g.shape[-1], dtype=g.dtype)
+        return jnp.where(g > 0, -corner, corner)
+
+    def _reach_rows(self, v: Array, radius: Array) -> Array:
+        return length(v - radius[..., None] * self._unit_minimizer(v))

@@ -1,0 +1,118 @@
+"""The threshold behind the simplex and ℓ1 projections, found without sorting.
+
+It is the root of the convex, piecewise linear f(t) = Σ wᵢ max(uᵢ − t, 0) − radius. Newton's
+method (Michelot's, here) reaches it exactly in a few passes. Each pass shrinks the product of f and
+its slope at least fourfold, which bounds the worst case.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import tree
+from sgdkit.core.control import anywhere
+
+_BLOCK = 4096  # longer rows are summed in blocks, to keep float32 sums accurate
+_MAX_PASSES = 200
+
+
+class Threshold(NamedTuple):
+    """t = high + low. Two floats can tell 1e8 from 1e8 − 0.5, which one cannot."""
+
+    high: Array
+    low: Array
+
+    def excess(self, u: Array) -> Array:
+        """max(u − t, 0), for each row's t."""
+        above = (u - self.high[..., None]) - self.low[..., None]
+        return jnp.where(above <= 0, 0, above)
+
+    def moved(self, distance: Array) -> "Threshold":
+        low = self.low + distance
+        high = self.high + low
+        return Threshold(high, low - (high - self.high))
+
+    def at_least(self, floor: Array | float) -> "Threshold":
+        below = (self.high - floor) + self.low < 0
+        return Threshold(jnp.where(below, floor, self.high), jnp.where(below, 0, self.low))
+
+
+def _blocks(u: Array, fill: float) -> Array:
+    """Cut each row into equal blocks, padding only if no block length divides it."""
+    d = u.shape[-1]
+    length = next((k for k in range(min(d, _BLOCK), 255, -1) if d % k == 0), min(d, _BLOCK))
+    if d % length:
+        u = jnp.pad(u, [(0, 0)] * (u.ndim - 1) + [(0, -d % length)], constant_values=fill)
+    return u.reshape(*u.shape[:-1], -1, length)
+
+
+def _mass_and_slope(u: Array, w: Array | None, t: Threshold) -> tuple[Array, Array]:
+    above = (u - t.high[..., None, None]) - t.low[..., None, None]
+    active = above > 0
+    if w is not None:
+        return tuple(jnp.where(active, term, 0).sum(-1).sum(-1) for term in (w * above, w))  # type: ignore[return-value]
+    # One variadic reduction reads the row once. XLA:CPU vectorises it only with an integer count.
+    mass, count = lax.reduce(
+        (jnp.where(active, above, 0), active.astype(jnp.int32)),
+        (np.zeros((), u.dtype), np.int32(0)),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        (u.ndim - 1,),
+    )
+    return mass.sum(-1), count.sum(-1).astype(u.dtype)
+
+
+def _newton(u: Array, w: Array | None, radius: Array, t: Threshold, signed: bool) -> Threshold:
+    eps = float(jnp.finfo(u.dtype).eps)
+    u, w = _blocks(u, -jnp.inf), None if w is None else _blocks(w, 0.0)
+
+    def one_pass(carry: tuple) -> tuple:
+        t, last_error, active, passes = carry
+        mass, slope = _mass_and_slope(u, w, t)
+        error = jnp.abs(mass - radius)
+        # A slope of 0 means that rounding took t past every entry; step back by the radius.
+        move = (mass - radius) / jnp.where(slope > 0, slope, 1 if w is None else w.max((-2, -1)))
+        if not signed:
+            inside = (t.high == 0) & (mass <= radius)
+            move, error = jnp.where(inside, 0, move), jnp.where(inside, 0, error)
+        new = t.moved(jnp.where(active, move, 0))
+        only_noise = (error <= eps**0.5 * radius) & (error >= last_error)
+        active &= (error > 16 * eps * radius) & ~only_noise
+        return new if signed else new.at_least(0.0), error, active, passes + 1
+
+    carry = (t, jnp.full_like(t.high, jnp.inf), jnp.ones(t.high.shape, bool), 0)
+    return lax.while_loop(lambda c: anywhere(c[2]) & (c[3] < _MAX_PASSES), one_pass, carry)[0]
+
+
+def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
+    """The threshold of a subset of the entries, which is never above that of all of them."""
+    if w is None and u.shape[-1] > _BLOCK:
+        return _solve(_blocks(u, -jnp.inf).max(-2), None, radius, signed)
+    top = u.max(-1)
+    weight = 1 if w is None else jnp.where(u == top[..., None], w, 0).max(-1)
+    t = Threshold(top, -radius / weight)
+    return t if signed else t.at_least(0.0)
+
+
+def _solve(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
+    return _newton(u, w, radius, _start(u, w, radius, signed), signed)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def threshold(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
+    """For each row of `u`, the t with Σ w max(u − t, 0) = radius. Unless `signed`, max(t, 0)."""
+    return _solve(u, w, radius, signed)
+
+
+@threshold.defjvp
+def _threshold_jvp(signed: bool, primals: Any, tangents: Any) -> tuple[Threshold, Threshold]:
+    (u, w, radius), (du, dw, dradius) = primals, tangents
+    t = threshold(u, w, radius, signed)
+    excess = t.excess(u)
+    change = du if w is None else w * du + dw * excess
+    slope = jnp.where(excess > 0, jnp.ones_like(u) if w is None else w, 0).sum(-1)
+    dt = (jnp.where(excess > 0, change, 0).sum(-1) - dradius) * tree.ratio(1.0, slope)
+    return t, Threshold(jnp.zeros_like(dt), dt)
