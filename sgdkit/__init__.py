@@ -1,1 +1,74 @@
-from sgdkit import sets
+"""Stochastic and constrained convex optimisation on JAX."""
+
+from sgdkit import losses, mirrors, penalties, plot, schedules, sets, transforms
+from sgdkit.core.compat import warn_of_faulty_jax as _warn_of_faulty_jax
+from sgdkit.methods.accelerated_sgd import AcceleratedSGD
+from sgdkit.methods.adagrad import AdaGrad
+from sgdkit.methods.adagrad_norm import AdaGradNorm
+from sgdkit.methods.base import Method
+from sgdkit.methods.dual_averaging import DualAveraging
+from sgdkit.methods.fista import FISTA
+from sgdkit.methods.frank_wolfe import FrankWolfe
+from sgdkit.methods.gradient_descent import GradientDescent
+from sgdkit.methods.mirror_descent import ExponentiatedGradient, MirrorDescent
+from sgdkit.methods.newton import Newton
+from sgdkit.methods.optax_method import Optax
+from sgdkit.methods.saga import SAGA
+from sgdkit.methods.sgd import SGD
+from sgdkit.methods.svrg import SVRG
+from sgdkit.methods.variable_metric import VariableMetric
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Constants
+from sgdkit.problems.expectation import Expectation
+from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.problems.linear import Coefficients, LinearModel
+from sgdkit.problems.objective import Objective
+from sgdkit.problems.oracle import Oracle
+from sgdkit.run.solution import Solution
+from sgdkit.run.solve import solve
+from sgdkit.run.stopping import Status
+from sgdkit.run.sweep import sweep
+from sgdkit.run.sweep_result import Sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FISTA",
+    "SAGA",
+    "SGD",
+    "SVRG",
+    "AcceleratedSGD",
+    "AdaGrad",
+    "AdaGradNorm",
+    "Coefficients",
+    "Constants",
+    "DualAveraging",
+    "Expectation",
+    "ExponentiatedGradient",
+    "FiniteSum",
+    "FrankWolfe",
+    "GradientDescent",
+    "LinearModel",
+    "Method",
+    "MirrorDescent",
+    "Newton",
+    "Objective",
+    "Optax",
+    "Oracle",
+    "Problem",
+    "Solution",
+    "Status",
+    "Sweep",
+    "VariableMetric",
+    "losses",
+    "mirrors",
+    "penalties",
+    "plot",
+    "schedules",
+    "sets",
+    "solve",
+    "sweep",
+    "transforms",
+]
+
+_warn_of_faulty_jax()

@@ -1,6 +1,8 @@
 """What differs between JAX releases."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jaxlib
@@ -22,3 +24,21 @@ def warn_of_faulty_jax() -> None:
                 stacklevel=3,
             )
             return
+
+
+def in_one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA:CPU to compile `fn`, a small loop, as one kernel and not one for each operation.
+
+    From 0.12 it does so unasked. The request is experimental, so without it `fn` is left as it is.
+    """
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return fn
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+        return fn
+
+    def tagged(*args: Any) -> Any:
+        return set_xla_metadata(jax.jit(fn)(*args), xla_cpu_small_call="true", inlineable="false")
+
+    return tagged

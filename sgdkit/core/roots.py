@@ -35,7 +35,14 @@ def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array, start
         settled = (value == 0) | ((slope > 0) & (jnp.abs(newton - t) <= 2 * info.eps * jnp.abs(t)))
         new = jnp.where(settled | trusted, newton, low / 2 + high / 2)
         new = jnp.where(active, new, t)
-        return new, low, high, jnp.abs(new - t), active & ~settled & (jnp.abs(new - t) > 0), count + 1
+        return (
+            new,
+            low,
+            high,
+            jnp.abs(new - t),
+            active & ~settled & (jnp.abs(new - t) > 0),
+            count + 1,
+        )
 
     start, low, high = lax.stop_gradient(jnp.broadcast_arrays(start, low, high))
     carry = (start, low, high, jnp.full_like(start, jnp.inf), jnp.ones(start.shape, bool), 0)

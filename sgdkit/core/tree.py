@@ -79,6 +79,17 @@ def cast_like(x: Tree, like: Tree) -> Tree:
     return map(lambda _, leaf: leaf, like, x)
 
 
+def astype(x: Tree, dtype: Any) -> Tree:
+    """Give the float leaves one dtype, so that a number's spelling never causes a compilation."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and (leaf.ndim or is_traced(leaf)):
+            return leaf.astype(dtype) if leaf.dtype != dtype or leaf.weak_type else leaf
+        return np.asarray(leaf, dtype)
+
+    return with_floats(x, [cast(leaf) for leaf in floats(x)])
+
+
 def size(x: Tree) -> int:
     return int(np.sum([np.size(leaf) for leaf in floats(x)]))
 
@@ -200,4 +211,13 @@ def unravel(vector: Array, like: Tree) -> Tree:
 
 def grad(fn: Callable[[Tree], Array], x: Tree) -> Tree:
     """The gradient in the float leaves, with the other leaves of `x` kept in place."""
-    return with_floats(x, jax.grad(lambda leaves: fn(with_floats(x, leaves)))(floats(x)))
+    return value_and_grad(fn, x)[1]
+
+
+def value_and_grad(fn: Callable[[Tree], Array], x: Tree) -> tuple[Array, Tree]:
+    value, slopes = jax.value_and_grad(lambda leaves: fn(with_floats(x, leaves)))(floats(x))
+    return value, with_floats(x, slopes)
+
+
+def eps(x: Tree) -> float:
+    return float(jnp.finfo(dtype(x)).eps)

@@ -26,7 +26,9 @@ def _polish(v: Array, project: Callable[[Array], Array], inside: Callable[..., A
         return lax.stop_gradient(jnp.where(outside(u), project(u), u)), count + 1
 
     start = (lax.stop_gradient(v), 0)
-    polished, _ = lax.while_loop(lambda c: anywhere(outside(c[0])) & (c[1] < info.bits), again, start)
+    polished, _ = lax.while_loop(
+        lambda c: anywhere(outside(c[0])) & (c[1] < info.bits), again, start
+    )
     return with_derivative(polished, v)
 
 

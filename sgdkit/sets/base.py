@@ -19,6 +19,8 @@ class Set(Module):
     To add one, subclass this, declare its numbers as fields, and write `_project` and `_contains`.
     """
 
+    _takes_metric = True  # whether `_project` is exact in a diagonal metric
+
     def project(self, x: Tree, metric: Tree = None) -> Tree:
         """The point of the set nearest to `x`: argmin over u of Σ metricᵢ (uᵢ − xᵢ)².
 

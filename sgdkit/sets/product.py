@@ -95,6 +95,10 @@ class Product(Set):
         return self._map(lambda s, g: s.linear_minimizer(g), tree.as_point(g))
 
     @property
+    def _takes_metric(self) -> bool:  # type: ignore[override]
+        return all(part is None or part._takes_metric for part in self._parts)
+
+    @property
     def _takes_l1(self) -> bool:
         return all(part is None or part._takes_l1 for part in self._parts)
 

@@ -1,0 +1,59 @@
+"""Sums over many rows, in bounded memory and without the error of one long float32 sum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core.tree import Tree
+
+
+def sum_over_rows(fn: Callable[[Tree, Array | None], Tree], data: Tree, size: int) -> Tree:
+    """The sum of `fn(chunk, fresh)` over chunks of at most `size` rows of `data`.
+
+    The last chunk overlaps the one before; `fresh` marks the rows to count, or is `None` for all.
+    """
+    n = len(jax.tree.leaves(data)[0])
+    if n <= size:
+        return fn(data, None)
+    count = -(-n // size)
+    size = -(-n // count)
+
+    def part(index: Any) -> Tree:
+        start = jnp.minimum(index * size, n - size)
+        chunk = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, size), data)
+        fresh = start + jnp.arange(size, dtype=jnp.int32) >= index * size
+        return fn(chunk, fresh if n % size else None)
+
+    def add(carry: tuple, index: Array) -> tuple[tuple, None]:
+        total, lost = carry  # Kahan's compensated sum
+        term = jax.tree.map(jnp.add, part(index), lost)
+        new = jax.tree.map(jnp.add, total, term)
+        lost = jax.tree.map(
+            lambda t, a, b: jnp.where(jnp.isinf(a), 0, t - (a - b)), term, new, total
+        )
+        return (new, lost), None
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0)))
+    return lax.scan(add, (zero, zero), jnp.arange(count, dtype=jnp.int32))[0][0]
+
+
+def masked(values: Array, fresh: Array | None) -> Array:
+    return values if fresh is None else jnp.where(along_rows(fresh, values), values, 0)
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """`vector`, with axes added so that it scales the rows of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def long_sum(values: Array) -> Array:
+    """The sum over the first axis, in blocks."""
+    n, block = len(values), 512
+    if n <= block:
+        return values.sum(0)
+    whole = n - n % block
+    blocks = values[:whole].reshape(-1, block, *values.shape[1:]).sum(1)
+    return long_sum(blocks) + values[whole:].sum(0)

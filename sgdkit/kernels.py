@@ -1,0 +1,76 @@
+"""The updates that a method and its optax form share. None knows of problems or of states."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Number, Tree
+from sgdkit.mirrors import Euclidean, Mirror, PNorm
+from sgdkit.penalties import L1, Penalty
+from sgdkit.penalties.base import prox
+from sgdkit.sets import Box, LinfBall, Set, Simplex
+
+METRIC_FLOOR = 1e-6
+
+
+def mirror_step(
+    mirror: Mirror, constraint: Set | None, dual: Tree, rate: Number, g: Tree
+) -> tuple[Tree, Tree]:
+    """The next iterate and its dual point."""
+    return mirror._land(tree.add_scaled(dual, -rate, g), constraint)
+
+
+def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set | None) -> Tree:
+    """α/(√Σg² + ε), the step in each coordinate.
+
+    A set that couples coordinates needs a metric whose range float32 can resolve, so there each
+    root is at least a millionth of the largest.
+    """
+    roots = tree.map(lambda s, epsilon: jnp.sqrt(s) + epsilon, squares, epsilon)
+    if not isinstance(constraint, Box | LinfBall | None):
+        roots = tree.map(jnp.maximum, roots, METRIC_FLOOR * tree.max(jnp.abs, roots))
+    # A rate of exactly 0, as in a warm-up, would leave no metric to project in.
+    least = float(jnp.finfo(tree.dtype(squares)).tiny) ** 0.5
+    return tree.map(lambda root, rate: jnp.maximum(rate, least) / root, roots, rate)
+
+
+def dual_averaging_point(
+    mirror: Mirror,
+    penalty: Penalty | None,
+    constraint: Set | None,
+    origin: Tree,
+    total: Tree,
+    rate: Array,
+    weight: Array,
+) -> Tree:
+    """argmin over the set of ⟨total, u⟩ + weight · r(u) + D_h(u, x₀)/α, for origin = ∇h(x₀)."""
+    theta = tree.add_scaled(origin, -rate, total)
+    if isinstance(mirror, Euclidean):
+        return prox(penalty, constraint, theta, rate * weight)
+    if penalty is not None:
+        theta = penalty._prox(theta, rate * weight, None)
+    return mirror._land(theta, constraint)[0]
+
+
+def check_dual_averaging(mirror: Mirror, penalty: Penalty | None, constraint: Set | None) -> None:
+    """Under the p-norm, ℓ1 is a soft threshold of the dual point; nothing else is as simple."""
+    from_threshold = isinstance(mirror, PNorm) and isinstance(penalty, L1)
+    from_threshold &= not isinstance(constraint, Simplex)
+    if not (penalty is None or isinstance(mirror, Euclidean) or from_threshold):
+        raise ValueError(
+            f"Dual averaging has no exact step for the penalty {penalty} under {mirror}. "
+            "Use the Euclidean map, or mirror descent, which takes the penalty's subgradient."
+        )
+
+
+def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree) -> Tree:
+    # 0 × g passes on a NaN, which picking a corner would hide.
+    corner = tree.add_scaled(constraint.linear_minimizer(g), 0.0, g)
+    return tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))
+
+
+def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
+    """Kahan's sum, so that a total of many terms keeps growing in float32."""
+    term = tree.map(jnp.add, lost, term)
+    new = tree.map(jnp.add, total, term)
+    return new, tree.map(lambda term, new, old: term - (new - old), term, new, total)

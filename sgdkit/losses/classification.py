@@ -1,0 +1,171 @@
+"""Losses of a class label.
+
+Called directly, a two-class loss takes b > 0 as the positive class, and a multiclass loss takes b
+as an index into the last axis of z. `sk.LinearModel` encodes any other labels.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlog1py, xlogy
+
+from sgdkit.core.tree import Number
+from sgdkit.losses.base import Loss
+from sgdkit.losses.regression import Piecewise
+
+
+class Logistic(Loss):
+    """log(1 + exp(−bz)), for b = ±1.
+
+    >>> print(sk.losses.Logistic().grad(0.0, 1))
+    -0.5
+    """
+
+    _task = "binary"
+    _attained = False
+    _has_conjugate = True
+
+    def _value(self, z: Array, b: Array) -> Array:
+        return jax.nn.softplus(-b * z)
+
+    def _grad(self, z: Array, b: Array) -> Array:
+        return -b * jax.nn.sigmoid(-b * z)
+
+    def _bend(self, z: Array, b: Array, dz: Array) -> Array:
+        tail = jax.nn.sigmoid(-jnp.abs(z))
+        return tail * (1 - tail) * dz
+
+    def _conjugate(self, theta: Array, b: Array) -> Array:
+        p = -b * theta
+        return xlogy(p, p) + xlog1py(1 - p, -p)
+
+    def _feasible(self, theta: Array, b: Array) -> Array:
+        return -b * jnp.clip(-b * theta, 0, 1)
+
+    def _slope(self, b: Array, reach: Array | None) -> Number:
+        return 1.0
+
+    def _curvature(self, reach: Array | None) -> Number:
+        return 0.25
+
+
+class Hinge(Piecewise):
+    """max(0, 1 − bz), for b = ±1.
+
+    >>> print(sk.losses.Hinge()(0.25, 1))
+    0.75
+    """
+
+    _task = "binary"
+
+    def _slopes(self, b: Array) -> tuple[Number, Number]:
+        return jnp.minimum(-b, 0), jnp.maximum(-b, 0)
+
+
+class SquaredHinge(Loss):
+    """max(0, 1 − bz)², for b = ±1.
+
+    >>> print(sk.losses.SquaredHinge()(0.5, 1))
+    0.25
+    """
+
+    _task = "binary"
+    _has_conjugate = True
+
+    def _value(self, z: Array, b: Array) -> Array:
+        return jnp.square(jnp.maximum(1 - b * z, 0))
+
+    def _grad(self, z: Array, b: Array) -> Array:
+        return -2 * b * jnp.maximum(1 - b * z, 0)
+
+    def _conjugate(self, theta: Array, b: Array) -> Array:
+        return theta * (theta / 4 + b)
+
+    def _feasible(self, theta: Array, b: Array) -> Array:
+        return b * jnp.minimum(b * theta, 0)
+
+    def _slope(self, b: Array, reach: Array | None) -> Number | None:
+        return None if reach is None else 2 * (1 + reach)
+
+    def _curvature(self, reach: Array | None) -> Number:
+        return 2.0
+
+
+def own_class(z: Array, b: Array) -> Array:
+    """A mask like z that marks each example's label."""
+    labels = jax.lax.broadcasted_iota(b.dtype, z.shape, z.ndim - 1)
+    return labels == jnp.broadcast_to(b[..., None], z.shape)
+
+
+class Multiclass(Loss):
+    """A loss whose derivative is p − e_b, for a distribution p over the classes."""
+
+    _task = "multiclass"
+    _has_conjugate = True
+
+    def _margins(self, z: Array, b: Array) -> Array:
+        """Each score less that of the label. A label that is no class gives NaN."""
+        own = jnp.where(own_class(z, b), z, 0).sum(-1)
+        return z - jnp.where((b >= 0) & (b < z.shape[-1]), own, jnp.nan)[..., None]
+
+    def _from_others(self, p: Array, b: Array) -> Array:
+        """p − e_b, from the other classes' entries: 1 − p_b would cancel."""
+        own = own_class(p, b)
+        others = jnp.where(own, 0, p)
+        return jnp.where(own, -others.sum(-1, keepdims=True), others)
+
+    def _feasible(self, theta: Array, b: Array) -> Array:
+        theta = self._from_others(jnp.maximum(theta, 0), b)
+        return theta / jnp.maximum(-theta.min(-1, keepdims=True), 1)
+
+    def _slope(self, b: Array, reach: Array | None) -> Number:
+        return 2**0.5
+
+
+class Softmax(Multiclass):
+    """log Σ exp(z) − z_b, the cross-entropy of one score for each class.
+
+    >>> print(sk.losses.Softmax().grad(jnp.zeros(2), 0))
+    [-0.5  0.5]
+    """
+
+    _attained = False
+
+    def _value(self, z: Array, b: Array) -> Array:
+        # In this form a tiny loss keeps its relative accuracy.
+        others = jnp.where(own_class(z, b), -jnp.inf, self._margins(z, b))
+        return jax.nn.softplus(jax.nn.logsumexp(others, axis=-1))
+
+    def _grad(self, z: Array, b: Array) -> Array:
+        return self._from_others(jax.nn.softmax(z), b)
+
+    def _conjugate(self, theta: Array, b: Array) -> Array:
+        own = xlog1py(jnp.maximum(1 + theta, 0), jnp.maximum(theta, -1))
+        return jnp.where(own_class(theta, b), own, xlogy(abs(theta), abs(theta))).sum(-1)
+
+    def _curvature(self, reach: Array | None) -> Number:
+        return 0.5
+
+
+class MulticlassHinge(Multiclass):
+    """max(0, 1 + max over c ≠ b of z_c − z_b), the loss of Crammer and Singer.
+
+    >>> print(sk.losses.MulticlassHinge()(jnp.array([1.0, 0.5, -1.0]), 0))
+    0.5
+    """
+
+    _smooth = False
+
+    def _violations(self, z: Array, b: Array) -> Array:
+        margins = self._margins(z, b)
+        return jnp.where(own_class(z, b), margins, margins + 1)
+
+    def _value(self, z: Array, b: Array) -> Array:
+        return self._violations(z, b).max(-1)
+
+    def _grad(self, z: Array, b: Array) -> Array:
+        worst = own_class(z, self._violations(z, b).argmax(-1))
+        return worst.astype(z.dtype) - own_class(z, b).astype(z.dtype)
+
+    def _conjugate(self, theta: Array, b: Array) -> Array:
+        return jnp.where(own_class(theta, b), theta, 0).sum(-1)

@@ -1,0 +1,1 @@
+"""The methods, one to a file: a pure update rule and its default step. Import from `sgdkit`."""

@@ -1,0 +1,71 @@
+"""Nesterov's accelerated gradient method, with a prox."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import optional_number, static
+from sgdkit.core.tree import Number
+from sgdkit.methods.base import State
+from sgdkit.methods.line_search import Smooth, prox_step
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+
+
+class FISTA(Smooth):
+    """x⁺ = P(y − α∇f(y)); y ← x⁺ + β(x⁺ − x), with β = k/(k+3) for k = 0, 1, …
+
+    Nesterov (1983); Beck and Teboulle (2009); O'Donoghue and Candès (2015) for the restart.
+
+    Args:
+        step_size: By default 1/L. With backtracking, the first step to try.
+        backtracking: Halve the step until the loss falls enough. By default it is on when there
+            is no `step_size` and L is not known.
+        restart: Drop the momentum whenever it points uphill. This finds the linear rate without
+            knowing μ, but has no proven bound.
+        strong_convexity: If μ > 0, β = (√κ − 1)/(√κ + 1). With the default step and no restart,
+            it is taken from the problem's `constants` or its ℓ2 penalty; give 0 to prevent that.
+
+    >>> problem = sk.LinearModel(jnp.eye(2), [3.0, 0.5], sk.losses.Squared(),
+    ...                          penalty=sk.penalties.L1(0.5))
+    >>> print(sk.solve(problem, sk.FISTA(), steps=20).x.round(3))
+    [2. 0.]
+    """
+
+    restart: bool = static(default=False, kw_only=True)
+    strong_convexity: Number = optional_number(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.strong_convexity is not None:
+            self._set(strong_convexity=checks.scalar("strong_convexity", self.strong_convexity))
+
+    def _convexity(self, facts: Facts) -> Any:
+        if self.strong_convexity is not None:
+            return jnp.asarray(self.strong_convexity, facts.dtype)
+        declared = self.step_size is None and facts.strongly_convex and not self.restart
+        return facts.declared_convexity() if declared else None
+
+    def _init(self, facts: Facts, state: State) -> State:
+        mu = self._convexity(facts)
+        curvatures = None if mu is None else (mu, facts.penalty_curvature())
+        k = jnp.zeros((), facts.dtype)
+        return state._replace(memory=(self._first_trial(facts, state), state.x, k, curvatures))
+
+    def _step(self, problem: Problem, state: State, batch: Any) -> State:
+        trial, y, k, curvatures = state.memory
+        x, rate = prox_step(self, problem, state, y)
+        momentum = k / (k + 3)
+        if curvatures is not None:
+            # The prox of an ℓ2 penalty shortens the step as if it were part of L.
+            mu, in_prox = curvatures
+            root = jnp.sqrt(jnp.minimum(mu * rate / (1 + rate * in_prox), 1))
+            momentum = jnp.where(mu > 0, (1 - root) / (1 + root), momentum)
+        k = k + 1
+        if self.restart:
+            uphill = tree.vdot(tree.sub(y, x), tree.sub(x, state.x)) > 0
+            momentum, k = jnp.where(uphill, 0, momentum), jnp.where(uphill, 0, k)
+        y = tree.blend(x, state.x, -momentum)
+        memory = None if trial is None else rate, y, k, curvatures
+        return state._replace(point=x, memory=memory, step_size=rate)

@@ -1,0 +1,74 @@
+"""The backtracking that gradient descent and FISTA share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core import tree
+from sgdkit.core.control import anywhere, update_when
+from sgdkit.core.module import static
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method, Plan, State, descend, usable
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+
+
+class Smooth(Method):
+    """A method on exact gradients whose step is 1/L, or is found by backtracking.
+
+    Its memory's first entry is the next step to try, or `None` if the step is fixed.
+    """
+
+    backtracking: bool | None = static(default=None, kw_only=True)
+
+    def _check(self, problem: Problem, x0: Tree) -> None:
+        super()._check(problem, x0)
+        if not problem._smooth:
+            raise ValueError(
+                f"{type(self).__name__} needs a smooth loss, and {problem.loss} has a kink. "  # type: ignore[attr-defined]
+                'Use sk.solve(problem) with no method, or sk.SGD(batch_size="full").'
+            )
+
+    def _default_step(self, facts: Facts) -> Plan:
+        return Plan(usable(1 / facts.need("smoothness")), "last")
+
+    def _searches(self, facts: Facts) -> bool:
+        if self.backtracking is None:
+            return self.step_size is None and facts.proven("smoothness") is None
+        return self.backtracking
+
+    def _first_trial(self, facts: Facts, state: State) -> Array | None:
+        return self._rate(state) if self._searches(facts) else None
+
+
+def backtrack(problem: Problem, y: Tree, trial: Array) -> tuple[Tree, Array]:
+    """The prox step from `y`, halved until the quadratic model lies above the loss."""
+    value, g = problem._value_and_grad(y, None)
+    noise = 16 * tree.eps(y) * (jnp.abs(value) + tree.sum(lambda g, y: jnp.abs(g * y), g, y))
+
+    def attempt(carry: tuple) -> tuple:
+        _, rate, accepted, tries = carry
+        rate = jnp.where(accepted, rate, rate / 2)
+        x = descend(problem, y, rate, g)
+        move = tree.sub(x, y)
+        room = tree.vdot(move, move) / (2 * rate)
+        excess = problem._loss(x, None) - value - tree.vdot(g, move)
+        # Where values differ by rounding alone, gradients still show the curvature.
+        unclear = jnp.abs(excess - room) <= noise
+        bent = update_when(
+            unclear, lambda _: tree.vdot(tree.sub(problem.grad(x), g), move) / 2, excess
+        )
+        return x, rate, accepted | (bent <= room) | ~jnp.isfinite(value), tries + 1
+
+    start = y, 2 * trial, jnp.bool(False), 0
+    x, rate, *_ = lax.while_loop(lambda c: anywhere(~c[2]) & (c[3] < 100), attempt, start)
+    return x, rate
+
+
+def prox_step(method: Smooth, problem: Problem, state: State, y: Tree) -> tuple[Tree, Any]:
+    trial = state.memory[0]
+    if trial is not None:
+        return backtrack(problem, y, trial)
+    g, rate = method._gradient_and_rate(problem, state._replace(point=y), None)
+    return descend(problem, y, rate, g), rate

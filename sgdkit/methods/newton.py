@@ -1,0 +1,85 @@
+"""Newton's method, with a set or a penalty."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core import tree
+from sgdkit.core.control import anywhere
+from sgdkit.core.tree import HIGHEST, Tree
+from sgdkit.methods.base import Method, Plan, State
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+from sgdkit.problems.linear import LinearModel
+from sgdkit.problems.quadratic import minimize_model
+
+
+class Newton(Method):
+    """u = argmin over the set of ⟨∇f, u⟩ + r(u) + ½‖u − x‖²_H with H = ∇²f; x ← x + α(u − x).
+
+    α starts at `step_size`, by default 1, and is halved until the objective falls enough. A step
+    costs about n d² + d³, and no scaling of the columns slows it. Lee, Sun and Saunders (2014).
+
+    >>> problem = sk.LinearModel([[1e-3], [2e-3]], [1.0, 2.0], sk.losses.Squared())
+    >>> print(sk.solve(problem, sk.Newton(), steps=1).x.round())
+    [1000.]
+    """
+
+    def _check(self, problem: Problem, x0: Tree) -> None:
+        super()._check(problem, x0)
+        if not problem._smooth:
+            raise ValueError(
+                "Newton needs a smooth loss, and this one has a kink. "
+                "Use sk.solve(problem) with no method."
+            )
+
+    def _step(self, problem: Problem, state: State, batch: Any) -> State:
+        x = state.x
+        target, decrease = minimize_model(problem, x, problem._quadratic(x), 1e-3)
+        rate = search(problem, x, target, decrease, self._rate(state).clip(max=1))
+        new = tree.where(rate == 1, target, tree.blend(x, target, rate))
+        return state._replace(point=new, step_size=rate)
+
+    def _default_step(self, facts: Facts) -> Plan:
+        return Plan(1.0, "last")
+
+    def _cost(self, problem: Problem, x: Tree) -> float:
+        d = tree.size(x)
+        return problem._cost(x, "full") * (4 + d / 16) + d**3 / 8 + 1e4
+
+    def _state_bytes(self, problem: Problem, x: Tree) -> float:
+        return tree.nbytes(x) * (2.0 * tree.size(x) + 1024)
+
+    def _check_every(self, problem: Problem, x: Tree) -> int:
+        return 1
+
+    def _budget(self, problem: Problem, x: Tree) -> int:
+        return 200
+
+
+def search(problem: Problem, x: Tree, target: Tree, decrease: Array, first: Array) -> Array:
+    """The longest of first, first/2, … that gains a share of the predicted decrease."""
+    along = _objective_along(problem, x, target)
+    start = along(jnp.zeros_like(first))
+    noise = 8 * tree.eps(x) * jnp.abs(start)
+
+    def attempt(carry: tuple) -> tuple:
+        rate, accepted, tries = carry
+        rate = jnp.where(accepted, rate, rate / 2)
+        return rate, along(rate) <= start - 1e-3 * rate * decrease + noise, tries + 1
+
+    carry = 2 * first, jnp.bool(False), 0
+    return lax.while_loop(lambda c: anywhere(~c[1]) & (c[2] < 80), attempt, carry)[0]
+
+
+def _objective_along(problem: Problem, x: Tree, target: Tree) -> Any:
+    if not isinstance(problem, LinearModel):
+        return lambda rate: problem.value(tree.blend(x, target, rate))
+    z, dz = (problem._scores(v, problem._design, HIGHEST) for v in (x, tree.sub(target, x)))
+
+    def along(rate: Array) -> Array:
+        loss = problem._mean(problem.loss._value(z + rate * dz, problem.b))
+        return loss + problem._penalty_value(tree.blend(x, target, rate))
+
+    return along

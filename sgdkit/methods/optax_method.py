@@ -1,0 +1,155 @@
+"""Any optax optimiser as a method."""
+
+import inspect
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from sgdkit import schedules
+from sgdkit.core import checks, tree
+from sgdkit.core.module import brief, static
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Plan, State, Stochastic
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+
+
+class Optax(Stochastic):
+    """x ← P(x + update), with the update of an optax optimiser and the Euclidean projection P.
+
+    A penalty's subgradient is added to the gradient, since an optimiser's step length is not
+    known. An optimiser that scales coordinates, such as Adam, need not reach the optimum on the
+    boundary of a set other than a box; `sk.AdaGrad` projects in its own metric and does.
+
+    Args:
+        optimizer: A factory such as `optax.adam`, or a finished transformation.
+        batch_size: As for `sk.SGD`.
+        **hyperparameters: The factory's arguments. Its numbers can be swept by name.
+
+    >>> import optax
+    >>> problem = sk.Objective(lambda x: jnp.sum(x**2))
+    >>> method = sk.Optax(optax.sgd, learning_rate=0.25)
+    >>> print(sk.solve(problem, method, x0=jnp.ones(2), steps=1).x)
+    [0.5 0.5]
+    """
+
+    optimizer: Any = static(default=None)
+    hyperparameters: Any = None
+    _fixed: tuple = static(default=())
+
+    def __init__(
+        self,
+        optimizer: Any,
+        batch_size: int | str = 1,
+        *,
+        reshuffle: bool = False,
+        **hyperparameters: Any,
+    ) -> None:
+        if isinstance(optimizer, optax.GradientTransformation):
+            if hyperparameters:
+                raise TypeError(
+                    f"optimizer is already built, so it cannot take {', '.join(hyperparameters)}. "
+                    "Pass the factory itself, as in sk.Optax(optax.adam, learning_rate=1e-3)."
+                )
+        else:
+            checks.function("optimizer", optimizer, "such as optax.adam")
+            try:
+                inspect.signature(optimizer).bind_partial(**hyperparameters)
+            except TypeError as error:
+                raise TypeError(f"optimizer {brief(optimizer)} {error}.") from error
+        numbers = {k: v for k, v in hyperparameters.items() if _is_number(optimizer, k, v)}
+        fixed = tuple((k, _Opaque(v)) for k, v in hyperparameters.items() if k not in numbers)
+        self._set(step_size=0.0, batch_size=batch_size, reshuffle=reshuffle)
+        self._set(optimizer=optimizer, hyperparameters=numbers, _fixed=fixed)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked = {
+            name: schedules._checked(name, value)
+            if name == "learning_rate" or isinstance(value, schedules.Schedule)
+            else checks.number(name, value, "a number")
+            for name, value in self.hyperparameters.items()
+        }
+        self._set(hyperparameters=checked)
+
+    def _build(self, x: Tree) -> optax.GradientTransformationExtraArgs:
+        optimizer = self.optimizer
+        if not isinstance(optimizer, optax.GradientTransformation):
+            fixed = {name: box.value for name, box in self._fixed}
+            optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
+        return optax.with_extra_args_support(optimizer)
+
+    def _init(self, facts: Facts, state: State) -> State:
+        return state._replace(memory=self._build(state.x).init(_floats_only(state.x)))
+
+    def _step(self, problem: Problem, state: State, batch: Any) -> State:
+        x, params = state.x, _floats_only(state.x)
+
+        def value_fn(params: Tree) -> jax.Array:
+            point = tree.with_floats(x, tree.floats(params))
+            return problem._loss(point, batch) + problem._penalty_value(point)
+
+        value, g = problem._value_and_grad(x, batch)
+        g = _floats_only(problem._with_penalty(g, x))
+        extra = {"value": value + problem._penalty_value(x), "grad": g, "value_fn": value_fn}
+        updates, memory = self._build(x).update(g, state.memory, params, **extra)
+        memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+        moved = tree.with_floats(x, tree.floats(tree.map(jnp.add, params, updates)))
+        rate = self.hyperparameters.get("learning_rate", 1.0)
+        rate = schedules._evaluate(rate, state.count, state.step_size.dtype)
+        return state._replace(point=problem.project(moved), memory=memory, step_size=rate)
+
+    def _plan(self, facts: Facts) -> Plan:
+        return Plan(None, "last")
+
+    def _children(self) -> dict[str, Any]:
+        children = dict(self.hyperparameters)
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            for name, parameter in inspect.signature(self.optimizer).parameters.items():
+                unset = name not in children and name not in dict(self._fixed)
+                if unset and (
+                    name == "learning_rate" or _is_number(self.optimizer, name, parameter.default)
+                ):
+                    children[name] = None
+        return children
+
+    def _with(self, name: str, value: Any) -> Self:
+        return super()._with("hyperparameters", {**self.hyperparameters, name: value})
+
+    def __repr__(self) -> str:
+        built = isinstance(self.optimizer, optax.GradientTransformation)
+        given = {**self.hyperparameters, **{name: box.value for name, box in self._fixed}}
+        rest = "".join(f", {name}={brief(value)}" for name, value in given.items())
+        name = "<transformation>" if built else brief(self.optimizer)
+        return f"Optax({name}, batch_size={self.batch_size!r}{rest})"
+
+
+class _Opaque:
+    """A fixed argument, which may be a mask or something else that cannot be hashed."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        leaves, structure = jax.tree.flatten(value)
+        self.key = structure, tuple(id(v) if hasattr(v, "__array__") else v for v in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and self.key == other.key
+
+
+def _is_number(factory: Any, name: str, value: Any) -> bool:
+    """Whether it can be traced. An integer can if the factory's default for it is a float."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        parameter = inspect.signature(factory).parameters.get(name)
+        return name == "learning_rate" or isinstance(getattr(parameter, "default", None), float)
+    return isinstance(value, schedules.Schedule) or tree.is_float(value)
+
+
+def _floats_only(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x)

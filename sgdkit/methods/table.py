@@ -1,0 +1,45 @@
+"""A value for each example, read and replaced a batch at a time."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core.chunks import masked
+from sgdkit.core.module import Module
+from sgdkit.core.tree import Tree
+from sgdkit.problems.finite_sum import take
+from sgdkit.problems.sparse import set_at
+
+
+class Table(Module):
+    """Each write waits for the next read: XLA copies a table that is read and then written."""
+
+    entries: Tree
+    rows: Array
+    waiting: Tree
+
+    @staticmethod
+    def of(entries: Tree, batch_size: int) -> "Table":
+        rows = jnp.zeros(batch_size, jnp.int32)
+        return Table(entries, rows, jax.tree.map(lambda leaf: take(leaf, rows), entries))
+
+    def written(self) -> Tree:
+        return jax.tree.map(
+            lambda leaf, new: set_at(leaf, self.rows, new), self.entries, self.waiting
+        )
+
+    def exchange(self, batch: Array, new: Tree) -> tuple["Table", Tree, Tree]:
+        """The table with `new`; each row's change; and that with repeated rows counted once."""
+        entries = self.written()
+        change = jax.tree.map(lambda new, leaf: new - take(leaf, batch), new, entries)
+        first = first_occurrences(batch, len(jax.tree.leaves(entries)[0]))
+        return Table(entries, batch, new), change, jax.tree.map(lambda c: masked(c, first), change)
+
+
+def first_occurrences(batch: Array, n: int) -> Array | None:
+    slots = jnp.arange(len(batch), dtype=jnp.int32)
+    if len(batch) == 1:
+        return None
+    if len(batch) ** 2 <= 8 * n:
+        return ~((batch[:, None] == batch[None, :]) & (slots[:, None] > slots[None, :])).any(1)
+    return take(jnp.full(n, len(batch), jnp.int32).at[batch].min(slots), batch) == slots

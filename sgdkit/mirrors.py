@@ -1,0 +1,222 @@
+"""Mirror maps: the geometry of `sk.MirrorDescent`, `sk.DualAveraging` and `sk.AdaGradNorm`."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, optional_number, static
+from sgdkit.core.roots import increasing_root
+from sgdkit.core.tree import Number, Tree
+from sgdkit.sets import L1Ball, NonNegative, Set, Simplex
+from sgdkit.sets.base import map_rows, rows
+
+__all__ = ["Entropy", "Euclidean", "Mirror", "PNorm"]
+
+
+class Mirror(Module):
+    """A function h that is 1-strongly convex in some norm.
+
+    For your own, subclass this and write `to_dual` and `to_primal`; `sk.AdaGradNorm` also calls
+    `dual_norm`.
+    """
+
+    def to_dual(self, x: Tree) -> Tree:
+        """∇h(x)."""
+        raise NotImplementedError(f"{type(self).__name__} must define to_dual(x).")
+
+    def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
+        """argmin over u in `constraint` of h(u) − ⟨θ, u⟩."""
+        raise NotImplementedError(f"{type(self).__name__} must define to_primal(θ, constraint).")
+
+    def dual_norm(self, g: Tree) -> Array:
+        """The norm in which gradients are measured."""
+        raise NotImplementedError(f"{type(self).__name__} must define dual_norm(g).")
+
+    def _on(self, constraint: Set | None) -> Self:
+        """This map, laid out for the set. Refuses a set that it cannot project on."""
+        return self
+
+    def _check_start(self, x: Tree) -> None:
+        pass
+
+    def _enter(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        """The first iterate and its dual point."""
+        x = x if constraint is None else constraint._project(x, None)
+        return x, self.to_dual(tree.widen(x))
+
+    def _land(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        """The iterate for θ, and the dual point from which the next step leaves."""
+        x = self.to_primal(theta, constraint)
+        return x, self.to_dual(x)
+
+    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
+        """A bound on D_h(u, x) over u in the set; if `everywhere`, over x in it too."""
+        return None
+
+
+class Euclidean(Mirror):
+    """h = ‖x‖²/2, with which mirror descent is projected SGD.
+
+    >>> print(sk.mirrors.Euclidean().dual_norm(jnp.array([3.0, 4.0])))
+    5.0
+    """
+
+    def to_dual(self, x: Tree) -> Tree:
+        return x
+
+    def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
+        return theta if constraint is None else constraint._project(theta, None)
+
+    def dual_norm(self, g: Tree) -> Array:
+        return tree.norm(g)
+
+
+class Entropy(Mirror):
+    """h = Σ x log x, on a simplex. Gradients are measured in ℓ∞.
+
+    >>> print(sk.mirrors.Entropy().to_primal(jnp.zeros(4)))
+    [0.25 0.25 0.25 0.25]
+    """
+
+    def _on(self, constraint: Set | None) -> Any:
+        if not isinstance(constraint, Simplex):
+            raise ValueError(
+                f"The entropy map needs constraint=sk.sets.Simplex(), but it is {constraint}. "
+                "For an ℓ1 ball use sk.mirrors.PNorm(); sk.mirrors.Euclidean() takes any set."
+            )
+        return _SimplexEntropy(constraint)
+
+    def to_dual(self, x: Tree) -> Tree:
+        # A weight of 0 could never grow. Under a trace, NaN is the only way to say so.
+        return tree.map(lambda x: jnp.log(jnp.where(x > 0, x, jnp.nan)), x)
+
+    def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
+        return self._on(constraint or Simplex())._land(theta, constraint)[0]
+
+    def dual_norm(self, g: Tree) -> Array:
+        return tree.max(jnp.abs, g)
+
+
+class _SimplexEntropy(Entropy):
+    simplex: Simplex
+
+    def _check_start(self, x: Tree) -> None:
+        for leaf in tree.floats(x):
+            if not tree.is_traced(leaf) and (np.asarray(leaf, float) <= 0).any():
+                raise ValueError(
+                    f"The start x0 has the entry {np.asarray(leaf, float).min()}. The entropy "
+                    "map multiplies weights, so one that is zero or negative could never "
+                    "recover. Start from positive weights, such as uniform ones."
+                )
+
+    def _enter(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        start, theta = self._land(self.to_dual(tree.widen(x)), constraint)
+        return tree.cast_like(start, x), theta
+
+    def _land(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        def normalise(theta: Array) -> Array:
+            weights = jnp.exp(theta)
+            return weights * (self.simplex._radii(theta) / weights.sum(-1))[..., None]
+
+        theta = map_rows(lambda t: t - t.max(-1, keepdims=True), self.simplex.axis, theta)
+        return map_rows(normalise, self.simplex.axis, theta), theta
+
+    def dual_norm(self, g: Tree) -> Array:
+        return tree.norm(self.simplex._over_rows(lambda g, r: r**0.5 * jnp.abs(g).max(-1), g))
+
+    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
+        if everywhere:
+            return None
+        return self.simplex._over_rows(lambda x, r: xlogy(r, r / x.min(-1)), x).sum()
+
+
+def _norm(v: Array, p: Number) -> Array:
+    top = jnp.abs(v).max(-1, keepdims=True)
+    return top[..., 0] * (tree.ratio(jnp.abs(v), top) ** p).sum(-1) ** (1 / p)
+
+
+def _link(v: Array, p: Number) -> Array:
+    """The gradient of ‖v‖²_p / 2, scaled so that no power overflows."""
+    top = jnp.abs(v).max(-1, keepdims=True)
+    unit = tree.ratio(jnp.abs(v), top)
+    powered = jnp.where(unit == 0, 0, jnp.where(unit == 0, 1, unit) ** (p - 1))
+    total = jnp.maximum((powered * unit).sum(-1, keepdims=True), 1)
+    return jnp.sign(v) * powered * (top * total ** (2 / p - 1))
+
+
+class PNorm(Mirror):
+    """h = ‖x‖²_p / (2(p − 1)), on a simplex, an ℓ1 ball, x ≥ 0 or no set.
+
+    Args:
+        p: In (1, 2]. The default, 1 + 1/log(2d), suits gradients bounded in ℓ∞.
+
+    >>> print(sk.mirrors.PNorm(2.0).to_primal(jnp.array([1.0, 0.5]), sk.sets.Simplex()))
+    [0.75 0.25]
+    """
+
+    p: Number = optional_number(default=None)
+    _axis: Any = static(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.p is not None:
+            self._set(p=checks.scalar("p", self.p, "in (1, 2]"))
+        self._set(_axis=self._axis)
+
+    def _on(self, constraint: Set | None) -> Self:
+        if not isinstance(constraint, Simplex | L1Ball | NonNegative | None):
+            raise ValueError(
+                "The p-norm map takes a Simplex, an L1Ball, NonNegative or no constraint, but it "
+                f"is {constraint}. sk.mirrors.Euclidean() takes any set."
+            )
+        return self._replace(_axis=getattr(constraint, "axis", None))
+
+    def _exponents(self, v: Array) -> tuple[Array, Array]:
+        default = min(2.0, 1 + 1 / math.log(2 * v.shape[-1]))
+        p = jnp.asarray(default if self.p is None else self.p, v.dtype)
+        return p, p / (p - 1)
+
+    def to_dual(self, x: Tree) -> Tree:
+        def one(v: Array) -> Array:
+            p, _ = self._exponents(v)
+            return _link(v, p) / (p - 1)
+
+        return map_rows(one, self._axis, x)
+
+    def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
+        def one(theta: Array) -> Array:
+            p, q = self._exponents(theta)
+            u = (p - 1) * theta
+            if isinstance(constraint, Simplex):
+                return _fill(u, q, constraint._radii(u))
+            free = _link(jnp.maximum(u, 0) if isinstance(constraint, NonNegative) else u, q)
+            if not isinstance(constraint, L1Ball):
+                return free
+            radius = constraint._radii(u)
+            inside = (jnp.abs(free).sum(-1) <= radius)[..., None]
+            return jnp.where(inside, free, jnp.sign(u) * _fill(jnp.abs(u), q, radius))
+
+        return map_rows(one, self._on(constraint)._axis, theta)
+
+    def dual_norm(self, g: Tree) -> Array:
+        return tree.norm([_norm(v, self._exponents(v)[1]) for (v,) in rows(self._axis, g)])
+
+    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
+        if not isinstance(constraint, Simplex | L1Ball):
+            return None
+        return constraint._over_rows(lambda v, r: 2 * r**2 / (self._exponents(v)[0] - 1), x).sum()
+
+
+def _fill(u: Array, q: Array, radius: Array) -> Array:
+    """φ_q(max(u + t, 0)), with the t that makes each row sum to the radius."""
+    below = u - u.max(-1, keepdims=True)
+
+    def point(top: Array) -> Array:
+        return _link(jnp.maximum(below + top[..., None], 0), q)
+
+    x = point(increasing_root(lambda top: point(top).sum(-1) - radius, 0 * radius, radius, radius))
+    return x * tree.ratio(radius, x.sum(-1))[..., None]

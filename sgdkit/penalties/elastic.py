@@ -1,0 +1,123 @@
+"""The ℓ1 and squared ℓ2 penalties, and their sum."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Number, Tree
+from sgdkit.penalties.base import Penalty, largest_ratio, metric_of
+from sgdkit.sets import Set
+from sgdkit.sets.base import soft_threshold
+
+
+class Elastic(Penalty):
+    """Σ l1ᵢ |xᵢ| + l2ᵢ xᵢ²/2. A part that is `None` is left out of the compiled program."""
+
+    strength: Tree
+
+    _separable = True
+
+    def __post_init__(self) -> None:
+        self._set(strength=checks.number("strength", self.strength))
+
+    def _parts(self) -> tuple[Tree, Tree]:
+        raise NotImplementedError
+
+    def _value(self, x: Tree) -> Array:
+        l1, l2 = self._parts()
+        total = jnp.zeros((), tree.dtype(x))
+        if l1 is not None:
+            total += tree.sum(lambda x, l1: l1 * x * jnp.sign(x), x, l1)
+        if l2 is not None:
+            total += tree.sum(lambda x, l2: l2 * x * x, x, l2) / 2
+        return total
+
+    def _prox(self, x: Tree, step: Tree, constraint: Set | None) -> Tree:
+        (l1, l2), y = self._parts(), tree.widen(x)
+        if l2 is not None:
+            # Completing the square folds the ℓ2 part into the point and the metric.
+            y = tree.map(lambda y, step, l2: y * (1 / (1 + step * l2)), y, step, l2)
+            step = _combine(lambda step, l2: step / (1 + step * l2), y, step, l2)
+        if l1 is not None:
+            amount = _combine(jnp.multiply, y, step, l1)
+            if constraint is None:
+                y = tree.map(soft_threshold, y, amount)
+            else:
+                y = constraint._shrink_and_project(y, amount, metric_of(y, step))
+        elif constraint is not None:
+            y = constraint._project(y, metric_of(y, step))
+        return tree.cast_like(y, x)
+
+    def _joins(self, constraint: Set) -> bool:
+        l1, _ = self._parts()
+        return l1 is None or constraint._takes_l1
+
+    def _curvature(self) -> Tree:
+        return self._parts()[1]
+
+    def _without_curvature(self) -> Penalty | None:
+        l1, _ = self._parts()
+        return None if l1 is None else L1(0.0)._replace(strength=l1)
+
+    def _norm_weights(self) -> Tree:
+        return self._parts()[0]
+
+    def _gauge(self, v: Tree) -> Array | None:
+        l1, _ = self._parts()
+        return None if l1 is None else tree.max(lambda v, s: largest_ratio(abs(v), s), v, l1)
+
+    def _norm_floor(self, x: Tree) -> Array | None:
+        l1, _ = self._parts()
+        return None if l1 is None else tree.min(lambda _, l1: l1, x, l1)
+
+
+def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
+    """`fn(a, b)`: one number if both are, else a tree like `x`."""
+    if tree.is_scalar(a) and tree.is_scalar(b):
+        return fn(jnp.asarray(a, tree.dtype(x)), jnp.asarray(b, tree.dtype(x)))
+    return tree.map(lambda _, a, b: fn(a, b), x, a, b)
+
+
+class L1(Elastic):
+    """strength · Σ|x|. `strength` is a number, or arrays shaped like the parameters.
+
+    >>> print(sk.penalties.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0))
+    [2. 0.]
+    """
+
+    def _parts(self) -> tuple[Tree, Tree]:
+        return self.strength, None
+
+
+class SquaredL2(Elastic):
+    """strength/2 · ‖x‖². `strength` is a number, or arrays shaped like the parameters.
+
+    >>> print(sk.penalties.SquaredL2(3.0).prox(jnp.array([1.0]), 1.0))
+    [0.25]
+    """
+
+    _smooth = True
+
+    def _parts(self) -> tuple[Tree, Tree]:
+        return None, self.strength
+
+
+class ElasticNet(Elastic):
+    """strength · (l1_ratio · Σ|x| + (1 − l1_ratio)/2 · ‖x‖²), as in scikit-learn.
+
+    >>> print(sk.penalties.ElasticNet(2.0, 0.5).prox(jnp.array([3.0]), 1.0))
+    [1.]
+    """
+
+    l1_ratio: Number = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(l1_ratio=checks.scalar("l1_ratio", self.l1_ratio, "in [0, 1]"))
+
+    def _parts(self) -> tuple[Tree, Tree]:
+        l1 = jax.tree.map(lambda strength: strength * self.l1_ratio, self.strength)
+        return l1, jax.tree.map(lambda strength: strength * (1 - self.l1_ratio), self.strength)

@@ -1,0 +1,1 @@
+"""The problem kinds, their constants and their certificates. Import them from `sgdkit`."""

@@ -1,0 +1,171 @@
+"""Proven bounds on value − optimum, from a gradient and the conjugate of penalty and constraint.
+
+With g the penalty plus the set's indicator, convexity gives gap ≤ ⟨∇f, x⟩ + g(x) + g*(−∇f).
+On a bounded set that is the Frank–Wolfe gap; with an ℓ2 penalty, the strong-convexity bound.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.penalties.base import prox
+from sgdkit.problems.constants import Facts
+from sgdkit.problems.quadratic import minimize_model
+
+NEWTON_UP_TO = 1024
+
+
+class Report(NamedTuple):
+    value: Array
+    gap: Array
+    resolution: Array  # how far rounding may move the value; the gap includes it
+
+
+class Conjugate(NamedTuple):
+    """g*(scale · v) ≤ bound, computed from terms of about this magnitude."""
+
+    scale: Array
+    bound: Array
+    magnitude: Array
+
+
+def positive(numbers: Tree, concrete: bool) -> bool:
+    """Whether they exist and, as far as can be seen now, are all above 0."""
+    leaves = jax.tree.leaves(numbers)
+    seen = (leaf for leaf in leaves if concrete and not tree.is_traced(leaf))
+    return bool(leaves) and all(np.all(np.asarray(leaf) > 0) for leaf in seen)
+
+
+def confines(problem: Any, concrete: bool) -> bool:
+    """Whether the set or an ℓ2 part makes g* finite everywhere."""
+    constraint, penalty = problem.constraint, problem.penalty
+    walls = constraint is not None and constraint.bounded
+    return walls or (penalty is not None and positive(penalty._curvature(), concrete))
+
+
+def has_curvature_or_walls(problem: Any, x: Tree, concrete: bool) -> bool:
+    constants = problem._constants
+    declared = "strong_convexity" not in constants.estimated
+    declared &= positive(constants.strong_convexity, concrete)
+    return declared or (confines(problem, concrete) and not problem._has_free_part)
+
+
+def conjugates(problem: Any, x: Tree, v: Tree, scaled: bool) -> list[Conjugate]:
+    """Bounds on g* at `v`, or if `scaled` at a multiple of it. `x` only guides the search."""
+    penalty, constraint = problem.penalty, problem.constraint
+    one, found = jnp.ones((), tree.dtype(x)), []
+
+    def attained(slope: Tree, u: Tree) -> tuple[Array, Array]:
+        cost = 0 if penalty is None else penalty._value(u)
+        return tree.vdot(slope, u) - cost, tree.sum(lambda s, u: jnp.abs(s * u), slope, u) + cost
+
+    def support(slope: Tree) -> tuple[Array, Array]:
+        corner = constraint.linear_minimizer(tree.map(jnp.negative, slope))
+        return tree.vdot(slope, corner), tree.sum(lambda s, u: jnp.abs(s * u), slope, corner)
+
+    bounded = constraint is not None and constraint.bounded
+    if penalty is None:
+        return [Conjugate(one, *support(v))] if bounded else []
+    if (curvature := penalty._curvature()) is not None:
+        usable = tree.min(lambda _, q: q, x, curvature) > 0
+        step = jax.tree.map(
+            lambda q: 1 / jnp.where(usable, jnp.asarray(q, one.dtype), 1), curvature
+        )
+        u = prox(penalty._without_curvature(), constraint, tree.map(jnp.multiply, v, step), step)
+        bound, magnitude = attained(v, u)
+        found.append(Conjugate(one, jnp.where(usable, bound, jnp.inf), magnitude))
+    gauge = penalty._gauge(v) if scaled else None
+    if constraint is None and gauge is not None:
+        found.append(Conjugate(1 / jnp.maximum(gauge, 1), 0 * one, 0 * one))
+    if constraint is not None and not penalty._smooth:
+        # A prox step splits v into a subgradient of g at u, where g* is known, and a remainder.
+        step = tree.ratio(tree.max(jnp.abs, x), tree.max(jnp.abs, v))
+        step = jnp.where(step > 0, step, 1)
+        u = prox(penalty, constraint, tree.add_scaled(x, step, v), step)
+        rest = tree.map(lambda u, x: (u - x) / step, u, x)
+        bound, magnitude = attained(tree.sub(v, rest), u)
+        if bounded:
+            extra, size = support(rest)
+            found.append(Conjugate(one, bound + extra, magnitude + size))
+        if gauge is not None:
+            scale = 1 / (1 + penalty._gauge(rest))
+            found.append(Conjugate(scale, scale * bound, magnitude))
+    return found
+
+
+def least_gap(gaps: list[Array], like: Array) -> Array:
+    """The best of the bounds, of which any that is NaN proves nothing."""
+    stacked = jnp.stack([jnp.full_like(like, jnp.inf), *gaps])
+    return jnp.where(jnp.isnan(stacked), jnp.inf, stacked).min()
+
+
+def from_gradient(problem: Any, x: Tree) -> Report:
+    x, eps = tree.widen(x), max(float(jnp.finfo(leaf.dtype).eps) for leaf in tree.floats(x))
+    if not problem._finite:
+        value = problem.value(x)
+        return Report(value, jnp.full_like(value, jnp.inf), eps * jnp.abs(value))
+    with jax.default_matmul_precision("highest"):
+        loss, g = problem._value_and_grad(x, None)
+    cost = problem._penalty_value(x)
+    resolution = 4 * eps * (jnp.abs(loss) + cost + tree.sum(lambda g, x: jnp.abs(g * x), g, x))
+    gaps = []
+    if not problem._has_free_part:
+        for found in conjugates(problem, x, tree.map(jnp.negative, g), scaled=False):
+            gaps.append(tree.vdot(g, x) + cost + found.bound + 4 * eps * found.magnitude)
+    if "strong_convexity" not in problem._constants.estimated:
+        facts = Facts(problem, x)
+        if (declared := facts.given("strong_convexity")) is not None:
+            gaps.append(
+                _strongly_convex(problem, x, g, declared - facts.penalty_curvature(tree.max))
+            )
+    gap = jnp.maximum(least_gap(gaps, loss), 0) + resolution
+    return Report(loss + cost, jnp.where(jnp.isnan(gap), jnp.inf, gap), resolution)
+
+
+def _strongly_convex(problem: Any, x: Tree, g: Tree, mu: Array) -> Array:
+    """How far the quadratic lower model of a μ-strongly convex loss falls."""
+    step = 1 / jnp.where(mu > 0, mu, 1)
+    u = problem.prox(tree.add_scaled(x, -step, g), step)
+    move = tree.sub(u, x)
+    fall = -tree.vdot(g, move) - mu / 2 * tree.vdot(move, move)
+    # x − g/μ is rounded to x's precision, which hides a move smaller than that.
+    hidden = mu * (tree.eps(x) * tree.norm(x)) ** 2
+    fall += problem._penalty_value(x) - problem._penalty_value(u) + hidden
+    return jnp.where(mu > 0, fall * (1 + 8 * tree.eps(x)), jnp.inf)
+
+
+def model_decrease(problem: Any, x: Tree) -> Array:
+    """An unproven estimate of the gap that no change of units alters: Newton's decrement."""
+    x = tree.widen(x)
+    if tree.size(x) <= NEWTON_UP_TO:
+        return 2 * jnp.abs(minimize_model(problem, x, problem._quadratic(x), 1e-3)[1])
+    return _decrease_by_conjugate_gradients(problem, x)
+
+
+def _decrease_by_conjugate_gradients(problem: Any, x: Tree) -> Array:
+    """The decrement on the face that a prox step picks, without forming the Hessian."""
+    start = tree.ravel(x)
+
+    def gradient(u: Array) -> Array:
+        return tree.ravel(problem.grad(tree.unravel(u, x)))
+
+    def step_from(v: Array) -> Array:
+        return tree.ravel(problem.prox(tree.unravel(v, x), step))
+
+    g, bend = jax.linearize(gradient, start)
+    step = tree.ratio(tree.vdot(g, g), jnp.abs(tree.vdot(g, bend(g))), 1.0)
+    image, face = jax.linearize(step_from, start - step * g)
+    residual = (start - image) / step
+    probes = jnp.sign(jnp.sin(jnp.arange(8 * len(g), dtype=g.dtype) ** 1.5)).reshape(8, -1)
+    scale = jnp.sqrt(jnp.square(jax.lax.map(bend, probes)).mean(0)) + tree.eps(g) ** 2 / step
+
+    def system(d: Array) -> Array:
+        return face(bend(face(d))) + (d - face(d)) / step
+
+    move, _ = jax.scipy.sparse.linalg.cg(system, residual, maxiter=100, M=lambda r: r / scale)
+    return jnp.abs(tree.vdot(residual, move))

@@ -1,0 +1,144 @@
+"""Taking in the user's data: conversion, checks, and the encoding of labels."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Tree
+from sgdkit.losses import Loss, Poisson
+
+
+def on_device(data: Tree) -> Tree:
+    """Copy NumPy arrays to the device once, and not at every call."""
+
+    def put(leaf: Any) -> Any:
+        if hasattr(leaf, "to_numpy"):
+            leaf = leaf.to_numpy()
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(put, data)
+
+
+def numeric(name: str, array: Any, dtype: Any = None) -> Any:
+    """A float array, on the host unless it was on a device. Half precision is widened."""
+    if not isinstance(array, jax.Array):
+        try:
+            if hasattr(array, "to_numpy") and array.to_numpy().dtype == object:
+                array = array.to_numpy(dtype=float, na_value=np.nan)
+            array = np.asarray(array)
+            array = array.astype(float) if array.dtype.kind in "OUS" else array
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
+    with np.errstate(over="ignore"):
+        dtype = float_type(array.dtype) if dtype is None else dtype
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def float_type(dtype: Any) -> np.dtype:
+    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits <= 32
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+
+
+def column(name: str, values: Any, n: int) -> Any:
+    """One entry for each of `n` rows."""
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name} must have one entry for each row, but its shape is {values.shape}. "
+            "For one-hot labels, pass their argmax."
+        )
+    if len(values) != n:
+        raise ValueError(
+            f"{name} has {len(values)} entries for {n} rows of data: row {min(n, len(values))} "
+            "is the first without a partner."
+        )
+    return values
+
+
+def weights_of(weights: Any, n: int, dtype: Any = None) -> Array | None:
+    """The weights, scaled to a mean of 1."""
+    if weights is None:
+        return None
+    weights = numeric("weights", column("weights", weights, n), dtype)
+    if tree.is_traced(weights):
+        return jnp.where(weights < 0, jnp.nan, weights) / weights.mean()
+    checks.finite_rows("weights", weights)
+    exact = np.asarray(weights, float)
+    if (exact < 0).any():
+        row = np.argmax(exact < 0)
+        raise ValueError(f"weights has {exact[row]} in row {row}; weights must be at least 0.")
+    if not exact.any():
+        raise ValueError("weights are all zero. Give at least one row a positive weight.")
+    return jnp.asarray((exact / exact.mean()).astype(weights.dtype))
+
+
+def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Array, tuple | None]:
+    """Targets as the loss takes them, and the classes that labels stand for."""
+    b = column("b", b, n)
+    if loss._task == "regression":
+        b = numeric("b", b, dtype)
+        checks.finite_rows("b", b)
+        if isinstance(loss, Poisson) and not tree.is_traced(b) and (np.asarray(b) < 0).any():
+            row = np.argmax(np.asarray(b) < 0)
+            raise ValueError(f"b has {b[row]} in row {row}; Poisson counts must be at least 0.")
+        return jnp.asarray(b), None
+    if classes is not None:
+        classes = range(classes) if isinstance(classes, int) else classes
+        classes = tuple(np.unique(np.asarray(classes)).tolist())
+    if tree.is_traced(b):
+        return _traced_labels(b, loss, dtype, classes), classes
+    codes, classes = _encode(np.asarray(b), loss, classes)
+    encoded = (2 * codes - 1).astype(dtype) if loss._task == "binary" else codes.astype(np.int32)
+    return jnp.asarray(encoded), classes
+
+
+def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarray, tuple]:
+    checks.finite_rows("b", b)
+    if b.dtype == object:
+        for row, label in enumerate(b):
+            if not isinstance(label, str | bool | int | np.generic) and not (
+                isinstance(label, float) and np.isfinite(label)
+            ):
+                checks.refuse_row("b", row, label)
+    known = np.unique(b) if classes is None else np.asarray(classes)
+    codes = np.minimum(np.searchsorted(known, b), len(known) - 1)
+    if (known[codes] != b).any():
+        row = np.argmax(known[codes] != b)
+        raise ValueError(f"b has {b[row]} in row {row}, which is not one of classes={classes}.")
+    if len(known) < 2:
+        raise ValueError(
+            f"b has only one class, {known[0]}, from row 0 on, and {loss} needs two. "
+            "If that is intended, name all the classes with classes=."
+        )
+    if len(known) > 2 and loss._task == "binary":
+        firsts = np.sort(np.unique(codes, return_index=True)[1])
+        where = f" (a third, {b[firsts[2]]}, in row {firsts[2]})" if len(firsts) > 2 else ""
+        raise ValueError(
+            f"b has {len(known)} classes{where}, but {loss} takes two. "
+            "Use sk.losses.Softmax() or sk.losses.MulticlassHinge()."
+        )
+    return codes, tuple(known.tolist())
+
+
+def _traced_labels(b: Array, loss: Loss, dtype: Any, classes: tuple | None) -> Array:
+    """Traced labels cannot be refused, so one that is no class makes the objective NaN."""
+    if loss._task == "multiclass":
+        if classes is None:
+            raise ValueError(
+                "b is traced, so the number of classes cannot be read from it. "
+                "Pass classes=k for labels 0 to k − 1, or classes=(the labels)."
+            )
+        matches = b[:, None] == jnp.asarray(classes, b.dtype)[None, :]
+        return jnp.where(matches.any(1), matches.argmax(1), -1).astype(jnp.int32)
+    b = b.astype(dtype)
+    low, high = (b.min(), b.max()) if classes is None else classes
+    positive = jnp.where(low == high, b > 0, b == high)
+    return jnp.where((b == low) | (b == high), jnp.where(positive, 1, -jnp.ones_like(b)), jnp.nan)

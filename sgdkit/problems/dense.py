@@ -1,0 +1,87 @@
+"""A dense design matrix. `sparse.Sparse` has the same methods."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core.chunks import along_rows, masked, sum_over_rows
+from sgdkit.core.module import Module
+from sgdkit.core.tree import HIGHEST
+from sgdkit.problems.finite_sum import take
+
+
+def transposed_product(A: Array, B: Array, precision: Any = HIGHEST) -> Array:
+    """AᵀB."""
+    return lax.dot_general(A, B, (((0,), (0,)), ((), ())), precision=precision)
+
+
+class Dense(Module):
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    @property
+    def entries(self) -> int:
+        return self.matrix.size
+
+    def rows(self, indices: Array) -> "Dense":
+        return Dense(take(self.matrix, indices))
+
+    def matvec(self, x: Array, precision: Any = None) -> Array:
+        if len(self.matrix) == 1:
+            # A library product would keep XLA from making the whole loop one kernel.
+            return (along_rows(self.matrix[0], x) * x).sum(0)[None]
+        return jnp.matmul(self.matrix, x, precision=precision)
+
+    def rmatvec(self, theta: Array) -> Array:
+        if len(self.matrix) == 1:
+            return self.matrix[0] * theta[0] if theta.ndim == 1 else self.matrix.T * theta
+        return transposed_product(self.matrix, theta, None)
+
+    def _sum(self, fn: Any, per_row: Array, size: int = 2048) -> Array:
+        def part(rows: tuple, fresh: Array | None) -> Array:
+            return fn(rows[0], masked(rows[1], fresh))
+
+        return sum_over_rows(part, (self.matrix, per_row), size)
+
+    def precise_rmatvec(self, theta: Array) -> Array:
+        return self._sum(transposed_product, theta, 1024)
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        """Σ wᵢ aᵢaᵢᵀ; with a centre, of the rows (aᵢ − centre, 1)."""
+
+        def part(rows: Array, weights: Array) -> Array:
+            rows = extended(rows, centre)
+            return transposed_product(rows * weights[:, None], rows)
+
+        return self._sum(part, weights)
+
+    def class_gram(self, p: Array, centre: Array | None = None) -> Array:
+        """Σ (aᵢ ⊗ pᵢ)(aᵢ ⊗ pᵢ)ᵀ."""
+
+        def part(rows: Array, p: Array) -> Array:
+            rows = (extended(rows, centre)[:, :, None] * p[:, None, :]).reshape(len(p), -1)
+            return transposed_product(rows, rows)
+
+        return self._sum(part, p, 1024)
+
+    def row_squares(self) -> Array:
+        return jnp.square(self.matrix).sum(1)
+
+    def row_peaks(self) -> Array:
+        return jnp.abs(self.matrix).max(1)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._sum(lambda rows, w: transposed_product(jnp.square(rows), w), weights, 1024)
+
+    def absolute(self) -> "Dense":
+        return Dense(jnp.abs(self.matrix))
+
+
+def extended(rows: Array, centre: Array | None) -> Array:
+    if centre is None:
+        return rows
+    return jnp.concatenate([rows - centre[None, :], jnp.ones_like(rows[:, :1])], axis=1)

@@ -1,0 +1,147 @@
+"""The mean of a loss over the rows of a data set."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.chunks import masked, sum_over_rows
+from sgdkit.core.module import static
+from sgdkit.core.tree import Tree
+from sgdkit.problems.base import Problem, as_scalar
+from sgdkit.problems.constants import Constants
+from sgdkit.problems.data import on_device, weights_of
+
+
+def take(rows: Array, indices: Array) -> Array:
+    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Examples(Problem):
+    """A weighted mean over `size` examples. A batch is an array of row numbers."""
+
+    weights: Any
+
+    @property
+    def size(self) -> int:
+        """The number of examples."""
+        raise NotImplementedError
+
+    def _sample(self, key: Array, size: int) -> Array:
+        return random.indices(key, self.size, size)
+
+    def _terms(self, x: Tree, batch: Array | None) -> Tree:
+        """Each example's weighted gradient, as compactly as it can be stored."""
+        raise NotImplementedError
+
+    def _sum_terms(self, x: Tree, terms: Tree, batch: Array | None) -> Tree:
+        """The sum of the gradients that `terms` stands for, shaped like `x`."""
+        raise NotImplementedError
+
+    def _grad_change(self, x: Tree, anchor: Tree, batch: Array) -> Tree:
+        return tree.sub(self.grad(x, batch), self.grad(anchor, batch))
+
+    def _with(self, name: str, value: Any) -> Self:
+        return super()._with(name, weights_of(value, self.size) if name == "weights" else value)
+
+
+class FiniteSum(Examples):
+    """Minimise the mean of `loss(x, example)` over the leading axis of the pytree `data`.
+
+    Args:
+        loss: Returns one number for one example.
+        data: Arrays with one row for each example.
+        weights: One for each example, for a weighted mean.
+
+    >>> problem = sk.FiniteSum(lambda x, y: (x - y) ** 2, jnp.array([1.0, 3.0]))
+    >>> print(problem.value(2.0))
+    1.0
+    """
+
+    loss: Callable = static()
+    data: Tree
+
+    def __init__(
+        self,
+        loss: Callable,
+        data: Tree,
+        weights: Any = None,
+        penalty: Any = None,
+        constraint: Any = None,
+        constants: Constants | None = None,
+    ) -> None:
+        checks.function("loss", loss, "loss(x, example)")
+        self._set(loss=loss, data=checked_rows("data", data))
+        self._set(weights=weights_of(weights, self.size))
+        super().__init__(penalty, constraint, constants)
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
+
+    def _rows(self, batch: Array | None) -> tuple[Tree, Array | None]:
+        rows = self.data, self.weights
+        return rows if batch is None else jax.tree.map(lambda leaf: take(leaf, batch), rows)
+
+    def _one(self, x: Tree, row: tuple) -> Array:
+        example, weight = row
+        value = as_scalar("loss", self.loss(x, example), x)
+        return value if weight is None else value * weight.astype(value.dtype)
+
+    def _mean(self, fn: Callable, batch: Array | None) -> Tree:
+        total = sum_over_rows(fn, self._rows(batch), 2048)
+        return jax.tree.map(lambda leaf: leaf / (self.size if batch is None else len(batch)), total)
+
+    def _total(self, x: Tree, rows: tuple, fresh: Array | None) -> Array:
+        return masked(jax.vmap(self._one, (None, 0))(x, rows), fresh).sum()
+
+    def _loss(self, x: Tree, batch: Any) -> Array:
+        return self._mean(lambda rows, fresh: self._total(x, rows, fresh), batch)
+
+    def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
+        def part(rows: tuple, fresh: Array | None) -> tuple[Array, list]:
+            value, g = tree.value_and_grad(lambda x: self._total(x, rows, fresh), x)
+            return value, tree.floats(tree.widen(g))
+
+        value, g = self._mean(part, batch)
+        return value, tree.with_floats(x, g)
+
+    def _terms(self, x: Tree, batch: Array | None) -> Tree:
+        def one(row: tuple) -> list:
+            return tree.floats(tree.widen(tree.grad(lambda x: self._one(x, row), x)))
+
+        return jax.vmap(one)(self._rows(batch))
+
+    def _sum_terms(self, x: Tree, terms: Tree, batch: Array | None) -> Tree:
+        return tree.with_floats(x, [leaf.sum(0) for leaf in terms])
+
+    def _cost(self, x: Tree, batch_size: int | str) -> float:
+        rows = self.size if isinstance(batch_size, str) else batch_size
+        return 4.0 * rows * max(tree.size(x), tree.size(self.data) / self.size)
+
+
+def checked_rows(name: str, data: Tree) -> Tree:
+    """A pytree of finite arrays with the same, positive, number of rows."""
+    if type(data) is list and tree.is_number_list(data):
+        data = np.asarray(data)
+    data = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if type(leaf) is list else leaf,
+        data,
+        is_leaf=lambda node: type(node) is list and tree.is_number_list(node),
+    )
+    data = on_device(data)
+    leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
+    for label, leaf in leaves or [(name, None)]:
+        if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:
+            raise ValueError(f"{label} has no rows. Give arrays with one row for each example.")
+        if len(leaf) != len(leaves[0][1]):
+            raise ValueError(
+                f"{label} has {len(leaf)} rows, but {leaves[0][0]} has {len(leaves[0][1])}: row "
+                f"{min(len(leaf), len(leaves[0][1]))} is the first without a partner."
+            )
+        checks.finite_rows(label, leaf)
+    return data

@@ -1,0 +1,83 @@
+"""A function known only by stochastic subgradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import static
+from sgdkit.core.tree import Tree
+from sgdkit.problems.base import Problem, as_scalar
+from sgdkit.problems.constants import Constants
+from sgdkit.problems.data import on_device
+
+
+class Oracle(Problem):
+    """Minimise a function known by `grad(x, key)`, an unbiased stochastic subgradient.
+
+    Args:
+        grad: Returns arrays shaped like `x`.
+        value: The function itself, `value(x)`. Without it, values are reported as NaN.
+        args: Further arguments of both, which can be changed or swept without compiling again.
+
+    >>> import jax
+    >>> problem = sk.Oracle(lambda x, key: x - 2 + jax.random.normal(key))
+    >>> print(sk.solve(problem, sk.SGD(0.1), x0=0.0, steps=5000).x.round())
+    2.0
+    """
+
+    _grad: Callable = static()
+    _value: Callable | None = static()
+    args: tuple
+
+    _finite = False
+
+    def __init__(
+        self,
+        grad: Callable,
+        value: Callable | None = None,
+        penalty: Any = None,
+        constraint: Any = None,
+        constants: Constants | None = None,
+        *,
+        args: Any = (),
+    ) -> None:
+        checks.function("grad", grad, "grad(x, key)")
+        if value is not None:
+            checks.function("value", value, "value(x)")
+        args = on_device(args if type(args) is tuple else (args,))
+        self._set(_grad=grad, _value=value, args=args)
+        super().__init__(penalty, constraint, constants)
+
+    @property
+    def _has_value(self) -> bool:  # type: ignore[override]
+        return self._value is not None
+
+    def _sample(self, key: Array, size: int) -> Array:
+        return key[None] if size == 1 else jax.random.split(key, size)
+
+    def _loss(self, x: Tree, batch: Any) -> Array:
+        value = jnp.nan if self._value is None else self._value(x, *self.args)
+        return as_scalar("value", value, x)
+
+    def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
+        if batch is None:
+            raise ValueError("An Oracle has no exact gradient. Pass a batch from problem.sample.")
+
+        def one(key: Array) -> list:
+            g = self._grad(x, key, *self.args)
+            if jax.tree.map(jnp.shape, g) != jax.tree.map(jnp.shape, x):
+                raise ValueError(
+                    f"grad must return arrays shaped like x, {jax.tree.map(jnp.shape, x)}, "
+                    f"but returned {jax.tree.map(jnp.shape, g)}."
+                )
+            return tree.spread(g, x)
+
+        mean = [leaf.mean(0) for leaf in jax.vmap(one)(batch)]
+        return self._loss(x, None), tree.with_floats(x, mean)
+
+    def _cost(self, x: Tree, batch_size: int | str) -> float:
+        return (1 if isinstance(batch_size, str) else batch_size) * (200 + 40.0 * tree.size(x))

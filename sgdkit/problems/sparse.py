@@ -1,0 +1,229 @@
+"""A sparse design matrix, held as equal pieces of rows.
+
+XLA needs fixed shapes. Padding every row to the longest could multiply the memory by a thousand,
+so each row is cut into pieces of one width, and only its last piece is padded, with zeros.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.chunks import along_rows, masked, sum_over_rows
+from sgdkit.core.control import least
+from sgdkit.core.module import Module, static
+from sgdkit.core.tree import Tree
+from sgdkit.problems.data import float_type
+from sgdkit.problems.dense import Dense
+from sgdkit.problems.finite_sum import take
+
+
+def add_at(table: Array, indices: Array, values: Array) -> Array:
+    return table.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_at(table: Array, indices: Array, values: Any) -> Array:
+    return table.at[indices].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Pieces(Module):
+    """Some pieces of rows. `owners` gives the row of each, or is `None` if piece i is row i."""
+
+    columns: Array
+    values: Array
+    owners: Array | None
+
+    def dot(self, gathered: Array, z: Array) -> Array:
+        """Add to `z` the products with the parameters gathered at `columns`."""
+        sums = (along_rows(self.values, gathered) * gathered).sum(1)
+        return z + sums if self.owners is None else add_at(z, self.owners, sums)
+
+    def outer(self, theta: Array) -> Array:
+        """Each entry times its row's θ."""
+        theta = (theta if self.owners is None else take(theta, self.owners))[:, None]
+        return along_rows(self.values, theta) * theta
+
+
+class Rows(Module):
+    """Some rows of a `Sparse`, whose products cost time in proportion to their entries."""
+
+    source: "Sparse"
+    indices: Array
+
+    def fold(self, fn: Callable[[Tree, Pieces], Tree], carry: Tree) -> Tree:
+        """Pass the rows' pieces through `fn`, as many at a time as there are rows."""
+        source, size = self.source, len(self.indices)
+        if source.starts is None:
+            columns, values = take(source.columns, self.indices), take(source.values, self.indices)
+            return fn(carry, Pieces(columns, values, None))
+        stops = take(source.starts, self.indices + 1)
+        ends = jnp.cumsum(stops - take(source.starts, self.indices))
+
+        def group(index: Array, carry: Tree) -> Tree:
+            slots = index * size + jnp.arange(size, dtype=ends.dtype)
+            last = jnp.minimum(slots, ends[-1] - 1)
+            search = "compare_all" if size <= 128 else "scan"
+            owners = jnp.searchsorted(ends, last, side="right", method=search)
+            pieces = jnp.maximum(take(stops - ends, owners) + last, 0)
+            values = masked(take(source.values, pieces), slots == last)
+            return fn(carry, Pieces(take(source.columns, pieces), values, owners))
+
+        return lax.fori_loop(jnp.int32(0), -least(-ends[-1] // size), group, carry)
+
+    def matvec(self, x: Array, precision: Any = None) -> Array:
+        z = jnp.zeros((len(self.indices), *x.shape[1:]), x.dtype)
+        return self.fold(lambda z, pieces: pieces.dot(take(x, pieces.columns), z), z)
+
+    def rmatvec(self, theta: Array) -> Array:
+        g = jnp.zeros((self.source.shape[1], *theta.shape[1:]), theta.dtype)
+        return self.fold(lambda g, pieces: add_at(g, pieces.columns, pieces.outer(theta)), g)
+
+
+class Sparse(Pieces):
+    """A whole matrix. Row i has the pieces from `starts[i]` up to `starts[i + 1]`."""
+
+    starts: Array | None
+    shape: tuple[int, int] = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def entries(self) -> int:
+        return self.values.size
+
+    def rows(self, indices: Array) -> Rows:
+        return Rows(self, indices)
+
+    def matvec(self, x: Array, precision: Any = None) -> Array:
+        return self.dot(take(x, self.columns), jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype))
+
+    def rmatvec(self, theta: Array) -> Array:
+        def part(rows: tuple, fresh: Array | None) -> Array:
+            pieces = Pieces(rows[0], rows[1], None)
+            g = jnp.zeros((self.shape[1], *theta.shape[1:]), theta.dtype)
+            return add_at(g, pieces.columns, pieces.outer(masked(rows[2], fresh)))
+
+        per_piece = theta if self.owners is None else take(theta, self.owners)
+        size = max(1024, 4 * self.shape[1] // self.values.shape[1])
+        return sum_over_rows(part, (self.columns, self.values, per_piece), size)
+
+    precise_rmatvec = rmatvec
+
+    def _densely(self, name: str, per_row: Array, centre: Array | None) -> Array:
+        """A `Dense` sum over the rows, with a few hundred of them written out at a time."""
+
+        def part(rows: tuple, fresh: Array | None) -> Array:
+            def write(block: Array, pieces: Pieces) -> Array:
+                owners = jnp.arange(len(block)) if pieces.owners is None else pieces.owners
+                return block.at[owners[:, None], pieces.columns].add(pieces.values)
+
+            block = jnp.zeros((len(rows[0]), self.shape[1]), self.dtype)
+            dense = Dense(self.rows(rows[0]).fold(write, block))
+            return getattr(dense, name)(masked(rows[1], fresh), centre)
+
+        return sum_over_rows(part, (jnp.arange(self.shape[0], dtype=jnp.int32), per_row), 512)
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        return self._densely("gram", weights, centre)
+
+    def class_gram(self, p: Array, centre: Array | None = None) -> Array:
+        return self._densely("class_gram", p, centre)
+
+    def row_squares(self) -> Array:
+        return self.dot(self.values, jnp.zeros(self.shape[0], self.dtype))
+
+    def row_peaks(self) -> Array:
+        peaks = jnp.abs(self.values).max(1)
+        if self.owners is None:
+            return peaks
+        return jnp.zeros(self.shape[0], self.dtype).at[self.owners].max(peaks)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._replace(values=jnp.square(self.values)).rmatvec(weights)
+
+    def absolute(self) -> "Sparse":
+        return self._replace(values=jnp.abs(self.values))
+
+    def __repr__(self) -> str:
+        return f"sparse {self.dtype}{list(self.shape)}"
+
+
+def is_sparse(A: Any) -> bool:
+    return hasattr(A, "tocsr") or hasattr(A, "nse") or isinstance(A, Sparse)
+
+
+def as_sparse(A: Any) -> Sparse:
+    """Convert a SciPy matrix or array, a BCOO or a BCSR. The original is left as it was."""
+    if isinstance(A, Sparse):
+        return A
+    if hasattr(A, "nse"):
+        A = A.to_bcoo() if hasattr(A, "indptr") else A
+        A = A.update_layout(n_batch=0, n_dense=0) if A.n_batch or A.n_dense else A
+        if tree.is_traced(A):
+            return _from_traced(A)
+        import scipy.sparse  # Importing it takes longer than all of sgdkit.
+
+        where = np.asarray(A.indices)
+        real = (where < A.shape).all(1)
+        values = np.asarray(A.data).astype(float_type(A.dtype))
+        A = scipy.sparse.coo_array((values[real], tuple(where[real].T)), A.shape)
+    if A.dtype.kind == "c":
+        raise ValueError("A is complex. Split it into real and imaginary parts.")
+    with np.errstate(over="ignore"):
+        A = A.astype(float_type(A.dtype), copy=False).tocsr()
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    if not np.isfinite(A.data).all():
+        entry = np.argmin(np.isfinite(A.data))
+        checks.refuse_row("A", np.searchsorted(A.indptr, entry, "right") - 1, A.data[entry])
+    return _from_csr(A)
+
+
+def _width(lengths: np.ndarray) -> int:
+    """The width of least cost, counting an entry as 1 and a further piece as 8."""
+    counts = np.bincount(lengths)
+    sizes = np.flatnonzero(counts)
+    longest = max(1, int(sizes[-1]))
+    if longest * len(lengths) <= 2 * lengths.sum() + 4 * len(lengths):
+        return longest
+    widths = 2 ** np.arange(longest.bit_length())
+    pieces = np.maximum(-(-sizes // widths[:, None]), 1) @ counts[sizes]
+    return int(widths[np.argmin(pieces * (widths + 8))])
+
+
+def _from_csr(A: Any) -> Sparse:
+    lengths = np.diff(A.indptr)
+    width = _width(lengths)
+    counts = np.maximum(-(-lengths // width), 1)
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    columns, values = A.indices[: A.nnz].astype(np.int32, copy=False), A.data[: A.nnz]
+    if starts[-1] * width != A.nnz:
+        slots = np.arange(A.nnz) + np.repeat(starts[:-1] * width - A.indptr[:-1], lengths)
+        padded = np.zeros(starts[-1] * width, np.int32), np.zeros(starts[-1] * width, A.dtype)
+        padded[0][slots], padded[1][slots] = columns, values
+        columns, values = padded
+    ragged = starts[-1] > len(lengths)
+    return Sparse(
+        jnp.asarray(columns.reshape(-1, width)),
+        jnp.asarray(values.reshape(-1, width)),
+        jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), counts)) if ragged else None,
+        jnp.asarray(starts.astype(np.int32)) if ragged else None,
+        tuple(A.shape),
+    )
+
+
+def _from_traced(A: Any) -> Sparse:
+    """Row lengths are unknown under a trace, so each entry is a piece of its own."""
+    A = A.astype(float_type(A.dtype)).sum_duplicates(nse=A.nse).sort_indices()
+    rows, columns = A.indices.astype(jnp.int32).T
+    real = (rows < A.shape[0]) & (columns < A.shape[1])
+    starts = jnp.searchsorted(rows, jnp.arange(A.shape[0] + 1, dtype=jnp.int32))
+    rows, columns, values = jax.tree.map(lambda v: jnp.where(real, v, 0), (rows, columns, A.data))
+    return Sparse(columns[:, None], values[:, None], rows, starts, tuple(A.shape))

@@ -1,0 +1,1 @@
+"""The one driver, and `solve` and `sweep` on top of it. Import them from `sgdkit`."""

@@ -1,0 +1,58 @@
+"""Running compiled work in short rounds, so that it shows progress and answers Ctrl-C."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+_ROUND_SECONDS = 0.25
+
+
+class Pace:
+    """Sizes rounds to a quarter of a second."""
+
+    def __init__(self, first: int) -> None:
+        self.size = max(first, 1)
+
+    def stops(self, done: int, end: int) -> Iterator[int]:
+        """Where each round should stop. The caller waits for a round before it asks for more."""
+        while done < end:
+            size, began = min(self.size, end - done), time.perf_counter()
+            done += size
+            yield done
+            speedup = _ROUND_SECONDS / max(time.perf_counter() - began, 1e-6)
+            if size == self.size or speedup < 1:
+                self.size = max(int(size * min(max(speedup, 0.5), 64)), 1)
+
+
+class Bar:
+    """A progress bar. With `show=None` it appears after a second, on a terminal or in a notebook."""
+
+    def __init__(self, total: int, show: bool | None) -> None:
+        self._total, self._done, self._bar = total, 0, None
+        self._lock, self._began = threading.Lock(), time.perf_counter()
+        self._delay = 0.0 if show else 1.0 if show is None and _is_watched() else float("inf")
+
+    def add(self, steps: int) -> None:
+        with self._lock:
+            self._done += steps
+            if self._bar is None and time.perf_counter() - self._began >= self._delay:
+                from tqdm.auto import tqdm  # Most runs end before they need it.
+
+                self._bar = tqdm(
+                    total=self._total, unit="step", unit_scale=True, leave=not self._delay
+                )
+            if self._bar is not None:
+                self._bar.update(self._done - self._bar.n)
+
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,40 @@
+"""When a run evaluates its objective."""
+
+import numpy as np
+
+CAPACITY = 128
+_FREE = 2e7  # operations that nobody would notice
+
+
+def for_history(steps: int, step_cost: float, value_cost: float, records: int | None) -> np.ndarray:
+    """Counts spaced evenly on a log scale, by default as many as cost a tenth of the run."""
+    if records is None:
+        affordable = max(0.1 * steps * step_cost, _FREE) / value_cost
+        records = int(np.clip(affordable, 2, 64))
+    records = min(records, steps)
+    first = min(max(1.0, value_cost / step_cost), steps / records)
+    ideal = (
+        np.geomspace(first, steps, records)
+        if records > 2
+        else steps / 2.0 ** np.arange(records)[::-1]
+    )
+    marks, previous = [], 0
+    for index, mark in enumerate(ideal):
+        previous = min(max(round(mark), previous + 1), steps - (records - 1 - index))
+        marks.append(previous)
+    return np.array([*marks[:-1], steps], np.int64)
+
+
+def for_tolerance(steps: int, spacing: int) -> np.ndarray:
+    """Multiples of `spacing`, each about a tenth later than the last: a run overshoots little."""
+    spacing = min(spacing, steps)
+    growth = max(1.1, (steps / spacing) ** (1 / (CAPACITY - 12)))
+    marks = [1]
+    while marks[-1] * spacing < steps:
+        marks.append(max(marks[-1] + 1, round(marks[-1] * growth)))
+    return np.array([mark * spacing for mark in marks[:-1]][: CAPACITY - 1] + [steps], np.int64)
+
+
+def padded(marks: np.ndarray) -> np.ndarray:
+    """Always the same length, so that another number of steps compiles nothing."""
+    return np.concatenate([marks, np.full(CAPACITY - len(marks), marks[-1])])

@@ -1,0 +1,94 @@
+"""The checks and conversions that `solve` and `sweep` make before anything is compiled."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method, State
+from sgdkit.problems.base import Problem
+from sgdkit.problems.linear import LinearModel
+from sgdkit.run import outputs, records
+from sgdkit.run.loop import Clock, RunState
+
+
+def check_problem(problem: Any) -> None:
+    checks.instance("problem", problem, Problem, "sk.LinearModel(A, b, loss) or sk.Objective(fun)")
+
+
+def check_method(method: Any) -> None:
+    if isinstance(method, optax.GradientTransformation):
+        raise TypeError("method is an optax transformation. Wrap it: sk.Optax(transformation).")
+    checks.instance("method", method, Method, "sk.SGD(0.1)")
+
+
+def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
+    """The start, or `None` if the compiled program makes it; and zeros of its shape, for sizes."""
+    if x0 is None and isinstance(problem, LinearModel):
+        like = jax.tree.map(
+            lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), problem._shapes
+        )
+        return None, like
+    x0 = problem._start(x0)
+    if not tree.size(x0):
+        raise ValueError("x0 has no entries. Give at least one float to optimise.")
+    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x0)
+    return x0, x0
+
+
+def check_output(problem: Problem, output: str | None) -> None:
+    if output is not None:
+        checks.choice("output", output, outputs.NAMES)
+    if output == "best" and not problem._has_value:
+        raise ValueError('output="best" needs values. Give the Oracle its value function.')
+
+
+def check_state(state: Any, method: Method, x0: Tree, output: str | None) -> None:
+    checks.instance("state", state, RunState | State, "solution.state")  # type: ignore[arg-type]
+    if x0 is not None:
+        raise ValueError("Give x0 or state, not both: state already holds the iterate.")
+    inner = state.method_state if isinstance(state, RunState) else state
+    if isinstance(state, RunState):
+        if state.method_name != type(method).__name__:
+            raise ValueError(
+                f"state comes from {state.method_name}, not {type(method).__name__}. "
+                "To change method, pass x0=solution.x instead."
+            )
+        if output not in (None, state.output.name):
+            raise ValueError(
+                f"state keeps output={state.output.name!r}, not {output!r}. Leave output out, or "
+                "start afresh with x0=solution.x."
+            )
+    if method.step_size is None and inner.schedule is None:
+        raise ValueError("state comes from a run with a step_size of its own. Give it again.")
+
+
+def with_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Method]:
+    """Every number in the working dtype, so that 1, 1.0 and an array all share one program."""
+    names = ["penalty", "constraint", "_constants"] + ["loss"] * isinstance(problem, LinearModel)
+    numbers = tree.astype({name: getattr(problem, name) for name in names}, dtype)
+    return problem._replace(**numbers), tree.astype(method, dtype)
+
+
+def history_marks(
+    problem: Problem, method: Method, like: Tree, steps: int, count: Any
+) -> np.ndarray:
+    if count is not None and checks.integer("records", count) > records.CAPACITY:
+        raise ValueError(f"records must be at most {records.CAPACITY}, but got {count}.")
+    value_cost = problem._cost(like, "full") / 2 + 8 * tree.size(like) + 5000
+    return records.for_history(steps, method._cost(problem, like), value_cost, count)
+
+
+def first_round(problem: Problem, method: Method, like: Tree, runs: int = 1) -> int:
+    """Steps that surely take under a second. A user's function may cost anything."""
+    known = isinstance(problem, LinearModel) and problem.loss._has_conjugate
+    return int(1e9 / (runs * method._cost(problem, like))) if known else 8
+
+
+def clock_at(count: Count) -> Clock:
+    return Clock(count, Count.of(0), np.int32(0))  # type: ignore[arg-type]

@@ -1,0 +1,99 @@
+"""The result of one run."""
+
+import textwrap
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.module import Module, brief, static
+from sgdkit.core.tree import Tree
+from sgdkit.run.stopping import Status
+
+
+class History(NamedTuple):
+    """The objective at what would have been returned after each of these numbers of steps."""
+
+    steps: Any
+    value: Any
+
+
+class Solution(Module):
+    """What `solve` returns. Print it for an account in words.
+
+    Attributes:
+        x: The answer.
+        value: The objective at `x`; `inf` if the run diverged.
+        gap: A proven bound on value − optimum for a convex problem; `inf` where there is none.
+        status: An `sk.Status`.
+        steps: The steps taken, with those before a resumption.
+        history: At most 128 records of this call, as `.steps` and `.value`.
+        state: Pass it back to `solve` to go on. `state.x` is the last iterate.
+        method: The method that ran.
+        output: Which of the iterates, or which mean of them, `x` is.
+    """
+
+    x: Tree
+    value: Any
+    gap: Any
+    status: Any
+    steps: Any
+    history: History
+    state: Any
+    method: Any
+    output: str = static(default="last")
+    _test: str | None = static(default=None)
+    _reason: str | None = static(default=None)
+    _tol: Any = None
+
+    def __repr__(self) -> str:
+        if tree.is_traced(self) or np.ndim(self.value):
+            return f"Solution(value={brief(self.value)}, status={brief(self.status)})"
+        status = Status(int(self.status))
+        rows = {
+            "status": f"{status.name} after {int(self.steps):,} steps. {self._account(status)}",
+            "value": f"{float(self.value):.7g}",
+            "gap": self._gap_in_words(),
+            "method": f"{self.method}" + (f", chosen for {self._reason}" if self._reason else ""),
+            "x": f"{brief(self.x)}, output {self.output!r}",
+        }
+        lines = (
+            textwrap.fill(text, 100, initial_indent=f"  {name:8}", subsequent_indent=" " * 10)
+            for name, text in rows.items()
+        )
+        return "\n".join(["Solution", *lines])
+
+    def _gap_in_words(self) -> str:
+        if np.isinf(self.gap):
+            return "inf: nothing is proven. A bounded set or a penalty gives a certificate."
+        return f"{float(self.gap):.3g}: the value is at most this far above the optimum."
+
+    def _account(self, status: Status) -> str:
+        tol = None if self._tol is None else f"tol={float(self._tol):.3g}"
+        if status == Status.CONVERGED and self._test == "stationarity":
+            return f"x is stationary to {tol}, which is no proof of optimality."
+        if status == Status.CONVERGED:
+            return f"The {self._test} meets {tol}."
+        if status == Status.MAX_STEPS:
+            missed = f"That was not enough for {tol}. " if tol else ""
+            return f"{missed}To go on, pass state=solution.state."
+        if status == Status.STALLED:
+            return f"Progress stopped short of {tol}. {self._cure()}"
+        if status == Status.DIVERGED:
+            return (
+                "The run blew up. Try a smaller step_size, and check x0 and the gradient for NaN."
+            )
+        if status == Status.INFEASIBLE:
+            return "No point meets all the constraints."
+        return "The objective falls without bound."
+
+    def _cure(self) -> str:
+        others = "scale the columns, loosen tol, or check that the step is not too large and that"
+        others += " a minimiser exists (separable classes need a penalty)."
+        if np.asarray(self.value).dtype == np.float64:
+            return f"Even float64 may be too coarse: {others}"
+        switch = (
+            "" if jax.config.jax_enable_x64 else 'jax.config.update("jax_enable_x64", True) and '
+        )
+        return f"Float32 may be too coarse: turn on x64 with {switch}float64 input, {others}"

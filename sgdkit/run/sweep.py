@@ -1,0 +1,198 @@
+"""Many runs: the driver under `vmap`."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method
+from sgdkit.problems.base import Problem
+from sgdkit.run import grid as grids
+from sgdkit.run import request, tiles
+from sgdkit.run.batched import Job, Layout
+from sgdkit.run.loop import Mode, Run, RunState
+from sgdkit.run.solution import History
+from sgdkit.run.stopping import Status
+from sgdkit.run.sweep_result import Sweep
+
+
+def sweep(
+    problem: Problem,
+    method: Method,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    seeds: Any = 1,
+    x0: Tree = None,
+    steps: int,
+    output: str | None = None,
+    score: Callable[[Tree], Any] | None = None,
+    progress: bool | None = None,
+    state: RunState | None = None,
+    records: int | None = None,
+    tile_size: int | None = None,
+) -> Sweep:
+    """Run every combination of the grid's values with every seed, as one compiled program.
+
+    Entry `[i, s]` equals `solve` with that value and `seed=s`, to rounding. Runs with the same seed
+    see the same batches. The other arguments are those of `solve`.
+
+    Args:
+        grid: Maps paths such as `"step_size"`, `"step_size.initial"` or
+            `"problem.penalty.strength"` to their values.
+        seeds: How many, counting from 0, or a list of them.
+        score: Ranks the runs by `score(x)`, say a validation loss, instead of by the objective.
+        state: An earlier sweep's `.state`, to go on from.
+        tile_size: The most runs in flight on a core or device. By default, what fits its memory.
+
+    >>> problem = sk.Objective(lambda x: x @ x / 2)
+    >>> runs = sk.sweep(problem, sk.GradientDescent(), {"step_size": [0.1, 1.0, 1e9]},
+    ...                 x0=jnp.ones(2), steps=10)
+    >>> runs.value.shape, runs.best_params
+    ((3, 1), {'step_size': 1.0})
+    """
+    request.check_problem(problem)
+    request.check_method(method)
+    request.check_output(problem, output)
+    if score is not None:
+        checks.function("score", score, "score(x)")
+    steps, seeds = checks.integer("steps", steps), _seeds(seeds)
+    values = grids.parse(problem, method, grid)
+    shape = (*map(grids.length, values.values()), len(seeds))
+    first = grids.configure(problem, method, {k: grids.entry(v, 0) for k, v in values.items()})
+    if state is not None:
+        _check_state(state, shape, first[1], x0, output)
+    x0, like = request.starting_point(problem, x0 if state is None else _first_point(state, shape))
+    if state is None:
+        first[1]._check(first[0], like)
+    _check_room(shape, like)
+
+    dtype = tree.dtype(like)
+    marks = request.history_marks(*first, like, steps, records)
+    job = Job(
+        Mode(output, None),
+        tuple(values),
+        *request.with_dtype(problem, method, dtype),
+        x0=x0 if state is None else None,
+        marks=marks,
+        dtype=dtype,
+    )
+    numbers = [_as_numbers(key, v, dtype) for key, v in values.items()]
+    words = _words(seeds) if state is None else state.words[(0,) * len(values)]
+    tile_size = None if tile_size is None else checks.integer("tile_size", tile_size)
+    layout = job.lay_out(shape, first, like, tile_size)
+    pace = functools.partial(request.first_round, *first, like)
+    run, before = job.run(layout, numbers, words, state, pace, progress)
+    return _package(run, before, layout, job, words, values, seeds, method, score)
+
+
+def _seeds(seeds: Any) -> Any:
+    if np.ndim(seeds) == 0:
+        return np.arange(checks.integer("seeds", seeds))
+    if np.ndim(seeds) != 1 or not len(seeds):
+        raise ValueError(f"seeds must be a count or a list of integers, but got {seeds!r}.")
+    if tree.is_traced(seeds):
+        return jnp.asarray(seeds)
+    return np.array([checks.integer("Each of seeds", seed, 0) for seed in np.asarray(seeds)])
+
+
+def _words(seeds: Any) -> Any:
+    if tree.is_traced(seeds):
+        return jax.vmap(random.seed_words)(seeds)
+    words = Count.of(seeds)
+    return np.stack([words.high, words.low], axis=1)
+
+
+def _as_numbers(key: str, values: Any, dtype: Any) -> Any:
+    """Floats, unless they are data, in which integers may be labels or indices."""
+    if key.split(".")[:2] in (["problem", "data"], ["problem", "args"], ["problem", "b"]):
+        return values
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), values)
+
+
+def _check_state(state: Any, shape: tuple, method: Method, x0: Tree, output: str | None) -> None:
+    checks.instance("state", state, RunState, "runs.state")
+    request.check_state(state, method, x0, output)
+    if state.words.shape[:-1] != shape:
+        raise ValueError(
+            f"state holds runs of shape {state.words.shape[:-1]}, but grid and seeds make {shape}. "
+            "Pass the same grid and seeds again."
+        )
+
+
+def _first_point(state: RunState, shape: tuple) -> Tree:
+    return grids.entry(state, (0,) * len(shape)).x
+
+
+def _check_room(shape: tuple, like: Tree) -> None:
+    runs = math.prod(shape)
+    needed, room = runs * (tree.nbytes(like) + 64), tiles.host_memory()
+    if 2 * needed > room:
+        raise ValueError(
+            f"The result of this sweep, {runs:,} runs of {tree.size(like):,} parameters, takes "
+            f"{needed / 1e9:,.1f} GB, and the memory is {room / 1e9:,.1f} GB. Use a smaller grid "
+            "or fewer seeds."
+        )
+
+
+def _package(
+    run: Run,
+    before: Any,
+    layout: Layout,
+    job: Job,
+    words: Any,
+    values: dict,
+    seeds: Any,
+    method: Method,
+    score: Callable | None,
+) -> Sweep:
+    verdict, traced = run.verdict, tree.is_traced(run)
+    xp = jnp if traced else np
+    ranks = verdict.value if score is None else _scores(score, verdict.x, layout)
+    fine = (verdict.status != Status.DIVERGED.value) & ~xp.isnan(ranks)
+    state = None
+    if run.state is not None:
+        every = xp.broadcast_to(words, (*layout.shape, 2))
+        state = RunState(run.state, run.output, every, type(method).__name__)
+    marks = np.minimum(job.marks, INT32_MAX).astype(np.int32) if traced else job.marks
+    arrays = verdict.x, verdict.value, verdict.gap, verdict.status, xp.where(fine, ranks, np.inf)
+    x, value, gap, status, ranks = arrays if traced else layout.place(arrays)
+    history = History(before + marks, verdict.values)
+    fields = x, value, gap, status, verdict.steps.read(), ranks, history, state, seeds, method
+    return Sweep(*fields, tuple(values.values()), tuple(values), run.output.name)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _score_all(score: Callable, x: Tree, batch_size: int) -> Any:
+    def one(x: Tree) -> Any:
+        value = jnp.asarray(score(x))
+        if value.size != 1:
+            raise ValueError(f"score must return one number, but returned shape {value.shape}.")
+        return value.reshape(()).astype(tree.dtype(x))
+
+    return jax.lax.map(one, x, batch_size=batch_size)
+
+
+def _scores(score: Callable, x: Tree, layout: Layout) -> Any:
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(layout.shape) :]), x)
+    size = min(layout.entries * layout.seeds, math.prod(layout.shape))
+    try:
+        scores = _score_all(score, flat, size)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        if tree.is_traced(x):
+            raise
+        # A score written with NumPy or scikit-learn gets one run at a time.
+        runs = range(math.prod(layout.shape))
+        finite = (grids.entry(flat, i) for i in runs)
+        scores = np.array([_or_inf(score, point) for point in finite], tree.dtype(x))
+    return (scores if tree.is_traced(scores) else np.asarray(scores)).reshape(layout.shape)
+
+
+def _or_inf(score: Callable, x: Tree) -> float:
+    return float(score(x)) if all(np.isfinite(leaf).all() for leaf in tree.floats(x)) else np.inf

@@ -1,0 +1,88 @@
+"""Cutting a sweep into tiles that fit the cache and the memory, and running them on all cores."""
+
+import contextlib
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+
+_CACHE_BYTES = 2**19
+_SHARED_ENOUGH = 32  # step sizes in a tile, for the batch's gather to be a small part of a step
+
+
+def cores() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_memory() -> int:
+    """The bytes that this process may use, as far as the system says."""
+    limits = [2**36]
+    with contextlib.suppress(ValueError, OSError, AttributeError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(ValueError, OSError), open("/sys/fs/cgroup/memory.max") as file:
+        limits.append(int(file.read()))
+    return min(limits)
+
+
+def device_memory() -> int:
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit") or host_memory()
+
+
+def shape(
+    entries: int, seeds: int, hot_bytes: int, peak_bytes: float, most: int | None, workers: int
+) -> tuple[int, int]:
+    """The grid entries and the seeds in a tile. Entries come first, since they share batches."""
+    if most is None:
+        most = int(device_memory() / 8 / cores() // peak_bytes)
+        if jax.default_backend() == "cpu":
+            most = min(most, max(_CACHE_BYTES // hot_bytes, min(entries, _SHARED_ENOUGH)))
+        most = min(most, -(-entries * seeds // workers))
+    columns = -(-entries // min(max(most, 1), entries))
+    across = -(-entries // columns)
+    rows = -(-seeds // min(max(most // across, 1), seeds))
+    # Equal numbers of tiles for each worker leave none idle at the end.
+    multiple = workers // math.gcd(workers, columns)
+    rows = min(-(-rows // multiple) * multiple, seeds)
+    return across, -(-seeds // rows)
+
+
+def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, workers: int) -> list:
+    """`work(item, cancelled)` for each item. A compiled loop uses one core, so each gets a thread."""
+    cancelled = threading.Event()
+    if workers == 1 or len(items) == 1:
+        return [work(item, cancelled) for item in items]
+    # JAX's context managers act on one thread, so the workers enter the caller's again.
+    settings = [
+        (getattr(jax, name), getattr(jax.config, f"jax_{name}"))
+        for name in (
+            "enable_x64",
+            "default_device",
+            "default_matmul_precision",
+            "numpy_dtype_promotion",
+            "numpy_rank_promotion",
+            "debug_nans",
+        )
+    ]
+
+    def as_caller(item: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for manager, value in settings:
+                stack.enter_context(manager(value))
+            return None if cancelled.is_set() else work(item, cancelled)
+
+    with ThreadPoolExecutor(workers) as pool:
+        futures = [pool.submit(as_caller, item) for item in items]
+        try:
+            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                for future in state.done:
+                    future.result()
+        finally:
+            cancelled.set()
+        return [future.result() for future in futures]

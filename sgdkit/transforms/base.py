@@ -1,0 +1,92 @@
+"""Turning a rule that gives the next parameters into an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from sgdkit import schedules
+from sgdkit.core import tree
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+
+
+class RuleState(NamedTuple):
+    """`count` is a 64-bit step count, as its high and low words."""
+
+    count_words: Array
+    memory: Any
+
+    @property
+    def steps(self) -> Count:
+        return Count(self.count_words[0], self.count_words[1])
+
+
+class Turn(NamedTuple):
+    """What a rule sees. `x` and `updates` are in working precision."""
+
+    x: Tree
+    updates: Tree
+    rate: Array
+    count: Count
+    memory: Any
+
+
+def from_rule(
+    name: str,
+    learning_rate: Any,
+    rule: Callable[[Turn], tuple[Tree, Any]],
+    begin: Callable[[Tree], Any] = lambda x: (),
+) -> optax.GradientTransformation:
+    rate = schedules._checked("learning_rate", learning_rate)
+    if rate is None or isinstance(rate, schedules.Polyak):
+        raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
+
+    def init(params: Tree) -> RuleState:
+        return RuleState(jnp.zeros(2, jnp.uint32), begin(tree.widen(tree.as_point(params))))
+
+    def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
+        x, steps = tree.widen(require(name, params)), state.steps
+        turn = Turn(
+            x,
+            aligned(updates, x),
+            schedules._evaluate(rate, steps, tree.dtype(x)),
+            steps,
+            state.memory,
+        )
+        new, memory = rule(turn) if tree.size(x) else (x, state.memory)
+        steps = steps + 1
+        return towards(params, new), RuleState(jnp.stack([steps.high, steps.low]), memory)
+
+    return optax.GradientTransformation(init, update)
+
+
+def require(name: str, params: Tree) -> Tree:
+    if params is None:
+        raise ValueError(f"{name} needs the parameters: call update(updates, state, params).")
+    return params
+
+
+def aligned(updates: Tree, x: Tree) -> Tree:
+    """`updates` with the leaves of `x` wherever those are not floats."""
+
+    def pick(leaf: Any, update: Any) -> Any:
+        if not tree.is_float(leaf):
+            return leaf
+        return jnp.zeros_like(leaf) if update is None else jnp.asarray(update, leaf.dtype)
+
+    return jax.tree.map(pick, x, updates)
+
+
+def towards(params: Tree, new: Tree) -> Tree:
+    """The updates that take `params` to `new`, to the rounding of one addition."""
+
+    def difference(old: Any, new: Any) -> Array:
+        if not tree.is_float(old):
+            return jnp.zeros_like(old)
+        return (new - jnp.asarray(old, new.dtype)).astype(jnp.result_type(old))
+
+    return jax.tree.map(difference, params, new)

@@ -1,0 +1,64 @@
+"""A projection or a prox, after any optimiser."""
+
+from typing import Any
+
+import optax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Tree
+from sgdkit.penalties import Penalty
+from sgdkit.penalties.base import check_pair
+from sgdkit.sets import Set
+from sgdkit.transforms.base import Turn, aligned, from_rule, require, towards
+
+
+def check_geometry(penalty: Any, constraint: Any, diagonal: bool = False) -> None:
+    if penalty is not None:
+        checks.instance("penalty", penalty, Penalty, "sk.penalties.L1(0.1)")
+    if constraint is not None:
+        checks.instance("constraint", constraint, Set, "sk.sets.L2Ball(1.0)")
+    check_pair(penalty, constraint, diagonal)
+
+
+def project(set: Set) -> optax.GradientTransformation:
+    """Change the updates u so that x + u is P(x + u), the projection on the set.
+
+    >>> import optax
+    >>> optimizer = optax.chain(optax.sgd(1.0), sk.transforms.project(sk.sets.NonNegative()))
+    >>> x = jnp.array([1.0, 3.0])
+    >>> updates, _ = optimizer.update(jnp.array([2.0, 2.0]), optimizer.init(x), x)
+    >>> print(optax.apply_updates(x, updates))
+    [0. 1.]
+    """
+    checks.instance("set", set, Set, "sk.sets.L2Ball(1.0)")
+
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        x = tree.widen(require("project", params))
+        moved = tree.add_scaled(x, 1.0, aligned(updates, x))
+        return towards(params, set._project(moved, None) if tree.size(x) else x), state
+
+    return optax.GradientTransformation(optax.init_empty_state, update)
+
+
+def prox(
+    penalty: Penalty, learning_rate: Any, constraint: Set | None = None
+) -> optax.GradientTransformation:
+    """Change the updates u so that x + u is the prox of x + u, with step `learning_rate`.
+
+    After `optax.sgd` with the same rate this is proximal SGD. For a set as well, pass it here:
+    chaining `prox` and `project` does not in general give their joint prox.
+
+    >>> import optax
+    >>> optimizer = optax.chain(optax.sgd(1.0), sk.transforms.prox(sk.penalties.L1(2.0), 1.0))
+    >>> x = jnp.array([1.0, 3.0])
+    >>> updates, _ = optimizer.update(jnp.zeros(2), optimizer.init(x), x)
+    >>> print(optax.apply_updates(x, updates))
+    [0. 1.]
+    """
+    checks.instance("penalty", penalty, Penalty, "sk.penalties.L1(0.1)")
+    check_geometry(penalty, constraint)
+
+    def rule(turn: Turn) -> tuple[Tree, Any]:
+        return penalty._prox(tree.add_scaled(turn.x, 1.0, turn.updates), turn.rate, constraint), ()
+
+    return from_rule("prox", learning_rate, rule)
