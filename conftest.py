@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import matplotlib
+import numpy as np
 import pytest
 
 import sgdkit as sk
 
 matplotlib.use("Agg")
+np.set_printoptions(precision=4, suppress=True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -20,7 +20,6 @@ class VarianceReduced(Stochastic):
     """A method for a smooth mean over examples, whose noise vanishes at the optimum."""
 
     _settles = True
-    _elementwise = True
 
     def _check(self, problem: Problem, x0: Tree) -> None:
         name = type(self).__name__
@@ -66,6 +65,8 @@ class SVRG(VarianceReduced):
     >>> print(sk.solve(problem, sk.SVRG(), steps=200).x.round(3))
     [1.4]
     """
+
+    _elementwise = True
 
     inner_steps: Number = optional_number(default=None, kw_only=True)
     anchor: str | None = static(default=None, kw_only=True)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core.chunks import along_rows, masked, sum_over_rows
+from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.module import Module
 from sgdkit.core.tree import HIGHEST
 from sgdkit.problems.finite_sum import take
@@ -13,6 +13,7 @@ from sgdkit.problems.finite_sum import take
 
 def transposed_product(A: Array, B: Array, precision: Any = HIGHEST) -> Array:
     """AᵀB."""
+    A, B = (B, A) if B.ndim == 1 else (A, B)
     return lax.dot_general(A, B, (((0,), (0,)), ((), ())), precision=precision)
 
 
@@ -32,8 +33,11 @@ class Dense(Module):
 
     def matvec(self, x: Array, precision: Any = None) -> Array:
         if len(self.matrix) == 1:
-            # A library product would keep XLA from making the whole loop one kernel.
-            return (along_rows(self.matrix[0], x) * x).sum(0)[None]
+            # A matrix product would keep XLA from making the whole loop one kernel.
+            return transposed_product(x, self.matrix[0], precision)[None]
+        if x.ndim == 1:
+            # With x first, a sweep's runs stay on the leading axis and nothing is transposed.
+            return lax.dot_general(x, self.matrix, (((0,), (1,)), ((), ())), precision=precision)
         return jnp.matmul(self.matrix, x, precision=precision)
 
     def rmatvec(self, theta: Array) -> Array:

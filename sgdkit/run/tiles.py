@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 2**21
 _SHARED_ENOUGH = 32  # step sizes in a tile, for the batch's gather to be a small part of a step
 
 

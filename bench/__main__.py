@@ -1,0 +1,53 @@
+"""Run the benchmarks, print their tables, and rewrite them in docs/benchmarks.md."""
+
+import argparse
+import importlib
+import re
+from pathlib import Path
+
+import jax
+
+TABLES = {
+    "projections": "projections.rows",
+    "constrained-sweep": "sweeps.constrained",
+    "sweep": "sweeps.unconstrained",
+    "one-run": "single.dense",
+    "sparse": "single.sparse",
+    "first-call": "overheads.first_calls",
+    "memory": "overheads.memory",
+}
+HEADER = "| Work | sgdkit | Peer | Speed-up | Target | First calls |\n|---|---|---|---|---|---|"
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+
+
+def measure(name):
+    module, function = TABLES[name].split(".")
+    lines = [f"JAX {jax.__version__} on the {jax.default_backend().upper()}:", "", HEADER]
+    print(f"\n{name}", *lines, sep="\n", flush=True)
+    for row in getattr(importlib.import_module(f"bench.{module}"), function)():
+        lines.append(row.markdown())
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
+
+
+def record(name, table):
+    line = "oldest" if jax.__version_info__ < (0, 11) else "newest"
+    marker = f"<!-- {name}, {line} -->"
+    pattern = f"{marker}.*?<!-- end -->"
+    PAGE.write_text(re.sub(pattern, f"{marker}\n{table}\n<!-- end -->", PAGE.read_text(), flags=re.S))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    parser.add_argument("--dry", action="store_true", help="leave the docs as they are")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(TABLES):
+        parser.error(f"no table is called {', '.join(unknown)}")
+    for name in options.names or TABLES:
+        table = measure(name)
+        if not options.dry:
+            record(name, table)
+
+
+main()

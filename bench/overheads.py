@@ -1,0 +1,93 @@
+"""First calls and peak memory, each measured in a fresh process."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+
+from bench.timing import Row, duration, once
+
+
+def in_child(name, *args):
+    command = [sys.executable, "-m", "bench.overheads", name, json.dumps(args)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+
+
+def compile_time(who, radius, swept):
+    """The first call, less the second."""
+    import jax
+    import jax.numpy as jnp
+
+    import sgdkit as sk
+    from bench import data, sweeps
+
+    A, b = data.gaussian(5000, 784)
+    A, b = jnp.asarray(A), jnp.asarray(b)
+    rates, seeds = (sweeps.RATES, 8) if swept else (sweeps.RATES[:1], 1)
+    keys = jax.random.split(jax.random.key(0), seeds)
+    jax.jit(lambda x: x + 1)(b)  # Starting the compiler is no part of either's cost.
+    constraint = None if radius is None else sk.sets.L1Ball(radius)
+    problem, method = sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint), sk.SGD(0.1, 32)
+
+    def call():
+        if who == "optax":
+            return sweeps.optax_sweep(A, b, rates, keys, radius, 32, 20)
+        if swept:
+            return sk.sweep(problem, method, {"step_size": rates}, seeds=seeds, steps=20).value
+        return sk.solve(problem, method, steps=20).value
+
+    return once(call)[0] - once(call)[0]
+
+
+def import_time():
+    import optax  # noqa: F401
+
+    began = time.perf_counter()
+    import sgdkit  # noqa: F401
+
+    return time.perf_counter() - began
+
+
+def first_calls():
+    for swept, name in (False, "solve"), (True, "sweep"):
+        for radius, kind in (None, "no constraint"), (50.0, "ℓ1 ball"):
+            pairs = [[in_child("compile_time", who, radius, swept) for who in ("ours", "optax")] for _ in range(5)]
+            ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+            yield Row(f"{name}, {kind}", duration(ours), f"optax {duration(theirs)}", theirs / ours, 1 / 3)
+
+
+def megabytes(field):
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith(field)) / 1024
+
+
+def peak_memory(n, d, entries, steps):
+    """How far a warm sweep takes the process above what it held with the data loaded."""
+    import sgdkit as sk
+    from bench import data
+
+    problem = sk.LinearModel(*data.gaussian(n, d), sk.losses.Logistic())
+    grid = {"step_size": [0.01] * entries}
+    tiny = sk.LinearModel(*data.gaussian(50, 5), sk.losses.Logistic())
+    sk.sweep(tiny, sk.SGD(), grid, seeds=2, steps=1)
+    with open("/proc/self/clear_refs", "w") as reset:
+        reset.write("5")
+    before = megabytes("VmRSS")
+    sk.sweep(problem, sk.SGD(), grid, seeds=8, steps=steps)
+    return megabytes("VmHWM") - before
+
+
+def memory():
+    if sys.platform != "linux":
+        yield Row("peak memory", "needs Linux's /proc", "", None, None)
+        return
+    n, d = 100_000, 784
+    for entries, steps in (32, 1000), (32, 100_000), (320, 1000):
+        extra = in_child("peak_memory", n, d, entries, steps)
+        work = f"{8 * entries:,} runs, {steps:,} steps"
+        yield Row(work, f"data + {extra:.0f} MB", f"data {n * d * 4 / 2**20:.0f} MB", None, None)
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
