@@ -34,7 +34,9 @@ def record(name, table):
     line = "oldest" if jax.__version_info__ < (0, 11) else "newest"
     marker = f"<!-- {name}, {line} -->"
     pattern = f"{marker}.*?<!-- end -->"
-    PAGE.write_text(re.sub(pattern, f"{marker}\n{table}\n<!-- end -->", PAGE.read_text(), flags=re.S))
+    PAGE.write_text(
+        re.sub(pattern, f"{marker}\n{table}\n<!-- end -->", PAGE.read_text(), flags=re.S)
+    )
 
 
 def main():

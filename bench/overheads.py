@@ -28,7 +28,10 @@ def compile_time(who, radius, swept):
     keys = jax.random.split(jax.random.key(0), seeds)
     jax.jit(lambda x: x + 1)(b)  # Starting the compiler is no part of either's cost.
     constraint = None if radius is None else sk.sets.L1Ball(radius)
-    problem, method = sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint), sk.SGD(0.1, 32)
+    problem, method = (
+        sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint),
+        sk.SGD(0.1, 32),
+    )
 
     def call():
         if who == "optax":
@@ -52,9 +55,14 @@ def import_time():
 def first_calls():
     for swept, name in (False, "solve"), (True, "sweep"):
         for radius, kind in (None, "no constraint"), (50.0, "ℓ1 ball"):
-            pairs = [[in_child("compile_time", who, radius, swept) for who in ("ours", "optax")] for _ in range(5)]
+            pairs = [
+                [in_child("compile_time", who, radius, swept) for who in ("ours", "optax")]
+                for _ in range(5)
+            ]
             ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-            yield Row(f"{name}, {kind}", duration(ours), f"optax {duration(theirs)}", theirs / ours, 1 / 3)
+            yield Row(
+                f"{name}, {kind}", duration(ours), f"optax {duration(theirs)}", theirs / ours, 1 / 3
+            )
 
 
 def megabytes(field):

@@ -18,7 +18,9 @@ def compare(work, A, b, epochs, rate, batch_size, target):
     model = SGDClassifier("log_loss", alpha=STRENGTH, fit_intercept=False, **options)
     times = race(
         {
-            "ours": lambda: sk.solve(problem, method, steps=examples // batch_size, output="last").x,
+            "ours": lambda: (
+                sk.solve(problem, method, steps=examples // batch_size, output="last").x
+            ),
             "sklearn": lambda: model.fit(A, b).coef_[0],
         }
     )

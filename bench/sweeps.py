@@ -34,7 +34,10 @@ def optax_sweep(A, b, rates, keys, radius, batch_size, steps):
             x, state = carry
             updates, state = optimizer.update(jax.grad(loss)(x, A[batch], b[batch]), state)
             x = optax.apply_updates(x, updates)
-            return (x if radius is None else optax.projections.projection_l1_ball(x, radius), state), None
+            return (
+                x if radius is None else optax.projections.projection_l1_ball(x, radius),
+                state,
+            ), None
 
         x = jnp.zeros(A.shape[1])
         x = jax.lax.scan(step, (x, optimizer.init(x)), batches)[0][0]
@@ -54,7 +57,9 @@ def contenders(radius, batch_size, steps):
     method, grid = sk.SGD(batch_size=batch_size), {"step_size": RATES}
     keys = jax.random.split(jax.random.key(0), SEEDS)
     return {
-        "ours": lambda: sk.sweep(problem, method, grid, seeds=SEEDS, steps=steps, output="last").value,
+        "ours": lambda: (
+            sk.sweep(problem, method, grid, seeds=SEEDS, steps=steps, output="last").value
+        ),
         "optax": lambda: optax_sweep(A, b, RATES, keys, radius, batch_size, steps),
     }
 
@@ -68,15 +73,28 @@ def constrained():
     for radius in 5.0, 50.0:
         times = race(contenders(radius, 32, 500))
         check(times["ours"], times["optax"])
-        yield versus(f"ℓ1 ball of radius {radius:g}, batch 32, 500 steps", times["ours"], "optax", times["optax"], 20)
+        yield versus(
+            f"ℓ1 ball of radius {radius:g}, batch 32, 500 steps",
+            times["ours"],
+            "optax",
+            times["optax"],
+            20,
+        )
 
 
 def scikit_learn_sweep(epochs):
     A, b = data.mnist_binary()
 
     def fit(rate, seed):
-        options = {"learning_rate": "constant", "eta0": float(rate), "max_iter": epochs, "tol": None}
-        model = SGDClassifier("log_loss", penalty=None, fit_intercept=False, random_state=seed, **options)
+        options = {
+            "learning_rate": "constant",
+            "eta0": float(rate),
+            "max_iter": epochs,
+            "tol": None,
+        }
+        model = SGDClassifier(
+            "log_loss", penalty=None, fit_intercept=False, random_state=seed, **options
+        )
         return np.logaddexp(0, -b * (A @ model.fit(A, b).coef_[0])).mean()
 
     with warnings.catch_warnings(action="ignore"):

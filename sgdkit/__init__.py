@@ -1,6 +1,6 @@
 """Stochastic and constrained convex optimisation on JAX."""
 
-from sgdkit import losses, mirrors, penalties, plot, schedules, sets, transforms
+from sgdkit import losses, mirrors, penalties, plot, schedules, sets, theory, transforms
 from sgdkit.core.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.methods.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.adagrad import AdaGrad
@@ -68,6 +68,7 @@ __all__ = [
     "sets",
     "solve",
     "sweep",
+    "theory",
     "transforms",
 ]
 

@@ -69,6 +69,11 @@ def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree) -> Tree:
     return tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))
 
 
+def contraction(mu: Array, in_prox: Array, rate: Array) -> Array:
+    """1 − μα, where the prox of an ℓ2 penalty shortens α as if the penalty were part of L."""
+    return jnp.maximum(1 - mu * rate / (1 + rate * in_prox), 0)
+
+
 def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
     """Kahan's sum, so that a total of many terms keeps growing in float32."""
     term = tree.map(jnp.add, lost, term)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Plan, State, descend, usable
 from sgdkit.methods.lazy import stamped
@@ -25,12 +26,15 @@ class SAGA(VarianceReduced):
 
     The table holds one number for each example and class of a `LinearModel`, and a whole gradient
     for each example of a `FiniteSum`. The default step is 1/(3L), with L the smoothness of a
-    minibatch. Defazio, Bach and Lacoste-Julien (2014).
+    minibatch; with `provable=True` it is 1/(6L), for which `sk.theory` has a bound. Defazio,
+    Bach and Lacoste-Julien (2014).
 
     >>> problem = sk.LinearModel([[1.0], [2.0]], [1.0, 3.0], sk.losses.Squared())
     >>> print(sk.solve(problem, sk.SAGA(), steps=200).x.round(3))
     [1.4]
     """
+
+    provable: bool = static(default=False, kw_only=True)
 
     def _init(self, facts: Facts, state: State) -> State:
         if self.batch_size == "full":
@@ -74,6 +78,9 @@ class SAGA(VarianceReduced):
         return state._replace(point=descend(problem, x, rate, g), memory=memory, step_size=rate)
 
     def _default_step(self, facts: Facts) -> Plan:
+        if self.provable:
+            bound = 6 * facts.batch_smoothness() + 5 * facts.penalty_curvature()
+            return Plan(usable(1 / bound), "last")
         return Plan(usable(1 / (3 * facts.batch_smoothness())), "last")
 
     def _state_bytes(self, problem: Any, x: Tree) -> float:

@@ -110,7 +110,7 @@ def _strongly_convex_constant(facts: Facts) -> Array:
     """The step that balances the two terms of (1 − μα)ᴷR²/α + ασ² (Stich, 2019)."""
     mu, noise = facts.declared_convexity(), facts.need("noise")
     steps = jnp.asarray(facts.steps, facts.dtype)
-    capped = _capped(facts, facts.need("smoothness"), noise)
+    capped = _capped(facts, facts.need("smoothness") + facts.penalty_curvature() / 2, noise)
     if facts.share == 0:
         return capped
     signal = tree.ratio(mu * facts.reach(), noise, jnp.inf) * steps

@@ -170,6 +170,10 @@ class Facts:
         given = self.given("strong_convexity")
         return jnp.maximum(self.penalty_curvature(), 0 if given is None else given)
 
+    def curvatures(self) -> tuple[Array, Array]:
+        """μ, and the part of it that comes from the penalty."""
+        return self.need("strong_convexity", 'output="geometric"'), self.penalty_curvature()
+
     def collect(self, estimate: bool) -> Constants:
         facts = {name: self.get(name) for name in MEANINGS if estimate or self._has(name)}
         found = {name: fact for name, fact in facts.items() if fact is not None}

@@ -130,3 +130,16 @@ def _largest_by_positive_vector(problem: Any, weights: Array) -> Array:
 
     start = jnp.ones(design.shape[1], weights.dtype), (weights * design.row_squares()).sum()
     return lax.fori_loop(0, 12, improve, start)[1] * 1.001 + float(problem.intercept)
+
+
+def coordinate_sizes(facts: Facts) -> Array | None:
+    """For each coefficient, a bound on the root mean square of its stochastic gradient."""
+    problem = facts.problem
+    slope = problem.loss._slope(problem.b, _reach(facts))
+    if slope is None:
+        return None
+    sizes = jnp.sqrt(
+        problem._design.column_squares((slope * _weights(problem)) ** 2 / problem.size)
+    )
+    # The classes share the slope, so Cauchy and Schwarz bound their sum.
+    return sizes * (facts.coef.size / len(sizes)) ** 0.5

@@ -50,7 +50,7 @@ class KeptByState(Output):
 
 class Mean(Output):
     mean: RunningMean
-    mu: Array | None
+    curvatures: tuple[Array, Array] | None  # μ, and the part of it that is in the prox
 
     def add(self, problem: Problem, before: State, after: State) -> Output:
         mean, weight = self.mean, 1.0
@@ -58,9 +58,9 @@ class Mean(Output):
             weight = after.count.to_float(after.step_size.dtype)
         elif self.name == "step_weighted":
             weight = after.step_size
-        elif self.mu is not None:
+        elif self.curvatures is not None:
             # Weights (1 − μα)⁻ᵏ would overflow, so the older ones shrink instead.
-            mean = mean.discount(jnp.maximum(1 - self.mu * after.step_size, 0))
+            mean = mean.discount(kernels.contraction(*self.curvatures, after.step_size))
         counted = after if self.name == "shifted_mean" else before
         return self._replace(mean=mean.add(counted.x, weight))
 
@@ -135,5 +135,4 @@ def begin(name: str, facts: Facts, state: State) -> Output:
         return Best(name, x, facts.problem.value(x))
     if name == "random":
         return Random(name, x, (zero, zero), facts.words ^ jnp.uint32(0x5BD1E995))
-    mu = facts.need("strong_convexity", 'output="geometric"') if name == "geometric" else None
-    return Mean(name, RunningMean.empty(x), mu)
+    return Mean(name, RunningMean.empty(x), facts.curvatures() if name == "geometric" else None)

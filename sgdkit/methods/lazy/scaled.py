@@ -28,7 +28,7 @@ class Average(NamedTuple):
     past: Tree  # the mean before this window
     past_weight: Array
     offset: Tree
-    mu: Array
+    curvatures: tuple[Array, Array] | None
     growth: Array  # of geometric weights, within this window
     log: Array | None  # `sums` after each step of the window; only with an ℓ1 penalty
 
@@ -76,7 +76,7 @@ class ScaledState(LazyState):
         memory, average = self.memory, self.memory.average
         if average is not None:
             weight = (average.past_weight + memory.sums[3]) / average.growth
-            average = _new_window(self.mean, weight, average.mu, average.log)
+            average = _new_window(self.mean, weight, average.curvatures, average.log)
         fresh = _memory(memory.l1, memory.l2, memory.checksum, average)
         return self._replace(point=self.x, memory=fresh)
 
@@ -93,15 +93,15 @@ def init(facts: Facts, state: State) -> ScaledState:
     per_step = int(facts.batch_size) * A.entries / A.shape[0]
     window = int(min(max(4 * A.shape[1] / per_step, 256), 2**20))
     if facts.output != "last":
-        mu = facts.need("strong_convexity", "This output") if facts.output == "geometric" else zero
+        curvatures = facts.curvatures() if facts.output == "geometric" else None
         log = None if l1 is None else jnp.zeros((window + 1, 3), facts.dtype)
-        average = _new_window(state.x, zero, mu, log)
+        average = _new_window(state.x, zero, curvatures, log)
     fields = {**vars(state), "memory": _memory(l1, l2, zero, average)}
     return ScaledState(**fields, output=str(facts.output), window=window)
 
 
-def _new_window(past: Tree, weight: Array, mu: Array, log: Array | None) -> Average:
-    return Average(past, weight, tree.zeros(past), mu, jnp.ones_like(weight), log)
+def _new_window(past: Tree, weight: Array, curvatures: Any, log: Array | None) -> Average:
+    return Average(past, weight, tree.zeros(past), curvatures, jnp.ones_like(weight), log)
 
 
 def _memory(l1: Any, l2: Any, checksum: Array, average: Average | None) -> Memory:
@@ -133,8 +133,8 @@ def _count_iterate(state: ScaledState, rate: Array) -> Memory:
     memory, average = state.memory, state.memory.average
     k = state.count.to_float(rate.dtype) + 1
     growth = average.growth
-    if state.output == "geometric":
-        growth = growth / jnp.maximum(1 - average.mu * rate, 1e-6)
+    if average.curvatures is not None:
+        growth = growth / jnp.maximum(kernels.contraction(*average.curvatures, rate), 1e-6)
     weight = {"linear": k, "step_weighted": rate}.get(state.output, growth)
     term = weight * jnp.stack(
         [0 * k, memory.scale, memory.scale * memory.sums[0], jnp.ones_like(k)]

@@ -1,0 +1,86 @@
+"""Theorems for mirror descent, dual averaging and AdaGrad. Times K, each bounds the regret too."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+
+from sgdkit import kernels
+from sgdkit.core import tree
+from sgdkit.methods.mirror_descent import gradient_size
+from sgdkit.penalties.elastic import Elastic
+from sgdkit.problems.linear import LinearModel
+from sgdkit.problems.linear_constants import coordinate_sizes
+from sgdkit.sets import Box, LinfBall
+from sgdkit.theory.setting import Bound, Setting
+from sgdkit.theory.stochastic import with_start_penalty
+
+
+def _geometry(run: Setting, everywhere: bool) -> tuple[float, float]:
+    """A bound B on the Bregman distance, and M in the mirror's dual norm."""
+    run.returns("mean", "best")
+    facts, problem, M = run.facts, run.problem, run.constant("lipschitz")
+    if facts.mirror is None:
+        return (run.diameter() if everywhere else run.constant("distance")) ** 2 / 2, M
+    run.assume(not problem._has_free_part, "no intercept")
+    run.assume(isinstance(problem.penalty, Elastic | None), "an ℓ1 or ℓ2 penalty, or none")
+    B = facts.mirror._spread(facts.x0, problem.constraint, everywhere)
+    where = (
+        "over the whole set (the entropy has none: use DualAveraging)"
+        if everywhere
+        else "from the start"
+    )
+    run.assume(B is not None, f"a bound on the Bregman distance {where}")
+    run.assume(True, f"B = {float(B):.6g}, and M in ℓ∞")  # type: ignore[arg-type]
+    return float(B), float(gradient_size(facts))  # type: ignore[arg-type]
+
+
+def mirror_constant(run: Setting) -> Bound:
+    (B, M), step = _geometry(run, everywhere=False), run.constant_step()
+    return Bound(B / (run.K * step) + step * M**2 / 2, "B/(Kα) + αM²/2")
+
+
+def mirror_falling(run: Setting) -> Bound:
+    (B, M), steps = _geometry(run, everywhere=True), run.steps
+    run.assume(steps.never_rise, "steps that never rise")
+    return Bound((B / steps.last + M**2 * steps.sum_above() / 2) / run.K, "B/(Kα_K) + M²Σα/(2K)")
+
+
+def dual_averaging(run: Setting) -> Bound:
+    (B, M), steps = _geometry(run, everywhere=False), run.steps
+    run.assume(steps.never_rise, "steps that never rise")
+    total = steps.sum_above() + steps.first - steps.last
+    bound = Bound((B / steps.last + M**2 * total / 2) / run.K, "B/(Kα_K) + M²Σα_{k−1}/(2K)")
+    return with_start_penalty(run, bound, 1 / run.K)
+
+
+def adagrad_norm(run: Setting) -> Bound:
+    (B, M), scale = _geometry(run, everywhere=True), run.constant_step()
+    bound = Bound((B / scale + scale) * M / math.sqrt(run.K), "(B/α + α) M/√K")
+    return with_start_penalty(run, bound, 1 / run.K)
+
+
+def adagrad(run: Setting) -> Bound:
+    run.returns("mean", "best")
+    problem: Any = run.problem
+    D, step, M, d = (
+        run.diameter(),
+        run.constant_step(),
+        run.constant("lipschitz"),
+        tree.size(run.facts.x0),
+    )
+    sizes, floor = math.sqrt(d) * M, math.sqrt(tree.eps(run.facts.x0))
+    if not run.method.full_matrix:
+        D = float(problem.constraint._width(run.facts.x0))
+        floor = 0.0 if isinstance(problem.constraint, Box | LinfBall) else kernels.METRIC_FLOOR
+        if isinstance(problem, LinearModel) and (each := coordinate_sizes(run.facts)) is not None:
+            sizes = min(sizes, float(jnp.sum(each)))
+        elif hasattr(problem, "_coordinate_sizes"):
+            sizes = min(sizes, float(jnp.sum(problem._coordinate_sizes())))
+    run.assume(True, f"Σ_j √(E g_j²) ≤ {sizes:.6g}")
+    # ε and the floor on the metric add to its trace.
+    padding = d * (float(run.method.epsilon) + floor * M * math.sqrt(run.K))
+    value = (D**2 / (2 * step) + step) * sizes / math.sqrt(run.K) + D**2 * padding / (
+        2 * step * run.K
+    )
+    return with_start_penalty(run, Bound(value, "(D∞²/(2α) + α) Σ_j √(E g_j²)/√K"), 1 / run.K)

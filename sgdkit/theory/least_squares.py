@@ -1,0 +1,133 @@
+"""Least squares, where SGD's noise grows with the distance and needs theorems of its own."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Number, Tree
+from sgdkit.losses import Squared
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+from sgdkit.problems.linear import LinearModel
+from sgdkit.theory.setting import Bound, Setting
+from sgdkit.theory.steps import ROUNDING
+
+
+class StreamingLeastSquares(Problem):
+    """E ½(⟨a, x⟩ − b)² less its optimum, for a ~ N(0, diag(variances)), b = ⟨a, truth⟩ + noise · ε.
+
+    Its constants are known exactly, and its value is the gap.
+
+    >>> problem = sk.theory.StreamingLeastSquares(jnp.ones(2), jnp.ones(2), noise=0.0)
+    >>> print(problem.value(jnp.zeros(2)), sk.solve(problem, sk.SGD(), x0=jnp.zeros(2), steps=999).value < 1e-3)
+    1.0 True
+    """
+
+    variances: Array
+    truth: Array
+    noise: Number
+
+    _finite = False
+
+    def __init__(self, variances: Any, truth: Any, noise: Number) -> None:
+        variances = jnp.asarray(checks.number("variances", variances, "finite and above 0"))
+        truth = jnp.asarray(checks.number("truth", truth, "finite"), variances.dtype)
+        if variances.ndim != 1 or truth.shape != variances.shape:
+            raise ValueError("variances and truth must be vectors of one length.")
+        self._set(variances=variances, truth=truth, noise=checks.scalar("noise", noise))
+        super().__init__(None, None, None)
+
+    def _sample(self, key: Array, size: int) -> Array:
+        return jax.random.normal(key, (size, len(self.truth) + 1), self.truth.dtype)
+
+    def _loss(self, x: Tree, batch: Any) -> Array:
+        error = (x - self.truth) * jnp.sqrt(self.variances)
+        if batch is None:
+            return error @ error / 2
+        noise = jnp.asarray(self.noise, error.dtype) * batch[:, -1]
+        return (jnp.square(batch[:, :-1] @ error - noise) - noise**2).mean() / 2
+
+    def _bound(self, name: str, facts: Facts) -> Number | None:
+        bounds = {
+            "smoothness": self.variances.max(),
+            "strong_convexity": self.variances.min(),
+            "example_smoothness": self.variances.sum() + 2 * self.variances.max(),
+            "distance": tree.norm(facts.x0 - self.truth),
+        }
+        return bounds.get(name)
+
+    def _cost(self, x: Tree, batch_size: int | str) -> float:
+        return (1 if isinstance(batch_size, str) else batch_size) * 100.0 * tree.size(x)
+
+
+class _Noise(NamedTuple):
+    variance: float  # s², with E ε²aaᵀ ⪯ s²Σ
+    trace: float  # E ε²‖a‖²
+    centred: bool  # whether E[ε | a] = 0
+
+
+def _noise(run: Setting) -> _Noise:
+    problem: Any = run.problem
+    if isinstance(problem, StreamingLeastSquares):
+        variance = float(problem.noise) ** 2
+        return _Noise(variance, variance * float(problem.variances.sum()), True)
+    dense = isinstance(problem, LinearModel) and isinstance(problem.A, jax.Array)
+    run.assume(dense and isinstance(problem.loss, Squared), "least squares on dense data")
+    run.assume(
+        problem.penalty is None and problem.constraint is None, "no penalty and no constraint"
+    )
+    return run.facts.once("residuals", lambda: _residual_noise(problem))
+
+
+def _residual_noise(problem: LinearModel) -> _Noise:
+    A, b = np.asarray(problem.A, float), np.asarray(problem.b, float)
+    A = np.c_[A, np.ones(len(A))] if problem.intercept else A
+    roots = np.sqrt(
+        np.ones(len(A)) if problem.weights is None else np.asarray(problem.weights, float)
+    )
+    A, b = A * roots[:, None], b * roots
+    basis, singular, _ = np.linalg.svd(A, full_matrices=False)
+    basis = basis[:, singular > 1e-12 * singular[0]]
+    residuals = b - basis @ (basis.T @ b)
+    variance = np.linalg.norm(basis * residuals[:, None], 2) ** 2
+    exact_fit = np.linalg.norm(residuals) <= 8 * tree.eps(problem.b) * np.linalg.norm(b)
+    return _Noise(float(variance), float(np.mean(residuals**2 * (A**2).sum(1))), bool(exact_fit))
+
+
+def last_iterate(run: Setting) -> Bound:
+    noise, steps = _noise(run), run.steps
+    run.returns("last")
+    # Residuals that depend on the row correlate with the rest of the step, which doubles both.
+    factor = 1 if noise.centred else 2
+    mu, rho2 = sum(run.curvatures()), factor * run.batch_smoothness()
+    run.at_most(steps.largest, rho2, "1/ρ²" if noise.centred else "1/(2ρ²)")
+    start, variance = run.constant("distance") ** 2, factor * noise.trace * run.facts.share
+    run.assume(True, f"s² tr Σ = {variance:.6g}")
+    if steps.multiple_of(lambda k: 1) is not None:
+        value = max(1 - mu * steps.first, 0) ** run.K * start + steps.first * variance / mu
+        return Bound(value, "(1 − μα)ᴷR² + α s² tr Σ/μ")
+    scale = steps.multiple_of(lambda k: 2 / (mu * (k - 1) + 2 * rho2))
+    if scale is not None and 1 / ROUNDING <= scale <= ROUNDING:
+        k0 = 2 * rho2 / mu
+        value = max(k0 * start, 4 * variance / mu**2) / (run.K + k0)
+        return Bound(value, "max(k₀R², 4s² tr Σ/μ²)/(K + k₀), with k₀ = 2ρ²/μ")
+    value = steps.recursion(start, lambda alpha: mu * alpha, lambda alpha: variance * alpha**2)
+    return Bound(value, "d ← (1 − μα_k)d + α_k² s² tr Σ, from R²")
+
+
+def averaged(run: Setting) -> Bound:
+    """Bach and Moulines (2013). A shorter step is the same theorem with a larger ρ."""
+    noise, step = _noise(run), run.constant_step()
+    run.returns("mean")
+    run.assume(run.method.batch_size == 1, "batch_size=1")
+    run.at_most(step, 4 * run.batch_smoothness(), "1/(4ρ²)")
+    run.assume(True, f"s = {math.sqrt(noise.variance):.6g}")
+    root = math.sqrt(noise.variance * tree.size(run.facts.x0)) + run.constant(
+        "distance"
+    ) / math.sqrt(4 * step)
+    return Bound(2 * root**2 / run.K, "2(s√d + ρR)²/K, with ρ² = 1/(4α)")

@@ -1,0 +1,133 @@
+"""A run as a theorem sees it. Asking for something that does not hold raises `NoGuarantee`."""
+
+import math
+from typing import Any, NamedTuple
+
+from sgdkit import schedules
+from sgdkit.core import tree
+from sgdkit.problems.constants import MEANINGS, Facts
+from sgdkit.theory.steps import ROUNDING, Steps
+
+GAP, DISTANCE, GRADIENT = "gap", "squared distance", "squared gradient norm"
+_SYMBOLS = {
+    "lipschitz": "M",
+    "smoothness": "L",
+    "strong_convexity": "μ",
+    "noise": "σ",
+    "distance": "R",
+    "example_smoothness": "each example's L",
+}
+
+
+class NoGuarantee(ValueError):
+    """No theorem covers the run. The message says which assumption each one lacks."""
+
+
+class Bound(NamedTuple):
+    value: float
+    formula: str
+
+
+class Setting:
+    """`assumptions` collects all that a theorem has relied on."""
+
+    def __init__(
+        self, facts: Facts, method: Any, schedule: Any, count: int, **options: Any
+    ) -> None:
+        self.facts, self.problem, self.method = facts, facts.problem, method
+        self.schedule, self.K = schedule, count
+        self.output, self.delta, self.optimum = (options[k] for k in ("output", "delta", "optimum"))
+        self.assumptions: dict[str, None] = {}
+        self._steps: Steps | None = None
+
+    def assume(self, holds: Any, what: str, instead: str = "") -> None:
+        if not holds:
+            raise NoGuarantee(f"needs {what}" + (f", but {instead}" if instead else ""))
+        self.assumptions[what] = None
+
+    def constant(self, name: str) -> float:
+        value = self.facts.proven(name)
+        if value is None or not math.isfinite(value):
+            raise NoGuarantee(
+                f"needs a proven {name} ({MEANINGS[name]}); an estimate will not do. "
+                f"Give constants=sk.Constants({name}=...)"
+            )
+        self.assumptions[f"{_SYMBOLS[name]} = {float(value):.6g}"] = None
+        return float(value)
+
+    def batch_smoothness(self) -> float:
+        share = self.facts.share
+        return share * self.constant("example_smoothness") + (1 - share) * self.constant(
+            "smoothness"
+        )
+
+    @property
+    def steps(self) -> Steps:
+        self.assume(not isinstance(self.schedule, schedules.Polyak), "steps fixed in advance")
+        if self._steps is None:
+            opaque = isinstance(self.schedule, schedules._Function)
+            self.assume(not opaque or self.K <= 10**7, "an sk.schedules schedule, past 10⁷ steps")
+            self._steps = Steps(self.schedule, self.K, self.facts.dtype)
+        self.assume(self._steps.least > 0, "positive steps")
+        return self._steps
+
+    def constant_step(self) -> float:
+        step = self.steps.multiple_of(lambda k: 1)
+        self.assume(step is not None, "a constant step")
+        return self.steps.first
+
+    def at_most(self, step: float, inverse: float, limit: str) -> None:
+        instead = f"the step is {step:.6g} and the limit {1 / inverse if inverse else math.inf:.6g}"
+        self.assume(step * inverse <= ROUNDING, f"a step of at most {limit}", instead)
+
+    def returns(self, *outputs: str) -> None:
+        wanted = " or ".join(f'"{name}"' for name in outputs)
+        self.assume(self.output in outputs, f"output={wanted}", f'it is "{self.output}"')
+
+    def diameter(self) -> float:
+        self.assume(self.facts.bounded, "a bounded set on all the parameters")
+        diameter = float(self.facts.diameter())
+        self.assumptions[f"D = {diameter:.6g}"] = None
+        return diameter
+
+    def start_penalty(self) -> float:
+        """r(x₁): a prox step pays the penalty of the next iterate, which leaves the first unpaid."""
+        return float(self.problem._penalty_value(self.facts.x0))
+
+    def curvatures(self) -> tuple[float, float]:
+        """The strong convexity of the loss, and that of the penalty."""
+        mu, least = self.constant("strong_convexity"), float(self.facts.penalty_curvature())
+        of_loss = max(mu - float(self.facts.penalty_curvature(tree.max)), 0)
+        self.assume(of_loss + least > 0, "strong convexity", "μ is 0")
+        return of_loss, least
+
+    def unconstrained(self) -> float:
+        """No set, and no penalty but ℓ2, whose strength q is returned.
+
+        Its prox with step α is a gradient step of α/(1 + αq) on the whole objective.
+        """
+        penalty, least = self.problem.penalty, float(self.facts.penalty_curvature())
+        self.assume(self.problem.constraint is None, "no constraint")
+        uniform = least == float(self.facts.penalty_curvature(tree.max))
+        plain = penalty is None or (penalty._smooth and uniform)
+        self.assume(plain, "no penalty, or the same SquaredL2 on all the parameters")
+        return least
+
+    def start_gap(self, convex: bool = True) -> float:
+        """A bound on F(x₁) − F*."""
+        problem, x0, bounds = self.problem, self.facts.x0, []
+        value = float(self.facts.once("value", lambda: problem.value(x0)))
+        floor = self.facts.once("floor", problem._floor) if self.optimum is None else self.optimum
+        if floor is not None:
+            bounds.append(max(value - float(floor), 0))
+        if convex and problem._provable(x0):
+            bounds.append(float(self.facts.once("gap", lambda: problem._report(x0).gap)))
+        smooth = problem.constraint is None and (problem.penalty is None or problem.penalty._smooth)
+        L, R = self.facts.proven("smoothness"), self.facts.proven("distance")
+        if smooth and L is not None and R is not None:
+            bounds.append(float((L + self.facts.penalty_curvature(tree.max)) * R**2 / 2))
+        gap = min((bound for bound in bounds if math.isfinite(bound)), default=None)
+        if gap is None:
+            raise NoGuarantee("needs the gap at the start. Give optimum=, or any number below it")
+        self.assumptions[f"gap₀ ≤ {gap:.6g}"] = None
+        return gap
