@@ -10,13 +10,18 @@ from sgdkit.methods.dual_averaging import DualAveraging
 from sgdkit.methods.fista import FISTA
 from sgdkit.methods.frank_wolfe import FrankWolfe
 from sgdkit.methods.gradient_descent import GradientDescent
+from sgdkit.methods.interior_point import InteriorPoint
+from sgdkit.methods.lbfgs import LBFGS
 from sgdkit.methods.mirror_descent import ExponentiatedGradient, MirrorDescent
 from sgdkit.methods.newton import Newton
 from sgdkit.methods.optax_method import Optax
+from sgdkit.methods.primal_dual import PrimalDual
 from sgdkit.methods.saga import SAGA
+from sgdkit.methods.sdca import SDCA
 from sgdkit.methods.sgd import SGD
 from sgdkit.methods.svrg import SVRG
 from sgdkit.methods.variable_metric import VariableMetric
+from sgdkit.methods.working_set import WorkingSet
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Constants
 from sgdkit.problems.expectation import Expectation
@@ -24,6 +29,7 @@ from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear import Coefficients, LinearModel
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
+from sgdkit.run.path import Path, path
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stopping import Status
@@ -34,7 +40,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FISTA",
+    "LBFGS",
     "SAGA",
+    "SDCA",
     "SGD",
     "SVRG",
     "AcceleratedSGD",
@@ -48,6 +56,7 @@ __all__ = [
     "FiniteSum",
     "FrankWolfe",
     "GradientDescent",
+    "InteriorPoint",
     "LinearModel",
     "Method",
     "MirrorDescent",
@@ -55,13 +64,17 @@ __all__ = [
     "Objective",
     "Optax",
     "Oracle",
+    "Path",
+    "PrimalDual",
     "Problem",
     "Solution",
     "Status",
     "Sweep",
     "VariableMetric",
+    "WorkingSet",
     "losses",
     "mirrors",
+    "path",
     "penalties",
     "plot",
     "schedules",

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sgdkit.core import checks
+from sgdkit.core import checks, tree
+from sgdkit.run.path import Path
 from sgdkit.run.solution import Solution
 from sgdkit.run.sweep_result import Sweep
 
-__all__ = ["convergence", "sensitivity"]
+__all__ = ["convergence", "path", "sensitivity"]
 
 _MOST_CURVES = 8
 
@@ -178,4 +179,26 @@ def _heat_map(ax: Any, keys: list[str], ticks: list, means: np.ndarray, quantity
         axis.set_label_text(key)
     if np.isfinite(means).any():
         ax.plot(*np.unravel_index(means.argmin(), means.shape), "w*")
+    return ax
+
+
+def path(result: Path, ax: Any = None, *, names: Any = None) -> Any:
+    """Each coefficient along a regularisation path, with `names` in the legend if given.
+
+    >>> problem = sk.LinearModel(jnp.eye(2), [4.0, 2.0], sk.losses.Squared(),
+    ...                          penalty=sk.penalties.L1(1.0))
+    >>> len(sk.plot.path(sk.path(problem, 5)).lines)
+    2
+    """
+    checks.instance("result", result, Path, "sk.path(problem)")
+    leaves = tree.floats(getattr(result.x, "coef", result.x))
+    coefficients = np.hstack([np.reshape(leaf, (len(result.values), -1)) for leaf in leaves])
+    used = np.flatnonzero(coefficients.any(0))
+    ax = _axes(ax)
+    lines = ax.plot(result.values, coefficients[:, used])
+    ax.set(
+        xlabel=result.key.split(".")[-1], ylabel="coefficient", xscale=_log_if_wide(result.values)
+    )
+    if names is not None:
+        ax.legend(lines, np.asarray(names)[used], fontsize="small")
     return ax

@@ -57,3 +57,7 @@ def long_sum(values: Array) -> Array:
     whole = n - n % block
     blocks = values[:whole].reshape(-1, block, *values.shape[1:]).sum(1)
     return long_sum(blocks) + values[whole:].sum(0)
+
+
+def weighted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * along_rows(weights, values)

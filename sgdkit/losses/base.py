@@ -67,6 +67,10 @@ class Loss(Module):
         """A point of the conjugate's domain near θ."""
         return theta
 
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        """argmax over t of tz − conjugate(t) − inertia · (t − θ)²/2, for each example."""
+        raise NotImplementedError
+
     def _slope(self, b: Array, reach: Array | None) -> Number | None:
         """A bound on the norm of the derivative where |z| ≤ reach, or everywhere if `None`."""
         return None

@@ -12,6 +12,7 @@ from jax.scipy.special import xlog1py, xlogy
 from sgdkit.core.tree import Number
 from sgdkit.losses.base import Loss
 from sgdkit.losses.regression import Piecewise
+from sgdkit.sets import Simplex
 
 
 class Logistic(Loss):
@@ -41,6 +42,17 @@ class Logistic(Loss):
 
     def _feasible(self, theta: Array, b: Array) -> Array:
         return -b * jnp.clip(-b * theta, 0, 1)
+
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        # The root of t + bz + inertia · (sigmoid(t) − p) in the logit t. The function is convex
+        # left of 0 and concave right of it, so from between 0 and the root Newton is monotone.
+        p = -b * theta
+        offset = b * z - inertia * p
+        t = jnp.clip(0, -offset - inertia, -offset)
+        for _ in range(6):
+            new = jax.nn.sigmoid(t)
+            t -= (t + offset + inertia * new) / (1 + inertia * new * (1 - new))
+        return -b * jax.nn.sigmoid(t)
 
     def _slope(self, b: Array, reach: Array | None) -> Number:
         return 1.0
@@ -83,6 +95,9 @@ class SquaredHinge(Loss):
 
     def _feasible(self, theta: Array, b: Array) -> Array:
         return b * jnp.minimum(b * theta, 0)
+
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return self._feasible(theta + (z - b - theta / 2) / (0.5 + inertia), b)
 
     def _slope(self, b: Array, reach: Array | None) -> Number | None:
         return None if reach is None else 2 * (1 + reach)
@@ -169,3 +184,7 @@ class MulticlassHinge(Multiclass):
 
     def _conjugate(self, theta: Array, b: Array) -> Array:
         return jnp.where(own_class(theta, b), theta, 0).sum(-1)
+
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        p = theta + own_class(z, b).astype(z.dtype) + self._violations(z, b) / inertia[..., None]
+        return self._from_others(Simplex(axis=-1)._project(p, None), b)

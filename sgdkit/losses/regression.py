@@ -28,6 +28,9 @@ class Squared(Loss):
     def _conjugate(self, theta: Array, b: Array) -> Array:
         return theta * (theta / 2 + b)
 
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return theta + (z - b - theta) / (1 + inertia)
+
     def _slope(self, b: Array, reach: Array | None) -> Number | None:
         return None if reach is None else reach + jnp.abs(b)
 
@@ -59,6 +62,9 @@ class Piecewise(Loss):
 
     def _feasible(self, theta: Array, b: Array) -> Array:
         return jnp.clip(theta, *self._slopes(b))
+
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return self._feasible(theta + (z - b) / inertia, b)
 
     def _slope(self, b: Array, reach: Array | None) -> Number:
         left, right = self._slopes(b)
@@ -119,6 +125,9 @@ class Huber(Loss):
     def _feasible(self, theta: Array, b: Array) -> Array:
         delta = self._number(self.delta, theta)
         return jnp.clip(theta, -delta, delta)
+
+    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return self._feasible(theta + (z - b - theta) / (1 + inertia), b)
 
     def _slope(self, b: Array, reach: Array | None) -> Number:
         return self._number(self.delta, b)

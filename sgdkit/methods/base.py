@@ -248,6 +248,15 @@ class Stochastic(Method):
         return "last" if isinstance(step_size, schedules.StepDecay) else "mean"
 
 
+def check_linear(method: Method, problem: Problem, holds: bool, needs: str) -> None:
+    """Refuse all but a `LinearModel` for which `holds`."""
+    if not holds:
+        raise ValueError(
+            f"{type(method).__name__} needs a LinearModel with {needs}, but got {problem}. "
+            "sk.solve(problem), with no method, picks one that fits."
+        )
+
+
 def dual_norm(problem: Problem, mirror: Mirror, g: Tree) -> Array:
     """The mirror's norm of the coefficients, with the Euclidean one of an intercept."""
     norm = mirror.dual_norm(problem._coef(g))

@@ -1,20 +1,74 @@
-"""The method that `solve` takes when it is given none."""
+"""The method that `solve` takes when it is given none.
+
+It depends on shapes and kinds alone, so it is the same under `jit`, and for every number.
+"""
+
+from typing import Any
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
+from sgdkit.methods import sdca
 from sgdkit.methods.base import Method
 from sgdkit.methods.fista import FISTA
+from sgdkit.methods.interior_point import InteriorPoint
+from sgdkit.methods.lbfgs import LBFGS
 from sgdkit.methods.newton import Newton
+from sgdkit.methods.primal_dual import PrimalDual
 from sgdkit.methods.sgd import SGD
+from sgdkit.methods.working_set import WorkingSet
+from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem
+from sgdkit.problems.linear import LinearModel
+from sgdkit.sets import NonNegative
 
 
 def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
     """A method, and what about the problem calls for it."""
     if not problem._finite:
         return SGD(), "a problem known only by samples"
-    if not problem._smooth:
-        return SGD(batch_size="full"), "a loss with a kink"
-    if hasattr(problem, "A") and tree.size(x) <= 256:
+    if not isinstance(problem, LinearModel):
+        if tree.size(x) <= 200:
+            return Newton(), "a function of few parameters"
+        return _first_order(problem), "a function of many parameters"
+    return _smooth(problem, tree.size(x)) if problem._smooth else _kinked(problem, tree.size(x))
+
+
+def _first_order(problem: Problem) -> Method:
+    return FISTA(restart=True, backtracking=True, precondition=problem._diagonal_prox)
+
+
+def _hessian_is_cheap(problem: LinearModel, size: int, passes: float) -> bool:
+    """Whether forming and factoring it takes no time to speak of, or at most that many passes."""
+    products = problem.size * size**2 + size**3 * (1 if _is_plain(problem) else 8)
+    one_pass = 8 * problem._cost(problem._shapes, "full")
+    return size <= 2048 and products <= max(3e8, passes * one_pass)
+
+
+def _is_plain(problem: LinearModel) -> bool:
+    return problem.constraint is None and (problem.penalty is None or problem.penalty._smooth)
+
+
+def _smooth(problem: Any, size: int) -> tuple[Method, str]:
+    sparse_answer = isinstance(problem.penalty, Elastic) and not problem.penalty._smooth
+    classes = size // (problem.A.shape[1] + problem.intercept)
+    if (
+        sparse_answer
+        and isinstance(problem.constraint, NonNegative | None)
+        and problem.A.shape[1] > 160
+    ):
+        columns = min(max(problem.size + 16, 64), 256 if classes == 1 else max(768 // classes, 16))
+        if problem.size * columns <= max(4 * problem._design.entries, 2**22):
+            return WorkingSet(size=columns), "a smooth loss, many columns and an ℓ1 penalty"
+    if _hessian_is_cheap(problem, size, 8 if _is_plain(problem) else 40):
         return Newton(), "a smooth loss with few parameters"
-    return FISTA(restart=True), "a smooth loss"
+    if _is_plain(problem):
+        return LBFGS(), "a smooth objective with many parameters"
+    return _first_order(problem), "a smooth loss with many parameters and a prox"
+
+
+def _kinked(problem: Any, size: int) -> tuple[Method, str]:
+    if _hessian_is_cheap(problem, size, 10 if sdca.fits(problem) else 200):
+        return InteriorPoint(), "a loss with kinks and few parameters"
+    if sdca.fits(problem):
+        return sdca.SDCA(reshuffle=True), "a loss with kinks, many parameters and an ℓ2 penalty"
+    return PrimalDual(), "a loss with kinks and many parameters"

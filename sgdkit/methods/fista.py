@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import optional_number, static
-from sgdkit.core.tree import Number
-from sgdkit.methods.base import State
+from sgdkit.core.tree import Number, Tree
+from sgdkit.methods.base import Plan, State
 from sgdkit.methods.line_search import Smooth, prox_step
+from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Facts
 
@@ -24,6 +25,8 @@ class FISTA(Smooth):
             is no `step_size` and L is not known.
         restart: Drop the momentum whenever it points uphill. This finds the linear rate without
             knowing μ, but has no proven bound.
+        precondition: Scale each coordinate's step by the curvature at the start, and backtrack.
+            It takes a separable penalty, and has no proven bound.
         strong_convexity: If μ > 0, β = (√κ − 1)/(√κ + 1). With the default step and no restart,
             it is taken from the problem's `constants` or its ℓ2 penalty; give 0 to prevent that.
 
@@ -34,6 +37,7 @@ class FISTA(Smooth):
     """
 
     restart: bool = static(default=False, kw_only=True)
+    precondition: bool = static(default=False, kw_only=True)
     strong_convexity: Number = optional_number(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -41,21 +45,35 @@ class FISTA(Smooth):
         if self.strong_convexity is not None:
             self._set(strong_convexity=checks.scalar("strong_convexity", self.strong_convexity))
 
+    def _check(self, problem: Problem, x0: Tree) -> None:
+        super()._check(problem, x0)
+        check_pair(problem.penalty, problem.constraint, diagonal=self.precondition)
+
+    def _searches(self, facts: Facts) -> bool:
+        return self.precondition or super()._searches(facts)
+
+    def _default_step(self, facts: Facts) -> Plan:
+        return Plan(1.0, "last") if self.precondition else super()._default_step(facts)
+
     def _convexity(self, facts: Facts) -> Any:
         if self.strong_convexity is not None:
             return jnp.asarray(self.strong_convexity, facts.dtype)
         declared = self.step_size is None and facts.strongly_convex and not self.restart
+        declared &= not self.precondition
         return facts.declared_convexity() if declared else None
 
     def _init(self, facts: Facts, state: State) -> State:
         mu = self._convexity(facts)
         curvatures = None if mu is None else (mu, facts.penalty_curvature())
         k = jnp.zeros((), facts.dtype)
-        return state._replace(memory=(self._first_trial(facts, state), state.x, k, curvatures))
+        scale = facts.problem._coordinate_steps(state.x) if self.precondition else jnp.ones_like(k)
+        return state._replace(
+            memory=(self._first_trial(facts, state), state.x, k, curvatures, scale)
+        )
 
     def _step(self, problem: Problem, state: State, batch: Any) -> State:
-        trial, y, k, curvatures = state.memory
-        x, rate = prox_step(self, problem, state, y)
+        trial, y, k, curvatures, scale = state.memory
+        x, rate = prox_step(self, problem, state, y, scale)
         momentum = k / (k + 3)
         if curvatures is not None:
             # The prox of an ℓ2 penalty shortens the step as if it were part of L.
@@ -64,8 +82,13 @@ class FISTA(Smooth):
             momentum = jnp.where(mu > 0, (1 - root) / (1 + root), momentum)
         k = k + 1
         if self.restart:
-            uphill = tree.vdot(tree.sub(y, x), tree.sub(x, state.x)) > 0
+            uphill = (
+                tree.sum(lambda x, y, old, s: (y - x) * (x - old) / s, x, y, state.x, scale) > 0
+            )
             momentum, k = jnp.where(uphill, 0, momentum), jnp.where(uphill, 0, k)
         y = tree.blend(x, state.x, -momentum)
-        memory = None if trial is None else rate, y, k, curvatures
+        if trial is not None:
+            # The curvature may fall along the way, and a restart is a safe time to find out.
+            trial = jnp.where(k == 0, 2 * rate, rate)
+        memory = trial, y, k, curvatures, scale
         return state._replace(point=x, memory=memory, step_size=rate)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,7 +43,7 @@ class Smooth(Method):
         return self._rate(state) if self._searches(facts) else None
 
 
-def backtrack(problem: Problem, y: Tree, trial: Array) -> tuple[Tree, Array]:
+def backtrack(problem: Problem, y: Tree, trial: Array, scale: Tree = 1.0) -> tuple[Tree, Array]:
     """The prox step from `y`, halved until the quadratic model lies above the loss."""
     value, g = problem._value_and_grad(y, None)
     noise = 16 * tree.eps(y) * (jnp.abs(value) + tree.sum(lambda g, y: jnp.abs(g * y), g, y))
@@ -50,9 +51,9 @@ def backtrack(problem: Problem, y: Tree, trial: Array) -> tuple[Tree, Array]:
     def attempt(carry: tuple) -> tuple:
         _, rate, accepted, tries = carry
         rate = jnp.where(accepted, rate, rate / 2)
-        x = descend(problem, y, rate, g)
+        x = descend(problem, y, jax.tree.map(lambda scale: scale * rate, scale), g)
         move = tree.sub(x, y)
-        room = tree.vdot(move, move) / (2 * rate)
+        room = tree.sum(lambda move, scale: move * move / scale, move, scale) / (2 * rate)
         excess = problem._loss(x, None) - value - tree.vdot(g, move)
         # Where values differ by rounding alone, gradients still show the curvature.
         unclear = jnp.abs(excess - room) <= noise
@@ -66,9 +67,11 @@ def backtrack(problem: Problem, y: Tree, trial: Array) -> tuple[Tree, Array]:
     return x, rate
 
 
-def prox_step(method: Smooth, problem: Problem, state: State, y: Tree) -> tuple[Tree, Any]:
+def prox_step(
+    method: Smooth, problem: Problem, state: State, y: Tree, scale: Tree = 1.0
+) -> tuple[Tree, Any]:
     trial = state.memory[0]
     if trial is not None:
-        return backtrack(problem, y, trial)
+        return backtrack(problem, y, trial, scale)
     g, rate = method._gradient_and_rate(problem, state._replace(point=y), None)
     return descend(problem, y, rate, g), rate

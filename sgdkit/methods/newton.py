@@ -34,12 +34,25 @@ class Newton(Method):
                 "Use sk.solve(problem) with no method."
             )
 
-    def _step(self, problem: Problem, state: State, batch: Any) -> State:
-        x = state.x
+    def _init(self, facts: Facts, state: State) -> State:
+        linear = isinstance(facts.problem, LinearModel)
+        return state._replace(memory=(facts.problem._terms(state.x, None),) if linear else None)
+
+    def _step(self, problem: Any, state: State, batch: Any) -> State:
+        x, line, memory = state.x, None, None
         target, decrease = minimize_model(problem, x, problem._quadratic(x), 1e-3)
-        rate = search(problem, x, target, decrease, self._rate(state).clip(max=1))
+        if isinstance(problem, LinearModel):
+            z, dz = line = [
+                problem._scores(v, problem._design, HIGHEST) for v in (x, tree.sub(target, x))
+            ]
+            memory = (problem.loss._grad(z, problem.b) + problem.loss._bend(z, problem.b, dz),)
+        rate = search(problem, x, target, decrease, self._rate(state).clip(max=1), line)
         new = tree.where(rate == 1, target, tree.blend(x, target, rate))
-        return state._replace(point=new, step_size=rate)
+        return state._replace(point=new, memory=memory, step_size=rate)
+
+    def _dual(self, problem: Any, state: State) -> Array | None:
+        """The model's slopes at its minimiser, which meet the optimality condition exactly."""
+        return state.memory and state.memory[0]
 
     def _default_step(self, facts: Facts) -> Plan:
         return Plan(1.0, "last")
@@ -58,9 +71,19 @@ class Newton(Method):
         return 200
 
 
-def search(problem: Problem, x: Tree, target: Tree, decrease: Array, first: Array) -> Array:
-    """The longest of first, first/2, … that gains a share of the predicted decrease."""
-    along = _objective_along(problem, x, target)
+def search(problem: Any, x: Tree, target: Tree, decrease: Array, first: Array, line: Any) -> Array:
+    """The longest of first, first/2, … that gains a share of the predicted decrease.
+
+    For a linear model, `line` holds the predictions at x and their change toward the target.
+    """
+
+    def along(rate: Array) -> Array:
+        point = tree.blend(x, target, rate)
+        if line is None:
+            return problem.value(point)
+        loss = problem._mean(problem.loss._value(line[0] + rate * line[1], problem.b))
+        return loss + problem._penalty_value(point)
+
     start = along(jnp.zeros_like(first))
     noise = 8 * tree.eps(x) * jnp.abs(start)
 
@@ -71,15 +94,3 @@ def search(problem: Problem, x: Tree, target: Tree, decrease: Array, first: Arra
 
     carry = 2 * first, jnp.bool(False), 0
     return lax.while_loop(lambda c: anywhere(~c[1]) & (c[2] < 80), attempt, carry)[0]
-
-
-def _objective_along(problem: Problem, x: Tree, target: Tree) -> Any:
-    if not isinstance(problem, LinearModel):
-        return lambda rate: problem.value(tree.blend(x, target, rate))
-    z, dz = (problem._scores(v, problem._design, HIGHEST) for v in (x, tree.sub(target, x)))
-
-    def along(rate: Array) -> Array:
-        loss = problem._mean(problem.loss._value(z + rate * dz, problem.b))
-        return loss + problem._penalty_value(tree.blend(x, target, rate))
-
-    return along

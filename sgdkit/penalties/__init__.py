@@ -2,5 +2,18 @@
 
 from sgdkit.penalties.base import Penalty
 from sgdkit.penalties.elastic import L1, ElasticNet, SquaredL2
+from sgdkit.penalties.norms import GroupL1, Linf, Nuclear
+from sgdkit.penalties.separable import Separable
+from sgdkit.penalties.total_variation import TotalVariation
 
-__all__ = ["L1", "ElasticNet", "Penalty", "SquaredL2"]
+__all__ = [
+    "L1",
+    "ElasticNet",
+    "GroupL1",
+    "Linf",
+    "Nuclear",
+    "Penalty",
+    "Separable",
+    "SquaredL2",
+    "TotalVariation",
+]

@@ -126,6 +126,10 @@ class Problem(Module):
         with jax.default_matmul_precision("highest"):
             return Model(gradient(tree.ravel(x)), jax.jacfwd(gradient)(tree.ravel(x)))
 
+    def _coordinate_steps(self, x: Tree) -> Tree:
+        """Roughly the reciprocal of f's curvature in each coordinate."""
+        return estimates.coordinate_steps(self, x)
+
     def _start(self, x0: Tree) -> Tree:
         if x0 is None:
             raise ValueError(

@@ -45,6 +45,12 @@ class Dense(Module):
             return self.matrix[0] * theta[0] if theta.ndim == 1 else self.matrix.T * theta
         return transposed_product(self.matrix, theta, None)
 
+    def add_to(self, g: Array, theta: Array) -> Array:
+        return g + self.rmatvec(theta)
+
+    def mapped_matvec(self, fn: Any, x: Array) -> Array:
+        return self.matvec(fn(x))
+
     def _sum(self, fn: Any, per_row: Array, size: int = 2048) -> Array:
         def part(rows: tuple, fresh: Array | None) -> Array:
             return fn(rows[0], masked(rows[1], fresh))
@@ -80,6 +86,9 @@ class Dense(Module):
 
     def column_squares(self, weights: Array) -> Array:
         return self._sum(lambda rows, w: transposed_product(jnp.square(rows), w), weights, 1024)
+
+    def columns_at(self, indices: Array) -> Array:
+        return self.matrix.at[:, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.matrix))

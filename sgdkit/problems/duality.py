@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import along_rows
+from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.losses.classification import own_class
 from sgdkit.problems import certificates
@@ -58,9 +58,7 @@ def report(problem: Any, x: Tree, dual: Array | None) -> Report:
 
 
 def _pull(problem: Any, theta: Array) -> Array:
-    if problem.weights is not None:
-        theta = theta * along_rows(problem.weights, theta)
-    return problem._design.precise_rmatvec(theta) / problem.size
+    return problem._design.precise_rmatvec(weighted(theta, problem.weights)) / problem.size
 
 
 def _balanced(problem: Any, theta: Array) -> Array:

@@ -95,3 +95,18 @@ def _largest_curvature(problem: Any, x: Tree, batch: Any, iterations: int) -> Ar
     start = jnp.sin(jnp.arange(1, tree.size(x) + 1, dtype=tree.dtype(x)) ** 1.5)
     v = lax.fori_loop(0, iterations, lambda _, v: bend(tree.ratio(v, tree.norm(v))), start)
     return tree.norm(v)
+
+
+def coordinate_steps(problem: Any, x: Tree) -> Tree:
+    """1/√(diag H²) after balancing rows and columns, from products with random signs."""
+    x, v = tree.widen(x), tree.ravel(x)
+    _, bend = jax.linearize(lambda u: tree.ravel(problem.grad(tree.unravel(u, x))), v)
+    probes = jax.random.rademacher(jax.random.key(0), (8, len(v)), v.dtype)
+
+    def balance(_: Array, root: Array) -> Array:
+        sizes = jnp.sqrt(
+            jnp.square(lax.map(lambda probe: root * bend(root * probe), probes)).mean(0)
+        )
+        return root * lax.rsqrt(jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1))
+
+    return tree.unravel(lax.fori_loop(0, 4, balance, jnp.ones_like(v)) ** 2, x)

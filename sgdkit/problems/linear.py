@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.chunks import along_rows, long_sum
+from sgdkit.core.chunks import along_rows, long_sum, weighted
 from sgdkit.core.module import static
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.losses import Loss, Softmax
 from sgdkit.losses.base import Function
-from sgdkit.problems import data, duality, linear_constants
+from sgdkit.problems import data, duality, linear_constants, linear_curvature
 from sgdkit.problems.certificates import Report
 from sgdkit.problems.constants import Constants, Facts
 from sgdkit.problems.dense import Dense
@@ -169,6 +169,21 @@ class LinearModel(Examples):
         shares = weighted(jnp.full(self.size, 1 / self.size, self.A.dtype), self.weights)
         return jnp.sqrt(self._design.column_squares(shares))
 
+    def _centre(self) -> Array | None:
+        """With an intercept, the columns' means: an offset would ruin the conditioning."""
+        if not self.intercept:
+            return None
+        return (
+            self._design.precise_rmatvec(
+                weighted(jnp.ones_like(self.b, self.A.dtype), self.weights)
+            )
+            / self.size
+        )
+
+    def _coordinate_steps(self, x: Tree) -> Tree:
+        steps = along_rows(tree.ratio(1.0, self._column_sizes() ** 2, 1.0), self._coef(x))
+        return tree.map(lambda x, step: jnp.ones_like(x) * step, x, self._join(steps, 1.0))
+
     def _prepared(self) -> Self:
         return self._replace(_sizes=self._column_sizes())
 
@@ -198,27 +213,15 @@ class LinearModel(Examples):
         return self._sum_terms(x, change / len(batch), batch)
 
     def _quadratic(self, x: Tree) -> Model:
-        design, n = self._design, self.size
-        z = self._scores(x, design, HIGHEST)
-        if z.ndim == 2 and not isinstance(self.loss, Softmax):
+        if self.loss._task == "multiclass" and not isinstance(self.loss, Softmax):
             return super()._quadratic(x)
-        theta = weighted(self.loss._grad(z, self.b), self.weights) / n
-        g, centre = design.precise_rmatvec(theta), None
-        if self.intercept:
-            # Centring the columns keeps a large offset from ruining the conditioning.
-            centre = design.rmatvec(weighted(jnp.ones(n, z.dtype), self.weights)) / n
-            total = long_sum(theta)[None]
-            g = jnp.concatenate([g - along_rows(centre, g) * total, total])
-        if z.ndim == 1:
-            bend = weighted(self.loss._bend(z, self.b, jnp.ones_like(z)), self.weights)
-            return Model(g, design.gram(bend, centre) / n, centre)
-        roots = None if self.weights is None else jnp.sqrt(self.weights)
-        pairs = design.class_gram(weighted(jax.nn.softmax(z), roots), centre) / n
-        # p_c(1 − p_c) is the sum of p_c p_e over the other classes e, which does not cancel.
-        same = jnp.eye(z.shape[1], dtype=bool)[None, :, None, :]
-        pairs = jnp.where(same, 0, pairs.reshape(g.shape + g.shape))
-        hessian = jnp.where(same, pairs.sum(3, keepdims=True), -pairs)
-        return Model(g.ravel(), hessian.reshape(g.size, g.size), centre)
+        return linear_curvature.at(self, self._scores(x, self._design, HIGHEST))
+
+    def _gradient_at(self, z: Array) -> Tree:
+        """The gradient of f, given all the predictions."""
+        return self._pull(
+            self._design, weighted(self.loss._grad(z, self.b), self.weights) / self.size
+        )
 
     def _cost(self, x: Tree, batch_size: int | str) -> float:
         rows = self.size if isinstance(batch_size, str) else batch_size
@@ -261,10 +264,6 @@ class LinearModel(Examples):
         if name == "weights":
             return self._replace(weights=data.weights_of(value, self.size, self.A.dtype))
         return super()._with(name, value)
-
-
-def weighted(values: Array, weights: Array | None) -> Array:
-    return values if weights is None else values * along_rows(weights, values)
 
 
 @jax.jit

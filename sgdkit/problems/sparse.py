@@ -75,12 +75,18 @@ class Rows(Module):
         return lax.fori_loop(jnp.int32(0), -least(-ends[-1] // size), group, carry)
 
     def matvec(self, x: Array, precision: Any = None) -> Array:
-        z = jnp.zeros((len(self.indices), *x.shape[1:]), x.dtype)
-        return self.fold(lambda z, pieces: pieces.dot(take(x, pieces.columns), z), z)
+        return self.mapped_matvec(lambda x: x, x)
 
     def rmatvec(self, theta: Array) -> Array:
-        g = jnp.zeros((self.source.shape[1], *theta.shape[1:]), theta.dtype)
+        return self.add_to(jnp.zeros((self.source.shape[1], *theta.shape[1:]), theta.dtype), theta)
+
+    def add_to(self, g: Array, theta: Array) -> Array:
         return self.fold(lambda g, pieces: add_at(g, pieces.columns, pieces.outer(theta)), g)
+
+    def mapped_matvec(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        """The product with `fn(x)`, for an elementwise `fn` that is applied only where needed."""
+        z = jnp.zeros((len(self.indices), *x.shape[1:]), x.dtype)
+        return self.fold(lambda z, pieces: pieces.dot(fn(take(x, pieces.columns)), z), z)
 
 
 class Sparse(Pieces):
@@ -146,6 +152,14 @@ class Sparse(Pieces):
 
     def column_squares(self, weights: Array) -> Array:
         return self._replace(values=jnp.square(self.values)).rmatvec(weights)
+
+    def columns_at(self, indices: Array) -> Array:
+        """A few columns, written out."""
+        slots = jnp.full(self.shape[1], len(indices), jnp.int32)
+        slots = set_at(slots, indices, jnp.arange(len(indices), dtype=jnp.int32))
+        owners = jnp.arange(self.shape[0], dtype=jnp.int32) if self.owners is None else self.owners
+        block = jnp.zeros((self.shape[0], len(indices)), self.dtype)
+        return block.at[owners[:, None], take(slots, self.columns)].add(self.values, mode="drop")
 
     def absolute(self) -> "Sparse":
         return self._replace(values=jnp.abs(self.values))

@@ -1,6 +1,7 @@
 """What every set offers, and the plumbing shared by sets that act on vectors."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,8 @@ class Set(Module):
     To add one, subclass this, declare its numbers as fields, and write `_project` and `_contains`.
     """
 
-    _takes_metric = True  # whether `_project` is exact in a diagonal metric
+    _takes_metric = True  # whether `_project` is as fast and as sure in any diagonal metric
+    _iterative = False  # whether `_project` can miss its accuracy, and then gives NaN
 
     def project(self, x: Tree, metric: Tree = None) -> Tree:
         """The point of the set nearest to `x`: argmin over u of Σ metricᵢ (uᵢ − xᵢ)².
@@ -31,7 +33,10 @@ class Set(Module):
         x = tree.as_point(x)
         if metric is not None:
             metric = checks.number("metric", metric, "finite and above 0")
-        return self._project(x, metric) if tree.size(x) else x
+        nearest = self._project(x, metric) if tree.size(x) else x
+        if self._iterative and not tree.is_traced(x, nearest):
+            _warn_if_missed(self, x, nearest)
+        return nearest
 
     def contains(self, x: Tree, tol: Number = None) -> Array:
         """Whether `x` is in the set, to a relative `tol` that by default allows for rounding."""
@@ -84,6 +89,16 @@ class Set(Module):
         Thresholding first is exact for boxes, and for sets that no change of sign alters.
         """
         return self._project(tree.map(soft_threshold, x, amount), metric)
+
+
+def _warn_if_missed(subject: Set, x: Tree, nearest: Tree) -> None:
+    if tree.all(jnp.isfinite, x) and not tree.all(jnp.isfinite, nearest):
+        warnings.warn(
+            f"The projection on {subject} missed its accuracy, so it is NaN. The set may be empty; "
+            "if not, raise max_iterations or tol where it has them, or use float64.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def soft_threshold(x: Array, amount: Number) -> Array:

@@ -1,19 +1,13 @@
 """A different set for each part of the parameters."""
 
 import functools
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, prefix, tree
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import Set, soft_threshold
-
-
-def _is_part(node: Tree) -> bool:
-    return node is None or isinstance(node, Set)
 
 
 class Product(Set):
@@ -36,39 +30,17 @@ class Product(Set):
 
     @property
     def _parts(self) -> list[Set | None]:
-        return jax.tree.leaves(self.sets, is_leaf=_is_part)
-
-    def _each(self, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> list:
-        """`fn(set, piece of x, *pieces of rest)` for each part."""
-        structure = jax.tree.structure(self.sets, is_leaf=_is_part)
-        try:
-            pieces = structure.flatten_up_to(x)
-        except ValueError as error:
-            raise ValueError(
-                f"sets must be a prefix of the parameters' tree, but it is {structure} and they "
-                f"are {jax.tree.structure(x)}. Use None for a part that is free."
-            ) from error
-        others = [
-            [None] * len(pieces)
-            if other is None
-            else structure.flatten_up_to(tree.with_floats(x, tree.spread(other, x)))
-            for other in rest
-        ]
-        return [fn(*group) for group in zip(self._parts, pieces, *others, strict=True)]
-
-    def _map(self, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> Tree:
-        def on_floats(part: Set | None, piece: Tree, *others: Tree) -> Tree:
-            return fn(part, piece, *others) if tree.size(piece) else piece
-
-        return jax.tree.structure(self.sets, is_leaf=_is_part).unflatten(
-            self._each(on_floats, x, *rest)
-        )
+        return prefix.parts(self.sets)
 
     def _project(self, x: Tree, metric: Tree) -> Tree:
-        return self._map(lambda s, x, h: x if s is None else s._project(x, h), x, metric)
+        return prefix.map(
+            self.sets, lambda s, x, h: x if s is None else s._project(x, h), x, metric
+        )
 
     def _contains(self, x: Tree, tol: Number) -> Array:
-        inside = self._each(lambda s, x: s is None or not tree.size(x) or s._contains(x, tol), x)
+        inside = prefix.each(
+            self.sets, lambda s, x: s is None or not tree.size(x) or s._contains(x, tol), x
+        )
         return functools.reduce(jnp.logical_and, inside, jnp.bool(True))
 
     @property
@@ -78,7 +50,7 @@ class Product(Set):
     def _sizes(self, name: str, x: Tree) -> list[Array]:
         if not self.bounded:
             raise self._unbounded()
-        return self._each(lambda s, x: getattr(s, name)(x), tree.as_point(x))
+        return prefix.each(self.sets, lambda s, x: getattr(s, name)(x), tree.as_point(x))
 
     def diameter(self, x: Tree) -> Array:
         return tree.norm(self._sizes("diameter", x))
@@ -92,7 +64,7 @@ class Product(Set):
     def linear_minimizer(self, g: Tree) -> Tree:
         if not self.bounded:
             raise self._unbounded()
-        return self._map(lambda s, g: s.linear_minimizer(g), tree.as_point(g))
+        return prefix.map(self.sets, lambda s, g: s.linear_minimizer(g), tree.as_point(g))
 
     @property
     def _takes_metric(self) -> bool:  # type: ignore[override]
@@ -108,4 +80,4 @@ class Product(Set):
                 return tree.map(soft_threshold, x, amount)
             return part._shrink_and_project(x, amount, metric)
 
-        return self._map(one, x, amount, metric)
+        return prefix.map(self.sets, one, x, amount, metric)

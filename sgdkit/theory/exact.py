@@ -72,7 +72,9 @@ def descent_not_convex(run: Setting) -> Bound:
 
 
 def _momentum_mu(run: Setting) -> float:
-    run.assume(not run.method.restart, "restart=False")
+    run.assume(
+        not (run.method.restart or run.method.precondition), "no restart and no preconditioning"
+    )
     mu = run.method._convexity(run.facts)
     return 0.0 if mu is None else float(mu)
 

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import weighted
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import State
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.constants import Facts
-from sgdkit.problems.linear import Coefficients, weighted
+from sgdkit.problems.linear import Coefficients
 from sgdkit.problems.sparse import Sparse
 
 
@@ -27,11 +28,14 @@ class LazyState(State):
 
 
 def suits(problem: Any) -> bool:
-    """Whether the data is sparse and each coordinate's prox is the same elastic net."""
-    if not isinstance(getattr(problem, "A", None), Sparse) or problem.constraint is not None:
-        return False
+    return isinstance(getattr(problem, "A", None), Sparse) and suits_elastic(problem)
+
+
+def suits_elastic(problem: Any) -> bool:
+    """Whether each coordinate's prox is the same elastic net."""
     penalty = problem.penalty
-    return penalty is None or (isinstance(penalty, Elastic) and tree.is_scalar(penalty.strength))
+    same = penalty is None or (isinstance(penalty, Elastic) and tree.is_scalar(penalty.strength))
+    return same and problem.constraint is None
 
 
 def strengths(facts: Facts) -> tuple[Array | None, Array | None]:

@@ -151,11 +151,7 @@ def step(problem: Any, state: ScaledState, batch: Array, rate: Array) -> ScaledS
     memory = state.memory if state.memory.average is None else _count_iterate(state, rate)
     memory = memory._replace(age=memory.age + 1)
     (y, intercept), (rows, b, weights) = split(state.point), problem._batch(batch)
-
-    def add_products(z: Array, pieces: Pieces) -> Array:
-        return pieces.dot(_shrunk(memory, take(y, pieces.columns)), z)
-
-    z = rows.fold(add_products, jnp.zeros((len(batch), *y.shape[1:]), y.dtype))
+    z = rows.mapped_matvec(lambda y: _shrunk(memory, y), y)
     pull = slopes(problem, memory.scale * z, intercept, b, weights) * (-rate / len(batch))
 
     def move(carry: tuple, pieces: Pieces) -> tuple:

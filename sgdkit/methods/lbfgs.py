@@ -1,0 +1,184 @@
+"""Limited-memory BFGS for a linear model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from sgdkit.core import checks, tree
+from sgdkit.core.chunks import along_rows
+from sgdkit.core.control import anywhere
+from sgdkit.core.module import static
+from sgdkit.core.tree import HIGHEST, Tree
+from sgdkit.methods.base import Method, Plan, State, check_linear
+from sgdkit.problems.base import Problem
+from sgdkit.problems.constants import Facts
+
+
+class Memory(NamedTuple):
+    z: Array  # the predictions, updated along with x
+    gradient: Array
+    moves: Array
+    changes: Array  # of the gradient over each move
+    products: Array  # of each move with each change, the newest last
+    scale: Array
+    centre: Array | None
+    age: Array  # of z
+
+
+class LBFGS(Method):
+    """x ← x − αH∇F, with H built from the last few gradients, and α from an exact line search.
+
+    For a `LinearModel` with a smooth loss, no set, and no penalty or `SquaredL2`. H starts from the
+    columns' means and variances, so their units do not matter. A step is two passes over the data.
+    `step_size` is the first α to try. Liu and Nocedal (1989); Byrd, Nocedal and Schnabel (1994).
+
+    >>> problem = sk.LinearModel([[1e-3], [2e-3]], [1.0, 2.0], sk.losses.Squared())
+    >>> print(sk.solve(problem, sk.LBFGS(), steps=1).x.round())
+    [1000.]
+    """
+
+    memory: int = static(default=16, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(memory=checks.integer("memory", self.memory))
+
+    def _check(self, problem: Problem, x0: Tree) -> None:
+        smooth = problem._smooth and (problem.penalty is None or problem.penalty._smooth)
+        fits = hasattr(problem, "A") and smooth and problem.constraint is None
+        check_linear(self, problem, fits, "a smooth loss and penalty, and no constraint")
+
+    def _init(self, facts: Facts, state: State) -> State:
+        problem, x = facts.problem, state.x
+        z, centre = problem._scores(x, problem._design, HIGHEST), problem._centre()
+        squares = problem._column_sizes() ** 2
+        variances = squares if centre is None else jnp.maximum(squares - centre**2, 1e-6 * squares)
+        bend = problem.loss._curvature(None) or 1.0
+        ridge = problem._with_penalty(tree.zeros(x), tree.map(jnp.ones_like, x))
+        loss = problem._join(along_rows(variances, facts.coef), 1.0)
+        # Examples that are fitted well bend less than the bound, so the penalty counts for more.
+        scale = tree.ravel(
+            tree.map(lambda q, h: tree.ratio(1.0, q + _BEND * bend * h, 1.0), ridge, loss)
+        )
+        history = jnp.zeros((self.memory, len(scale)), z.dtype)
+        products = jnp.zeros((self.memory,) * 2, z.dtype)
+        g = _gradient(problem, x, z)
+        return state._replace(
+            memory=Memory(z, g, history, history, products, scale, centre, jnp.int32(0))
+        )
+
+    def _due(self, state: State) -> Array:
+        return state.memory.age >= 32
+
+    def _refresh(self, problem: Any, state: State) -> State:
+        z = problem._scores(state.x, problem._design, HIGHEST)
+        return state._replace(memory=state.memory._replace(z=z, age=jnp.int32(0)))
+
+    def _step(self, problem: Any, state: State, batch: Any) -> State:
+        x, memory = state.x, state.memory
+        slot = (state.count.low % self.memory).astype(jnp.int32)
+        direction = tree.unravel(_direction(problem, x, memory, slot), x)
+        dz = problem._scores(direction, problem._design, HIGHEST)
+        rate = _line_minimum(problem, x, direction, memory.z, dz, self._rate(state))
+        x, z = tree.add_scaled(x, rate, direction), memory.z + rate * dz
+        g = _gradient(problem, x, z)
+        move, change = rate * tree.ravel(direction), g - memory.gradient
+        useful = tree.vdot(move, change) > 0
+        moves = memory.moves.at[slot].set(jnp.where(useful, move, 0))
+        changes = memory.changes.at[slot].set(jnp.where(useful, change, 0))
+        newest = jnp.roll(jnp.matmul(moves, changes[slot], precision=HIGHEST), -slot - 1)
+        products = jnp.roll(memory.products, (-1, -1), (0, 1)).at[:, -1].set(newest)
+        memory = memory._replace(
+            z=z, gradient=g, moves=moves, changes=changes, products=products, age=memory.age + 1
+        )
+        return state._replace(point=x, memory=memory, step_size=rate)
+
+    def _default_step(self, facts: Facts) -> Plan:
+        return Plan(1.0, "last")
+
+    def _state_bytes(self, problem: Problem, x: Tree) -> float:
+        return tree.nbytes(x) * (2.0 * self.memory + 4)
+
+    def _check_every(self, problem: Problem, x: Tree) -> int:
+        return 6
+
+    def _budget(self, problem: Problem, x: Tree) -> int:
+        return 20_000
+
+
+_BEND = 0.1
+
+
+def _gradient(problem: Any, x: Tree, z: Array) -> Array:
+    return tree.ravel(problem._with_penalty(problem._gradient_at(z), x))
+
+
+def _direction(problem: Any, x: Tree, memory: Memory, oldest: Array) -> Array:
+    """−H∇F. Each of the usual two loops is one small triangular solve."""
+
+    def initial(v: Array) -> Array:
+        if memory.centre is None:
+            return memory.scale * v
+        coef, intercept = tree.unravel(v, x)
+        v = tree.ravel(
+            x, problem._join(coef - along_rows(memory.centre, coef) * intercept[None], intercept)
+        )
+        coef, intercept = tree.unravel(memory.scale * v, x)
+        return tree.ravel(
+            problem._join(coef, intercept - jnp.matmul(memory.centre, coef, precision=HIGHEST))
+        )
+
+    def onto(rows: Array, v: Array) -> Array:
+        return jnp.roll(jnp.matmul(rows, v, precision=HIGHEST), -oldest)
+
+    def combine(weights: Array, rows: Array) -> Array:
+        return jnp.matmul(jnp.roll(weights, oldest), rows, precision=HIGHEST)
+
+    curvatures = jnp.diag(memory.products)
+    used = curvatures > 0
+    upper = jnp.where(
+        used[:, None] & used[None, :],
+        jnp.triu(memory.products),
+        jnp.eye(len(used), dtype=curvatures.dtype),
+    )
+    last = memory.changes[(oldest - 1) % len(used)]
+    gamma = jnp.where(used[-1], tree.ratio(curvatures[-1], tree.vdot(last, initial(last))), 1)
+    a = solve_triangular(upper, onto(memory.moves, memory.gradient))
+    r = gamma * initial(memory.gradient - combine(a, memory.changes))
+    b = solve_triangular(upper, curvatures * a - onto(memory.changes, r), trans="T")
+    return -(r + combine(b, memory.moves))
+
+
+def _line_minimum(problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Array) -> Array:
+    """Newton's method on the slope along the line, kept inside a bracket. Values would cancel."""
+    loss, b = problem.loss, problem.b
+    linear = tree.vdot(problem._with_penalty(tree.zeros(x), x), d)
+    quadratic = tree.vdot(problem._with_penalty(tree.zeros(x), d), d)
+
+    def along(values: Array) -> Array:
+        return problem._mean((values * dz).reshape(len(z), -1).sum(1))
+
+    def slope_at(t: Array) -> Array:
+        return along(loss._grad(z + t * dz, b)) + linear + t * quadratic
+
+    start = slope_at(jnp.zeros_like(first))
+
+    def refine(carry: tuple) -> tuple:
+        t, low, high, going, count = carry
+        slope = jnp.nan_to_num(slope_at(t), nan=jnp.inf)
+        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
+        newton = t - slope / (along(loss._bend(z + t * dz, b, dz)) + quadratic)
+        # An exponential loss makes Newton creep back from an overshoot.
+        trusted = (newton > low) & (newton < jnp.minimum(high, 16 * t)) & (slope < -100 * start)
+        close = jnp.abs(slope) <= -0.1 * start
+        fallback = jnp.where(
+            jnp.isinf(high), 16 * t, jnp.where(low > 0, (low + high) / 2, high / 8)
+        )
+        new = jnp.where(trusted, newton, jnp.where(close, t, fallback))
+        return jnp.where(going, new, t), low, high, going & ~close, count + 1
+
+    carry = first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), start < 0, 0
+    t, low, _, going, _ = lax.while_loop(lambda c: anywhere(c[3]) & (c[4] < 30), refine, carry)
+    return jnp.where(start < 0, jnp.where(going, low, t), 0 * start)

@@ -1,0 +1,109 @@
+"""The simplex with an upper bound on each entry."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.roots import increasing_root
+from sgdkit.core.tree import Number, Tree
+from sgdkit.sets.base import RadialSet, length, map_rows, rows
+from sgdkit.sets.boxes import Box
+from sgdkit.sets.simplex import Simplex
+
+
+class CappedSimplex(RadialSet):
+    """{x : 0 ≤ x ≤ cap, Σx = radius}. `cap` is a number, or arrays shaped like the parameters.
+
+    >>> print(sk.sets.CappedSimplex(0.5).project(jnp.array([9.0, 0.5, 0.25])))
+    [0.5   0.375 0.125]
+    """
+
+    cap: Tree = 1.0
+
+    _radius_rule = "finite and at least 0"
+
+    def __init__(self, cap: Tree, radius: Number = 1.0, axis: Any = None) -> None:
+        self._set(cap=cap, radius=radius, axis=axis)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(cap=checks.number("cap", self.cap, "at least 0"))
+
+    def _check_shape(self, x: Tree) -> None:
+        if tree.is_traced(self) or not tree.is_scalar(self.cap):
+            return
+        sizes = (
+            [tree.size(x)]
+            if self.axis is None
+            else [np.prod(np.take(leaf.shape, self.axis, mode="wrap")) for leaf in tree.floats(x)]
+        )
+        if min(sizes) * float(self.cap) < np.max(self.radius) * (1 - 1e-6):
+            raise ValueError(
+                f"The set is empty: {min(sizes)} entries of at most cap={self.cap} cannot sum to "
+                f"radius={self.radius}. Raise the cap."
+            )
+
+    def _project(self, x: Tree, metric: Tree) -> Tree:
+        self._check_shape(x)
+        return map_rows(self._project_capped, self.axis, x, metric, self.cap)
+
+    def _project_capped(self, v: Array, metric: Array | None, cap: Array) -> Array:
+        radius, h = self._radii(v), jnp.ones_like(v) if metric is None else metric
+        room, cap = cap.sum(-1), jnp.where(cap > radius[..., None], 2 * radius[..., None], cap)
+        u = lax.optimization_barrier(v * h)
+
+        def point(u: Array, t: Array) -> Array:
+            return jnp.clip((u - t[..., None]) / h, 0, cap)
+
+        def threshold(u: Array, low: Array, high: Array, start: Array) -> Array:
+            return increasing_root(lambda t: radius - point(u, t).sum(-1), low, high, start)
+
+        reach = lax.stop_gradient((cap * h).max(-1))
+        low = jnp.where(jnp.isneginf(u), jnp.inf, u).min(-1) - reach
+        # The first root is only as fine as u is large; the second is found beside it.
+        rough = lax.stop_gradient(threshold(u, low, u.max(-1), u.max(-1) - reach / 2))
+        u, reach = u - rough[..., None], reach + 8 * tree.eps(u) * jnp.abs(rough)
+        x = point(u, threshold(u, -reach, reach, jnp.zeros_like(rough)))
+        return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
+
+    def _contains(self, x: Tree, tol: Number) -> Array:
+        simplex = Simplex(axis=self.axis)._replace(radius=self.radius)
+        return simplex._contains(x, tol) & Box(-np.inf, 0.0)._replace(upper=self.cap)._contains(
+            x, tol
+        )
+
+    def linear_minimizer(self, g: Tree) -> Tree:
+        def fill_cheapest(g: Array, cap: Array) -> Array:
+            order = jnp.argsort(g, axis=-1)
+            filled = _filled(jnp.take_along_axis(cap, order, -1), self._radii(g))
+            return jnp.put_along_axis(jnp.zeros_like(g), order, filled, -1, inplace=False)
+
+        return map_rows(fill_cheapest, self.axis, tree.as_point(g), self.cap)
+
+    def diameter(self, x: Tree) -> Array:
+        """Exact for one cap; with a cap for each entry, an upper bound."""
+
+        def across(v: Array, cap: Array) -> Array:
+            corner = _filled(jnp.broadcast_to(cap.max(-1, keepdims=True), v.shape), self._radii(v))
+            return length(corner - corner[..., ::-1]).ravel()
+
+        return tree.norm([across(*row) for row in rows(self.axis, tree.as_point(x), self.cap)])
+
+    def _reach(self, x: Tree) -> Array:
+        return tree.norm(tree.sub(x, self._project(x, None))) + self.diameter(x)
+
+    def _width(self, x: Tree) -> Array:
+        return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self.cap))
+
+    def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
+        return self._project(tree.map(jnp.subtract, x, amount), metric)
+
+
+def _filled(cap: Array, radius: Array) -> Array:
+    """Each entry in turn, up to its cap, until they sum to the radius."""
+    cap = jnp.minimum(cap, radius[..., None])
+    return jnp.clip(radius[..., None] - (jnp.cumsum(cap, -1) - cap), 0, cap)

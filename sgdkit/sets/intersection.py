@@ -1,0 +1,88 @@
+"""The points that lie in several sets."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.fixed_point import fixed_point
+from sgdkit.core.module import static
+from sgdkit.core.tree import Number, Tree
+from sgdkit.sets.base import Set
+
+
+class Intersection(Set):
+    """The intersection of sets, projected on by an accelerated form of Dykstra's method.
+
+    The iteration stops when the sets' own projections agree to `tol` times the largest entry of
+    the point or of its projection. If `max_iterations` do not reach that, as when the intersection
+    is empty, the result is NaN, and an eager `project` warns. It has no linear minimiser, so it
+    does not count as bounded.
+
+    Args:
+        tol: By default 16 times the dtype's precision.
+
+    >>> both = sk.sets.Intersection(sk.sets.NonNegative(), sk.sets.L2Ball(5.0))
+    >>> print(both.project(jnp.array([6.0, -1.0, 8.0])).round(3) + 0)
+    [3. 0. 4.]
+    """
+
+    sets: tuple
+    tol: Number = None
+    max_iterations: int = static(default=20_000)
+
+    _iterative = True
+
+    def __init__(self, *sets: Set, tol: Number = None, max_iterations: int = 20_000) -> None:
+        self._set(
+            sets=sets, tol=tol, max_iterations=checks.integer("max_iterations", max_iterations)
+        )
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        if not self.sets:
+            raise ValueError("sets is empty. Give at least one set.")
+        for part in self.sets:
+            checks.instance("Each of sets", part, Set, "sk.sets.L2Ball(1.0)")
+        if self.tol is not None:
+            self._set(tol=checks.scalar("tol", self.tol, "in (0, 1)"))
+
+    @property
+    def _takes_metric(self) -> bool:  # type: ignore[override]
+        return False
+
+    def _project(self, x: Tree, metric: Tree) -> Tree:
+        y = tree.widen(x)
+        if len(self.sets) == 1:
+            return self.sets[0]._project(x, metric)
+        tol = 16 * tree.eps(y) if self.tol is None else jnp.asarray(self.tol, tree.dtype(y))
+        like = tree.map(jnp.zeros_like, lax.stop_gradient(y))
+        numbers = tree.astype(self.sets, tree.dtype(y)), y, metric
+        nearest = [tree.max(jnp.abs, part._project(y, None)) for part in self.sets]
+        scale = lax.stop_gradient(jnp.stack([tree.max(jnp.abs, y), *nearest]).max())
+        start = jnp.stack([tree.ravel(like)] * (len(self.sets) - 1))
+        pushes = fixed_point(_step, self.max_iterations, start, tol * scale, numbers)
+        return tree.cast_like(tree.unravel(_point(pushes, numbers), y), x)
+
+    def _contains(self, x: Tree, tol: Number) -> Array:
+        y = tree.widen(x)
+        tol = tol + (0 if self.tol is None else 4 * jnp.asarray(self.tol, tree.dtype(y)))
+        nearest = [part._project(y, None) for part in self.sets]
+        errors = jnp.stack([tree.max(jnp.abs, tree.sub(y, point)) for point in nearest])
+        return errors.max() <= 16 * tol * tree.max(jnp.abs, y) + float(jnp.finfo(errors.dtype).tiny)
+
+
+def _onto(part: Set, v: Array, like: Tree, metric: Tree) -> Array:
+    return tree.ravel(part._project(tree.unravel(v, like), metric))
+
+
+def _point(pushes: Array, numbers: tuple) -> Array:
+    sets, y, metric = numbers
+    return _onto(sets[0], tree.ravel(y) - pushes.sum(0), y, metric)
+
+
+def _step(pushes: Array, numbers: tuple) -> Array:
+    """A prox-gradient step on the dual, whose variables are how far each later set pushes."""
+    (sets, y, metric), x, count = numbers, _point(pushes, numbers), len(pushes)
+    moved = x[None] + count * pushes
+    landed = [_onto(part, v, y, metric) for part, v in zip(sets[1:], moved, strict=True)]
+    return (moved - jnp.stack(landed)) / count
