@@ -49,15 +49,5 @@ def along_rows(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def long_sum(values: Array) -> Array:
-    """The sum over the first axis, in blocks."""
-    n, block = len(values), 512
-    if n <= block:
-        return values.sum(0)
-    whole = n - n % block
-    blocks = values[:whole].reshape(-1, block, *values.shape[1:]).sum(1)
-    return long_sum(blocks) + values[whole:].sum(0)
-
-
 def weighted(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * along_rows(weights, values)

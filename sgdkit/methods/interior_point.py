@@ -51,7 +51,7 @@ class InteriorPoint(Newton):
     def _step(self, problem: Any, state: State, batch: Any) -> State:
         x, p, s = state.memory
         w, mu = p / s, problem._mean((p * s).mean(1))
-        total = w.sum(1, keepdims=True)
+        total, value = w.sum(1, keepdims=True), problem.value(state.x)
         if isinstance(problem.loss, Piecewise):
             left, right = problem.loss._slopes(problem.b)
             bend = (right - left) ** 2 * w[:, 0] * (w[:, 1] / total[:, 0])
@@ -64,10 +64,8 @@ class InteriorPoint(Newton):
             level = (aim / s - p).sum(1, keepdims=True) / total
             theta = _slopes(problem, aim / s - w * level)
             g = linear_curvature.gradient(problem, theta, model.centre)
-            target, _ = minimize_model(problem, x, model._replace(gradient=g), 1e-4)
-            rise = _pieces(
-                problem, problem._scores(tree.sub(target, x), problem._design, HIGHEST), True
-            )
+            target, _, move = minimize_model(problem, x, model._replace(gradient=g), 1e-4)
+            rise = _pieces(problem, problem._scores(move, problem._design, HIGHEST), True)
             ds = level + ((w / total)[:, None, :] * (rise[:, None, :] - rise[:, :, None])).sum(2)
             return target, aim / s - p - w * ds, ds
 
@@ -78,9 +76,7 @@ class InteriorPoint(Newton):
             fall = problem._mean(((p + reach * dp) * (s + reach * ds)).mean(1)) / mu
             return jnp.maximum(fall**3 * mu, floor) - reach * dp * ds, (target, dp, ds, reach)
 
-        floor = (
-            2 * tree.eps(p) * problem._mean(jnp.abs(s).mean(1)).clip(max=jnp.abs(problem.value(x)))
-        )
+        floor = 2 * tree.eps(p) * problem._mean(jnp.abs(s).mean(1)).clip(max=jnp.abs(value))
         _, tries = jax.lax.scan(attempt, jnp.zeros_like(p), None, length=2)
         target, dp, ds, reach = jax.tree.map(lambda both: both[1], tries)
         rate = jnp.where(reach < 1, self._rate(state).clip(max=0.999) * reach, 0.9999)
@@ -88,8 +84,9 @@ class InteriorPoint(Newton):
         inner = Interior(
             tree.blend(x, target, rate), shares / shares.sum(1, keepdims=True), s + rate * ds
         )
-        usable = tree.all(jnp.isfinite, (target, inner)) & (rate > 0)
-        point, memory = tree.where(usable, (target, inner), (state.x, state.memory))
+        usable = tree.all(jnp.isfinite, inner) & (rate > 0)
+        point = tree.where(problem.value(target) <= value, target, state.x)
+        memory = tree.where(usable, inner, state.memory)
         return state._replace(point=point, memory=memory, step_size=rate)
 
     def _dual(self, problem: Any, state: State) -> Array:

@@ -40,11 +40,9 @@ class Newton(Method):
 
     def _step(self, problem: Any, state: State, batch: Any) -> State:
         x, line, memory = state.x, None, None
-        target, decrease = minimize_model(problem, x, problem._quadratic(x), 1e-3)
+        target, decrease, move = minimize_model(problem, x, problem._quadratic(x), 1e-3)
         if isinstance(problem, LinearModel):
-            z, dz = line = [
-                problem._scores(v, problem._design, HIGHEST) for v in (x, tree.sub(target, x))
-            ]
+            z, dz = line = [problem._scores(v, problem._design, HIGHEST) for v in (x, move)]
             memory = (problem.loss._grad(z, problem.b) + problem.loss._bend(z, problem.b, dz),)
         rate = search(problem, x, target, decrease, self._rate(state).clip(max=1), line)
         new = tree.where(rate == 1, target, tree.blend(x, target, rate))

@@ -57,7 +57,7 @@ class WorkingSet(Newton):
         gain, used = rows(gain).sum(1), rows(coef != 0).any(1)
         size = min(self.size, len(gain))
         # While those in use leave room for newcomers, they all stay.
-        stay = used & (used.sum() <= 0.9 * size)
+        stay = used & (used.sum() <= 9 * size // 10)
         return lax.top_k(jnp.where(stay, jnp.inf, gain), size)[1]
 
     def _step(self, problem: Any, state: State, batch: Any) -> State:
@@ -70,8 +70,8 @@ class WorkingSet(Newton):
         penalty = problem.penalty._replace(strength=strength)
         small = problem._replace(A=problem._design.columns_at(chosen), penalty=penalty, _sizes=None)
         part = problem._on_coef(lambda coef: coef[chosen], x)
-        target, decrease = minimize_model(small, part, linear_curvature.at(small, z), 1e-3)
-        dz = small._scores(tree.sub(target, part), small._design, tree.HIGHEST)
+        target, decrease, move = minimize_model(small, part, linear_curvature.at(small, z), 1e-3)
+        dz = small._scores(move, small._design, tree.HIGHEST)
         rate = search(small, part, target, decrease, self._rate(state).clip(max=1), (z, dz))
         part = tree.where(rate == 1, target, tree.blend(part, target, rate))
         x = problem._on_coef(lambda coef: problem._coef(x).at[chosen].set(coef), part)

@@ -16,6 +16,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import prox
 from sgdkit.problems.constants import Facts
 from sgdkit.problems.quadratic import minimize_model
+from sgdkit.sets.base import soft_threshold
 
 NEWTON_UP_TO = 1024
 
@@ -55,8 +56,12 @@ def has_curvature_or_walls(problem: Any, x: Tree, concrete: bool) -> bool:
     return declared or (confines(problem, concrete) and not problem._has_free_part)
 
 
-def conjugates(problem: Any, x: Tree, v: Tree, scaled: bool) -> list[Conjugate]:
-    """Bounds on g* at `v`, or if `scaled` at a multiple of it. `x` only guides the search."""
+def conjugates(problem: Any, x: Tree, v: Tree, noise: Tree = None) -> list[Conjugate]:
+    """Bounds on g* at `v`. `x` only guides the search.
+
+    A caller that gives `noise`, the rounding in each entry of `v`, can scale `v` and pays for
+    moving it that far. Otherwise one noisy entry would be charged at the size of the whole set.
+    """
     penalty, constraint = problem.penalty, problem.constraint
     one, found = jnp.ones((), tree.dtype(x)), []
 
@@ -69,9 +74,13 @@ def conjugates(problem: Any, x: Tree, v: Tree, scaled: bool) -> list[Conjugate]:
         return tree.vdot(slope, corner), tree.sum(lambda s, u: jnp.abs(s * u), slope, corner)
 
     bounded = constraint is not None and constraint.bounded
-    if penalty is None:
-        return [Conjugate(one, *support(v))] if bounded else []
-    if (curvature := penalty._curvature()) is not None:
+    weights = None if penalty is None or noise is None else penalty._norm_weights()
+    if noise is not None:
+        limit = tree.max(jnp.abs, v) / 2 if weights is None else weights
+        slack = tree.map(jnp.minimum, noise, limit)
+    if penalty is None and bounded:
+        found.append(Conjugate(one, *support(v)))
+    if penalty is not None and (curvature := penalty._curvature()) is not None:
         usable = tree.min(lambda _, q: q, x, curvature) > 0
         step = jax.tree.map(
             lambda q: 1 / jnp.where(usable, jnp.asarray(q, one.dtype), 1), curvature
@@ -79,23 +88,33 @@ def conjugates(problem: Any, x: Tree, v: Tree, scaled: bool) -> list[Conjugate]:
         u = prox(penalty._without_curvature(), constraint, tree.map(jnp.multiply, v, step), step)
         bound, magnitude = attained(v, u)
         found.append(Conjugate(one, jnp.where(usable, bound, jnp.inf), magnitude))
-    gauge = penalty._gauge(v) if scaled else None
-    if constraint is None and gauge is not None:
+    if constraint is None and weights is not None:
+        gauge = penalty._gauge(tree.map(soft_threshold, v, slack))
         found.append(Conjugate(1 / jnp.maximum(gauge, 1), 0 * one, 0 * one))
-    if constraint is not None and not penalty._smooth:
+    kinked = penalty is not None and not penalty._smooth
+    if constraint is not None and (kinked or (penalty is None and noise is not None)):
         # A prox step splits v into a subgradient of g at u, where g* is known, and a remainder.
-        step = tree.ratio(tree.max(jnp.abs, x), tree.max(jnp.abs, v))
-        step = jnp.where(step > 0, step, 1)
+        step = _splitting_step(x, v, noise if problem._diagonal_prox else None)
         u = prox(penalty, constraint, tree.add_scaled(x, step, v), step)
-        rest = tree.map(lambda u, x: (u - x) / step, u, x)
+        rest = tree.map(lambda u, x, step: (u - x) / step, u, x, step)
         bound, magnitude = attained(tree.sub(v, rest), u)
+        rest = rest if noise is None else tree.map(soft_threshold, rest, slack)
         if bounded:
             extra, size = support(rest)
             found.append(Conjugate(one, bound + extra, magnitude + size))
-        if gauge is not None:
+        if weights is not None:
             scale = 1 / (1 + penalty._gauge(rest))
             found.append(Conjugate(scale, scale * bound, magnitude))
     return found
+
+
+def _splitting_step(x: Tree, v: Tree, noise: Array | None) -> Tree:
+    """Long enough that rounding x does not blur v, and shorter where v is noisy."""
+    if noise is None:
+        step = tree.ratio(tree.max(jnp.abs, x), tree.max(jnp.abs, v))
+        return jnp.where(step > 0, step, 1)
+    noise = jnp.broadcast_to(jnp.maximum(tree.ratio(noise, noise.max(), 1.0), 1e-6), x.shape)
+    return _splitting_step(x, v, None) / noise
 
 
 def least_gap(gaps: list[Array], like: Array) -> Array:
@@ -115,7 +134,7 @@ def from_gradient(problem: Any, x: Tree) -> Report:
     resolution = 4 * eps * (jnp.abs(loss) + cost + tree.sum(lambda g, x: jnp.abs(g * x), g, x))
     gaps = []
     if not problem._has_free_part:
-        for found in conjugates(problem, x, tree.map(jnp.negative, g), scaled=False):
+        for found in conjugates(problem, x, tree.map(jnp.negative, g)):
             gaps.append(tree.vdot(g, x) + cost + found.bound + 4 * eps * found.magnitude)
     if "strong_convexity" not in problem._constants.estimated:
         facts = Facts(problem, x)

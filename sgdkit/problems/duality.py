@@ -16,7 +16,6 @@ from sgdkit.losses.classification import own_class
 from sgdkit.problems import certificates
 from sgdkit.problems.certificates import Report
 from sgdkit.problems.quadratic import solve_positive
-from sgdkit.sets.base import soft_threshold
 
 
 def applies(problem: Any, x: Tree, concrete: bool) -> bool:
@@ -44,11 +43,10 @@ def report(problem: Any, x: Tree, dual: Array | None) -> Report:
 
     theta = _balanced(problem, theta) if problem.intercept else theta
     v = -_pull(problem, theta)
-    if problem.penalty is not None and (weights := problem.penalty._norm_weights()) is not None:
-        # Otherwise a vⱼ that rounding put past its strength would scale down all of θ.
-        v = soft_threshold(v, jnp.minimum(wobble / 2, tree.spread(weights, coef)[0]))
     gaps = []
-    for scale, bound, magnitude in certificates.conjugates(problem, coef, v, scaled=True):
+    for scale, bound, magnitude in certificates.conjugates(
+        problem, coef, v, jnp.broadcast_to(wobble, v.shape)
+    ):
         terms = loss._conjugate(scale * theta, b)
         rounding = resolution + 2 * eps * (problem._mean(jnp.abs(terms)) + magnitude)
         gaps.append(jnp.maximum(value + problem._mean(terms) + bound, 0) + rounding)

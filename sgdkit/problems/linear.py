@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.chunks import along_rows, long_sum, weighted
+from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.module import static
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.losses import Loss, Softmax
@@ -160,7 +160,7 @@ class LinearModel(Examples):
         return z + x.intercept[None] if self.intercept else z
 
     def _mean(self, values: Array) -> Array:
-        return long_sum(weighted(values, self.weights)) / len(values)
+        return weighted(values, self.weights).mean(0)
 
     def _column_sizes(self) -> Array:
         """The root mean square of each column."""
@@ -190,16 +190,16 @@ class LinearModel(Examples):
     def _loss(self, x: Tree, batch: Any) -> Array:
         design, b, weights = self._batch(batch)
         values = self.loss._value(self._scores(x, design, HIGHEST), b)
-        return long_sum(weighted(values, weights)) / len(b)
+        return weighted(values, weights).mean()
 
     def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
         design, b, weights = self._batch(batch)
         z = self._scores(x, design, HIGHEST if batch is None else None)
-        value = long_sum(weighted(self.loss._value(z, b), weights)) / len(b)
+        value = weighted(self.loss._value(z, b), weights).mean()
         return value, self._pull(design, weighted(self.loss._grad(z, b), weights) / len(b))
 
     def _pull(self, design: Any, theta: Array) -> Tree:
-        return self._join(design.rmatvec(theta), long_sum(theta) if self.intercept else None)
+        return self._join(design.rmatvec(theta), theta.sum(0) if self.intercept else None)
 
     def _terms(self, x: Tree, batch: Array | None) -> Array:
         design, b, weights = self._batch(batch)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core.chunks import along_rows, long_sum, weighted
+from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.problems.quadratic import Model
 
 
@@ -14,7 +14,7 @@ def gradient(problem: Any, theta: Array, centre: Array | None) -> Array:
     theta = weighted(theta, problem.weights) / problem.size
     g = problem._design.precise_rmatvec(theta)
     if centre is not None:
-        total = long_sum(theta)[None]
+        total = theta.sum(0)[None]
         g = jnp.concatenate([g - along_rows(centre, g) * total, total])
     return g.ravel()
 

@@ -1,10 +1,10 @@
 """Minimising a quadratic model together with a problem's penalty and constraint."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -12,8 +12,7 @@ from sgdkit.core import tree
 from sgdkit.core.control import anywhere
 from sgdkit.core.tree import Tree
 
-_ROUNDS = 40
-_STEPS_PER_ROUND = 20
+_ITERATIONS = 150
 
 
 class Model(NamedTuple):
@@ -27,8 +26,14 @@ class Model(NamedTuple):
     centre: Array | None = None
 
 
-def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> tuple[Tree, Array]:
-    """The feasible minimiser of the model at `x` plus the penalty, and how far that sum falls."""
+class Minimum(NamedTuple):
+    target: Tree
+    decrease: Array  # of the model plus the penalty
+    move: Tree  # target − x, without the rounding of the target
+
+
+def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> Minimum:
+    """The feasible minimiser of the model at `x` plus the penalty."""
     like, start = tree.widen(x), tree.ravel(x)
 
     def penalty(u: Array) -> Array:
@@ -41,11 +46,13 @@ def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> tu
             move = -solve_positive(H + jnp.diag(curvature), g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2
         else:
-            u, decrease = _composite(problem, like, penalty, g, H, rtol)
-        new = tree.unravel(u, like)
+            u, move = _composite(problem, like, g, H, rtol)
+            decrease = penalty(start) - penalty(u) - (g + H @ move / 2) @ move
+        target, move = tree.unravel(u, like), tree.unravel(move, like)
         if model.centre is not None:
-            new = new._replace(intercept=new.intercept - model.centre @ (new.coef - like.coef))
-    return tree.cast_like(new, x), decrease
+            move = move._replace(intercept=move.intercept - model.centre @ move.coef)
+            target = target._replace(intercept=like.intercept + move.intercept)
+    return Minimum(tree.cast_like(target, x), decrease, move)
 
 
 def solve_positive(H: Array, rhs: Array) -> Array:
@@ -67,53 +74,69 @@ def solve_positive(H: Array, rhs: Array) -> Array:
     return scale * cho_solve((factor, True), scale * rhs)
 
 
-def _composite(
-    problem: Any, like: Tree, penalty: Callable, g: Array, H: Array, rtol: float
-) -> tuple[Array, Array]:
-    """Accelerated prox steps find the active face, and semismooth Newton steps solve on it."""
+class _Search(NamedTuple):
+    point: Array
+    move: Array
+    slope: Array
+    centre: Array
+    sigma: Array
+    going: Array
+    count: Any
+
+
+def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tuple[Array, Array]:
+    """The proximal point method, with semismooth Newton steps on each dual (Li, Sun and Toh, 2018).
+
+    The unknown is the move d. It gives the model's slope y, and so the feasible point
+    u = prox(centre − σy); at the solution u = x + d. Returns u and d.
+    """
     x, eps, identity = tree.ravel(like), tree.eps(g), jnp.eye(len(g), dtype=g.dtype)
     diagonal = jnp.abs(jnp.diag(H))
     top = jnp.where(diagonal.max() > 0, diagonal.max(), eps * (1 + jnp.abs(g).max()))
     diagonal = jnp.where(diagonal > eps**3 * top, diagonal, eps * top)
-    if not problem._diagonal_prox:
-        coef = tree.ravel(problem._on_coef(lambda c: tree.map(jnp.ones_like, c), tree.zeros(like)))
-        diagonal = jnp.where(coef > 0, (coef * diagonal).max(), diagonal)
-    unit = H * lax.rsqrt(diagonal)[:, None] * lax.rsqrt(diagonal)[None, :]
-    step = 1 / (diagonal * jnp.clip(jnp.abs(unit).sum(1).max(), 1, tree.norm(unit) + 1))
+    # Rounding can leave H slightly indefinite.
+    H, root = H + jnp.diag(4 * eps * diagonal), jnp.sqrt(diagonal)
+    lengths = (0.5 ** np.arange(16)).astype(x.dtype)
 
-    def prox(v: Array) -> Array:
-        steps = tree.unravel(step, like) if problem._diagonal_prox else step[0]
-        return tree.ravel(problem.prox(tree.unravel(v, like), steps))
+    def size(v: Array) -> Array:
+        return jnp.abs(v * root).max()
 
-    def forward(u: Array) -> Array:
-        return u - step * (g + H @ (u - x))
+    def steps(d: Array, y: Array) -> Array:
+        """As long as can be without σy drowning the point in rounding."""
+        extent = jnp.maximum(size(x) + size(d), size(g / diagonal))
+        sigma = jnp.minimum(
+            tree.ratio(4 * extent, root * jnp.abs(y), jnp.inf), 0.1 / (eps * diagonal)
+        )
+        return sigma if problem._diagonal_prox else jnp.full_like(sigma, sigma.min())
 
-    def value(u: Array) -> Array:
-        return (g + H @ (u - x) / 2) @ (u - x) + (penalty(u) - penalty(x))
+    def prox(v: Array, sigma: Array) -> Array:
+        step = tree.unravel(sigma, like) if problem._diagonal_prox else sigma[0]
+        return tree.ravel(problem.prox(tree.unravel(v, like), step))
 
-    def accelerate(_: Array, carry: tuple) -> tuple:
-        u, y, k = carry
-        new = prox(forward(y))
-        k = jnp.where((y - new) @ ((new - u) / step) > 0, 0, k)
-        return new, new + k / (k + 3) * (new - u), k + 1
+    def iterate(now: _Search) -> _Search:
+        _, d, y, centre, sigma, going, count = now
+        u, push = jax.linearize(lambda v: prox(v, sigma), centre - sigma * y)
+        system = identity + jax.vmap(push, 1, 1)(sigma[:, None] * H / root[None, :]) * root[:, None]
+        step = jnp.linalg.solve(system, ((u - x) - d) * root) / root
+        step = jnp.where(jnp.isfinite(step).all(), step, 0)
+        turn = H @ step
+        points = jax.vmap(lambda t: prox(centre - sigma * (y + t * turn), sigma))(lengths)
+        # The dual is convex along the step, and these are its slopes.
+        slopes = (d[None, :] + lengths[:, None] * step[None, :] - (points - x[None, :])) @ turn
+        noise = 16 * eps * (size(x) + size(d) + size(sigma * y * (u != 0).astype(y.dtype)))
+        fine = slopes <= 0.01 * jnp.abs((d - (u - x)) @ turn) + noise * jnp.abs(turn / root).sum()
+        best = jnp.argmax(fine.at[-1].set(True))
+        length = jnp.asarray(lengths)[best]
+        u, d, y = points[best], d + length * step, y + length * turn
+        error, progress = size((u - x) - d), size(u - centre)
+        solved = error <= 0.03 * progress + noise
+        done = jnp.maximum(error, progress) <= rtol * size(d) + noise
+        centre, sigma = jnp.where(solved, u, centre), jnp.where(solved, steps(d, y), sigma)
+        new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
+        return tree.where(going, new, now)._replace(count=count + 1)
 
-    def one_round(carry: tuple) -> tuple:
-        old, last, active, rounds = carry
-        u = lax.fori_loop(0, _STEPS_PER_ROUND, accelerate, (old, old, jnp.zeros((), x.dtype)))[0]
-        image, push = jax.linearize(prox, forward(u))
-        root = jnp.sqrt(step)
-        J = jax.vmap(push, out_axes=1)(jnp.diag(root)) / root[:, None]
-        system = (identity - J) + J @ (H * root[:, None] * root[None, :] + eps * identity)
-        move = root * jnp.linalg.solve(system, (image - u) / root)
-        lengths = jnp.append(0.5 ** jnp.arange(11, dtype=x.dtype), jnp.zeros(1, x.dtype))
-        move = jnp.where(jnp.isfinite(move).all(), move, 0)
-        trials = jax.vmap(lambda length: prox(forward(u + length * move)))(lengths)
-        values = jnp.nan_to_num(jax.vmap(value)(trials), nan=jnp.inf)
-        noise = 4 * eps * (penalty(u) + jnp.abs(g) @ jnp.abs(u) + jnp.abs(values[-1]))
-        best = jnp.argmax(values <= values.min() + noise)
-        new, fresh = jnp.where(active, trials[best], old), jnp.where(active, values[best], last)
-        return new, fresh, active & (last - fresh > noise - rtol * fresh), rounds + 1
-
-    start = x, jnp.asarray(jnp.inf, x.dtype), jnp.bool(True), 0
-    u, lowest, *_ = lax.while_loop(lambda c: anywhere(c[2]) & (c[3] < _ROUNDS), one_round, start)
-    return u, -lowest
+    start = _Search(x, jnp.zeros_like(x), g, x, steps(0 * x, g), jnp.bool(True), 0)
+    end = lax.while_loop(
+        lambda now: anywhere(now.going) & (now.count < _ITERATIONS), iterate, start
+    )
+    return end.point, jnp.where(end.going, end.point - x, end.move)

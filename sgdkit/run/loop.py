@@ -240,6 +240,7 @@ def _recorder(
         if certify:
             dual = method._dual(problem, run.state)
             report = problem._report(x, dual)
+            report = report if watch is None else watch.tightened(report)
             value, gap = report.value, report.gap
         else:
             value, gap = problem.value(x), verdict.gap

@@ -44,10 +44,17 @@ class Watch(Module):
     value: Array
     steps: Array
     idle: Array
+    floor: Array  # the best proven lower bound on the optimum
 
     @staticmethod
     def begin(value: Array) -> "Watch":
-        return Watch(jnp.full_like(value, jnp.inf), value, jnp.zeros_like(value), jnp.int32(0))
+        infinity = jnp.full_like(value, jnp.inf)
+        return Watch(infinity, value, jnp.zeros_like(value), jnp.int32(0), -infinity)
+
+    def tightened(self, report: Report) -> Report:
+        """An earlier certificate still bounds the optimum, and may be the better one."""
+        earlier = jnp.maximum(report.value - self.floor, 0) + report.resolution
+        return report._replace(gap=jnp.fmin(report.gap, earlier))
 
     def updated(self, report: Report, measure: Array, steps: Array) -> "Watch":
         closer = measure < 0.9 * self.measure
@@ -57,6 +64,7 @@ class Watch(Module):
             jnp.where(lower, report.value, self.value),
             jnp.where(closer | lower, steps, self.steps),
             jnp.where(closer | lower, 0, self.idle + 1),
+            jnp.fmax(self.floor, report.value - report.gap),
         )
 
     def stalled(self, report: Report, measure: Array, steps: Array, settles: bool) -> Array:

@@ -96,7 +96,9 @@ def _nearest(G: Array, h: Array, v: Array) -> tuple[Array, Array]:
 
     def again(carry: tuple) -> tuple:
         u, active, count = carry
-        move, rows = _least_distance(G, h - G @ u + 2 * eps * (count > 0) * (abs(u).max() + abs(h)))
+        move, rows = _least_distance(
+            G, h - G @ u + 2 * eps * count.clip(max=1) * (abs(u).max() + abs(h))
+        )
         return (
             jnp.where(outside(u), u + move, u),
             jnp.where((count == 0) & outside(u), rows, active),

@@ -1,0 +1,137 @@
+"""`solve` with no method, on real data as it comes, against CVXPY."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import lasso_path
+
+import sgdkit as sk
+from tests.helpers import close, no_compilation, optimum, real, toy
+from tests.test_losses import LOSSES
+
+L, P, S = sk.losses, sk.penalties, sk.sets
+GEOMETRIES = [
+    (P.SquaredL2(0.05), None),
+    (P.L1(0.05), None),
+    (None, S.L1Ball(1.0)),
+    (P.ElasticNet(0.05), S.NonNegative()),
+    (P.L1(0.05), S.L2Ball(0.5)),
+    (None, S.Box(-0.1, 0.2)),
+    (P.L1(0.05), S.NonNegative()),
+    (P.SquaredL2(0.05), S.Simplex()),
+    (P.Linf(0.05), None),
+]
+# Each loss meets three geometries, and each geometry three or four losses.
+TABLE = [(loss, *GEOMETRIES[(i + 3 * j) % 9]) for i, loss in enumerate(LOSSES) for j in range(3)]
+TABLE += [(L.Softmax(), P.GroupL1(0.05, axis=1), None), (L.Softmax(), P.Nuclear(0.05), None)]
+
+
+def check(problem, method=None, tol=1e-4, A=None, early=(1, 2, 4, 8)):
+    best, solution = optimum(problem, A), sk.solve(problem, method, tol=tol)
+    for run in *(sk.solve(problem, method, tol=tol, steps=steps) for steps in early), solution:
+        excess = float(run.value) - best
+        assert excess <= run.gap + 1e-8 * abs(best)
+        assert run.status != sk.Status.CONVERGED or excess <= tol * abs(run.value)
+    return solution
+
+
+@pytest.mark.parametrize(("loss", "penalty", "constraint"), TABLE, ids=str)
+def test_the_gap_is_never_understated(loss, penalty, constraint):
+    A, b = real(loss)
+    A = A / 100 if isinstance(loss, L.Poisson) and isinstance(constraint, S.Simplex) else A
+    weights = np.random.default_rng(0).random(len(b)) if constraint is None else None
+    solution = check(sk.LinearModel(A, b, loss, True, weights, penalty, constraint))
+    assert solution.status == sk.Status.CONVERGED
+    assert "chosen for" in str(solution)
+
+
+@pytest.mark.parametrize(
+    ("method", "loss", "penalty", "sparse"),
+    [
+        (sk.SDCA(reshuffle=True), L.Hinge(), P.SquaredL2(0.05), True),
+        (sk.SDCA(batch_size=4), L.MulticlassHinge(), P.ElasticNet(0.1), False),
+        (sk.SDCA(), L.Logistic(), P.SquaredL2(0.05), False),
+        (sk.PrimalDual(), L.Quantile(0.8), P.L1(0.01), True),
+        (sk.PrimalDual(), L.MulticlassHinge(), P.GroupL1(0.05, axis=1), False),
+        (sk.LBFGS(), L.Softmax(), P.SquaredL2(0.01), True),
+        (sk.WorkingSet(size=8), L.Softmax(), P.L1(0.05), True),
+    ],
+    ids=str,
+)
+def test_methods_for_large_problems_are_certified_too(method, loss, penalty, sparse):
+    A, b = real(loss, scaled=True)
+    problem = sk.LinearModel(
+        scipy.sparse.csr_array(A) if sparse else A, b, loss, True, penalty=penalty
+    )
+    assert check(problem, method, A=A, early=(1, 30, 1000)).status == sk.Status.CONVERGED
+
+
+@pytest.mark.parametrize("loss", [L.Squared(), L.Logistic(), L.Absolute()], ids=str)
+def test_awkward_columns_never_give_a_false_claim(loss):
+    A, b = toy(200, 6)
+    A = np.c_[A * np.geomspace(1e-3, 1e6, 6), np.full(200, 7), A[:, 0], A[:, 0]].astype(np.float32)
+    for penalty in None, P.L1(0.01):
+        solution = check(sk.LinearModel(A, b, loss, True, penalty=penalty), early=())
+        assert solution.status in (sk.Status.CONVERGED, sk.Status.STALLED)
+        assert solution.value <= optimum(sk.LinearModel(A, b, loss, True, penalty=penalty)) * 1.001
+
+
+def test_without_a_certificate_the_result_says_so():
+    solution = check(sk.LinearModel(*real(L.Squared()), L.Squared(), True))
+    assert (solution.status, solution.gap) == (sk.Status.CONVERGED, np.inf)
+    assert "no proof" in str(solution)
+
+
+def test_separable_classes_are_not_called_converged():
+    A, _ = toy()
+    assert sk.solve(sk.LinearModel(A, A[:, 0] > 0, L.Logistic())).status != sk.Status.CONVERGED
+
+
+def test_a_tolerance_out_of_reach_says_how_to_turn_x64_on():
+    problem = sk.LinearModel(*toy(dtype=float), L.Logistic(), penalty=P.SquaredL2(0.1))
+    solution = sk.solve(problem, tol=1e-12)
+    assert solution.status == sk.Status.STALLED
+    assert "jax_enable_x64" in str(solution)
+
+
+def test_float64_reaches_it(x64):
+    problem = sk.LinearModel(*toy(dtype=float), L.Hinge(), penalty=P.L1(0.1))
+    assert check(problem, tol=1e-8).status == sk.Status.CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("geometry", "best"),
+    [
+        ({"constraint": S.LinfBall(1.0)}, 1 + 4 / 2),
+        ({"penalty": P.SquaredL2(1.0)}, 1 + 9 / 4),
+        ({"penalty": P.L1(1.0), "constants": sk.Constants(strong_convexity=1.0)}, 1 + 2.5),
+    ],
+)
+def test_certificates_of_other_problems(geometry, best):
+    problem = sk.Objective(lambda x: 1 + ((x[0] - 3) ** 2 + 9 * x[1] ** 2) / 2, **geometry)
+    for steps in 1, 10, 30:
+        solution = sk.solve(problem, sk.GradientDescent(0.05), x0=(-1, 1), steps=steps)
+        assert solution.value - best <= solution.gap < 100 * (solution.value - best) + 1e-4
+
+
+def test_many_parameters_and_no_certificate():
+    scales = jnp.geomspace(1e-2, 1e2, 1500)
+    problem = sk.Objective(lambda x: 1 + jnp.mean((scales * x - 1) ** 2))
+    solution = sk.solve(problem, x0=jnp.zeros(1500))
+    assert solution.status == sk.Status.CONVERGED
+    assert solution.value < 1 + 1e-4
+
+
+def test_a_path_agrees_with_scikit_learn():
+    A, b = real(L.Squared(), scaled=True)
+    problem = sk.LinearModel(A, b, L.Squared(), True, penalty=P.L1(1.0))
+    result = sk.path(problem, 12, tol=1e-5)
+    strengths, coef, _ = lasso_path(
+        A.astype(float), b - b.mean(), alphas=12, tol=1e-12, max_iter=10**5
+    )
+    close((result.values, result.x.coef), (strengths, coef.T), 2e-3)
+    assert (result.status == sk.Status.CONVERGED).all()
+    with no_compilation():
+        sk.path(problem, [0.3, 0.2])
+    close(sk.plot.path(result).lines[2].get_ydata(), coef[2], 2e-3)
