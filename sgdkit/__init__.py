@@ -1,11 +1,23 @@
 """Stochastic and constrained convex optimisation on JAX."""
 
-from sgdkit import losses, mirrors, penalties, plot, schedules, sets, theory, transforms
+from sgdkit import (
+    losses,
+    mirrors,
+    online,
+    penalties,
+    plot,
+    programming,
+    schedules,
+    sets,
+    theory,
+    transforms,
+)
 from sgdkit.core.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.methods.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.adagrad import AdaGrad
 from sgdkit.methods.adagrad_norm import AdaGradNorm
 from sgdkit.methods.base import Method
+from sgdkit.methods.bundle import Bundle
 from sgdkit.methods.dual_averaging import DualAveraging
 from sgdkit.methods.fista import FISTA
 from sgdkit.methods.frank_wolfe import FrankWolfe
@@ -33,6 +45,7 @@ from sgdkit.run.path import Path, path
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stopping import Status
+from sgdkit.run.stream import solve_stream
 from sgdkit.run.sweep import sweep
 from sgdkit.run.sweep_result import Sweep
 
@@ -48,6 +61,7 @@ __all__ = [
     "AcceleratedSGD",
     "AdaGrad",
     "AdaGradNorm",
+    "Bundle",
     "Coefficients",
     "Constants",
     "DualAveraging",
@@ -74,12 +88,15 @@ __all__ = [
     "WorkingSet",
     "losses",
     "mirrors",
+    "online",
     "path",
     "penalties",
     "plot",
+    "programming",
     "schedules",
     "sets",
     "solve",
+    "solve_stream",
     "sweep",
     "theory",
     "transforms",

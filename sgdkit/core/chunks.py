@@ -51,3 +51,7 @@ def along_rows(vector: Array, like: Array) -> Array:
 
 def weighted(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * along_rows(weights, values)
+
+
+def take(rows: Array, indices: Array) -> Array:
+    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -126,8 +126,8 @@ class Method(Module):
     def _refresh(self, problem: Problem, state: State) -> State:
         raise NotImplementedError
 
-    def _dual(self, problem: Problem, state: State) -> Array | None:
-        """A linear model's dual point, if the method has a better one than the loss's slope."""
+    def _dual(self, problem: Problem, state: State) -> Any:
+        """A linear model's dual point or a `Cut`, if it proves more than the gradient at x."""
         return None
 
     def _cost(self, problem: Problem, x: Tree) -> float:

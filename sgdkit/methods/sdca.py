@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import masked, weighted
+from sgdkit.core.chunks import masked, take, weighted
 from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Plan, State, Stochastic, check_linear
@@ -15,7 +15,6 @@ from sgdkit.methods.table import Table, first_occurrences
 from sgdkit.problems import certificates
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Facts
-from sgdkit.problems.finite_sum import take
 from sgdkit.problems.linear import Coefficients
 from sgdkit.sets.base import soft_threshold
 

@@ -13,7 +13,7 @@ from sgdkit.methods.base import Plan, State, Stochastic, descend, usable
 from sgdkit.methods.lazy import stamped
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Facts
-from sgdkit.problems.finite_sum import Examples
+from sgdkit.problems.examples import Examples
 
 
 class VarianceReduced(Stochastic):

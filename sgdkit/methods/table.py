@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core.chunks import masked
+from sgdkit.core.chunks import masked, take
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
-from sgdkit.problems.finite_sum import take
 from sgdkit.problems.sparse import set_at
 
 

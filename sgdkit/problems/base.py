@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, random, tree
+from sgdkit.core.count import Count
 from sgdkit.core.module import Module, brief
 from sgdkit.core.tree import Number, Tree
 from sgdkit.mirrors import Mirror
 from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair, prox
 from sgdkit.problems import certificates, estimates
-from sgdkit.problems.certificates import Report
+from sgdkit.problems.certificates import Cut, Report
 from sgdkit.problems.constants import Constants, Facts
 from sgdkit.problems.quadratic import Model
 from sgdkit.sets import Set
@@ -114,6 +115,17 @@ class Problem(Module):
     def _sample(self, key: Array, size: int) -> Any:
         raise NotImplementedError
 
+    def _batch_at(self, words: Array, count: Count, size: int, reshuffle: bool) -> Any:
+        """The batch of the step with this count."""
+        return self._sample(random.step_key(words, count), size)
+
+    def _sharded(self, mesh: Any) -> Self:
+        if mesh is not None:
+            raise ValueError(
+                f"mesh spreads rows, so it needs a FiniteSum or a LinearModel, not {self}."
+            )
+        return self
+
     def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
         return tree.value_and_grad(lambda x: self._loss(x, batch), x)
 
@@ -192,10 +204,12 @@ class Problem(Module):
         """This problem, with what every certificate needs worked out once."""
         return self
 
-    def _report(self, x: Tree, dual: Array | None = None) -> Report:
-        return certificates.from_gradient(self, x)
+    def _report(self, x: Tree, dual: Any = None) -> Report:
+        return certificates.from_gradient(self, x, dual if isinstance(dual, Cut) else None)
 
-    def _stationarity(self, x: Tree, dual: Array | None = None) -> Array:
+    def _stationarity(self, x: Tree, dual: Any = None) -> Array:
+        if isinstance(dual, Cut):
+            return certificates.cut_decrease(self, x, dual)
         return certificates.model_decrease(self, x)
 
     def _children(self) -> dict[str, Any]:

@@ -27,6 +27,13 @@ class Report(NamedTuple):
     resolution: Array  # how far rounding may move the value; the gap includes it
 
 
+class Cut(NamedTuple):
+    """A plane that lies below the loss everywhere, and is `level` high at x."""
+
+    slope: Tree
+    level: Array
+
+
 class Conjugate(NamedTuple):
     """g*(scale · v) ≤ bound, computed from terms of about this magnitude."""
 
@@ -123,7 +130,8 @@ def least_gap(gaps: list[Array], like: Array) -> Array:
     return jnp.where(jnp.isnan(stacked), jnp.inf, stacked).min()
 
 
-def from_gradient(problem: Any, x: Tree) -> Report:
+def from_gradient(problem: Any, x: Tree, cut: Cut | None = None) -> Report:
+    """From the tangent plane at x, or at a kink from a better `cut`."""
     x, eps = tree.widen(x), max(float(jnp.finfo(leaf.dtype).eps) for leaf in tree.floats(x))
     if not problem._finite:
         value = problem.value(x)
@@ -134,8 +142,10 @@ def from_gradient(problem: Any, x: Tree) -> Report:
     resolution = 4 * eps * (jnp.abs(loss) + cost + tree.sum(lambda g, x: jnp.abs(g * x), g, x))
     gaps = []
     if not problem._has_free_part:
-        for found in conjugates(problem, x, tree.map(jnp.negative, g)):
-            gaps.append(tree.vdot(g, x) + cost + found.bound + 4 * eps * found.magnitude)
+        slope, level = cut or (g, loss)
+        for found in conjugates(problem, x, tree.map(jnp.negative, slope)):
+            fall = tree.vdot(slope, x) + cost + found.bound
+            gaps.append(loss - level + fall + 4 * eps * found.magnitude)
     if "strong_convexity" not in problem._constants.estimated:
         facts = Facts(problem, x)
         if (declared := facts.given("strong_convexity")) is not None:
@@ -156,6 +166,20 @@ def _strongly_convex(problem: Any, x: Tree, g: Tree, mu: Array) -> Array:
     hidden = mu * (tree.eps(x) * tree.norm(x)) ** 2
     fall += problem._penalty_value(x) - problem._penalty_value(u) + hidden
     return jnp.where(mu > 0, fall * (1 + 8 * tree.eps(x)), jnp.inf)
+
+
+def cut_decrease(problem: Any, x: Tree, cut: Cut) -> Array:
+    """An unproven estimate of the gap: how far the cut falls over a move as large as x."""
+    reach = tree.max(jnp.abs, x)
+    reach = jnp.where(reach > 0, reach, 1)
+    step = reach * tree.ratio(1.0, tree.max(jnp.abs, cut.slope), 1.0)
+    u = problem.prox(tree.add_scaled(tree.widen(x), -step, cut.slope), step)
+    return (
+        problem.value(x)
+        - cut.level
+        - tree.vdot(cut.slope, tree.sub(u, x))
+        - problem._penalty_value(u)
+    )
 
 
 def model_decrease(problem: Any, x: Tree) -> Array:

@@ -63,13 +63,13 @@ def column(name: str, values: Any, n: int) -> Any:
     return values
 
 
-def weights_of(weights: Any, n: int, dtype: Any = None) -> Array | None:
-    """The weights, scaled to a mean of 1."""
+def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
+    """The weights, scaled to a mean of 1, and the mean that they had."""
     if weights is None:
-        return None
+        return None, None
     weights = numeric("weights", column("weights", weights, n), dtype)
     if tree.is_traced(weights):
-        return jnp.where(weights < 0, jnp.nan, weights) / weights.mean()
+        return jnp.where(weights < 0, jnp.nan, weights) / weights.mean(), weights.mean()
     checks.finite_rows("weights", weights)
     exact = np.asarray(weights, float)
     if (exact < 0).any():
@@ -77,7 +77,9 @@ def weights_of(weights: Any, n: int, dtype: Any = None) -> Array | None:
         raise ValueError(f"weights has {exact[row]} in row {row}; weights must be at least 0.")
     if not exact.any():
         raise ValueError("weights are all zero. Give at least one row a positive weight.")
-    return jnp.asarray((exact / exact.mean()).astype(weights.dtype))
+    return jnp.asarray((exact / exact.mean()).astype(weights.dtype)), weights.dtype.type(
+        exact.mean()
+    )
 
 
 def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Array, tuple | None]:

@@ -5,10 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core.chunks import masked, sum_over_rows
+from sgdkit.core.chunks import masked, sum_over_rows, take
 from sgdkit.core.module import Module
 from sgdkit.core.tree import HIGHEST
-from sgdkit.problems.finite_sum import take
 
 
 def transposed_product(A: Array, B: Array, precision: Any = HIGHEST) -> Array:

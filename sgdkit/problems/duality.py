@@ -96,8 +96,7 @@ def unproven_gap(problem: Any, x: Tree, dual: Array | None) -> Array:
     if len(sizes) <= certificates.NEWTON_UP_TO:
         weights = jnp.ones_like(z, shape=len(z)) if problem.weights is None else problem.weights
         gram = design.gram(weights / len(z))
-        columns = residual.reshape(len(sizes), -1).T
-        size = sum(tree.vdot(column, solve_positive(gram, column)) for column in columns)
+        size = tree.vdot(residual, solve_positive(gram, residual))
     else:
         size = jnp.square(tree.ratio(residual, along_rows(sizes, coef))).sum()
     # The residual can only pay off over a move in z about as large as the residuals z − b.

@@ -1,52 +1,22 @@
 """The mean of a loss over the rows of a data set."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, devices, tree
 from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem, as_scalar
+from sgdkit.problems import sharded
+from sgdkit.problems.base import as_scalar
 from sgdkit.problems.constants import Constants
-from sgdkit.problems.data import on_device, weights_of
-
-
-def take(rows: Array, indices: Array) -> Array:
-    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class Examples(Problem):
-    """A weighted mean over `size` examples. A batch is an array of row numbers."""
-
-    weights: Any
-
-    @property
-    def size(self) -> int:
-        """The number of examples."""
-        raise NotImplementedError
-
-    def _sample(self, key: Array, size: int) -> Array:
-        return random.indices(key, self.size, size)
-
-    def _terms(self, x: Tree, batch: Array | None) -> Tree:
-        """Each example's weighted gradient, as compactly as it can be stored."""
-        raise NotImplementedError
-
-    def _sum_terms(self, x: Tree, terms: Tree, batch: Array | None) -> Tree:
-        """The sum of the gradients that `terms` stands for, shaped like `x`."""
-        raise NotImplementedError
-
-    def _grad_change(self, x: Tree, anchor: Tree, batch: Array) -> Tree:
-        return tree.sub(self.grad(x, batch), self.grad(anchor, batch))
-
-    def _with(self, name: str, value: Any) -> Self:
-        return super()._with(name, weights_of(value, self.size) if name == "weights" else value)
+from sgdkit.problems.data import on_device
+from sgdkit.problems.examples import Examples
 
 
 class FiniteSum(Examples):
@@ -56,6 +26,7 @@ class FiniteSum(Examples):
         loss: Returns one number for one example.
         data: Arrays with one row for each example.
         weights: One for each example, for a weighted mean.
+        mesh: Spread the rows over these devices. Each process gives only its own rows.
 
     >>> problem = sk.FiniteSum(lambda x, y: (x - y) ** 2, jnp.array([1.0, 3.0]))
     >>> print(problem.value(2.0))
@@ -73,11 +44,17 @@ class FiniteSum(Examples):
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,
+        *,
+        mesh: Any = None,
     ) -> None:
         checks.function("loss", loss, "loss(x, example)")
-        self._set(loss=loss, data=checked_rows("data", data))
-        self._set(weights=weights_of(weights, self.size))
+        if (spread := sharded.mesh_of(data)) is not None:
+            mesh, (data, weights) = mesh or spread, sharded.own_rows((data, weights))
+        with sharded.staging(mesh):
+            self._set(loss=loss, data=checked_rows("data", data), _order=None, _mesh=None)
+            self._weigh(weights)
         super().__init__(penalty, constraint, constants)
+        self._set(**vars(self._sharded(mesh)))
 
     @property
     def size(self) -> int:
@@ -85,7 +62,10 @@ class FiniteSum(Examples):
 
     def _rows(self, batch: Array | None) -> tuple[Tree, Array | None]:
         rows = self.data, self.weights
-        return rows if batch is None else jax.tree.map(lambda leaf: take(leaf, batch), rows)
+        return rows if batch is None else sharded.take_rows(rows, batch, self._mesh)
+
+    def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
+        return {"data": jax.tree.map(shards.spread, self.data)}
 
     def _one(self, x: Tree, row: tuple) -> Array:
         example, weight = row
@@ -93,7 +73,16 @@ class FiniteSum(Examples):
         return value if weight is None else value * weight.astype(value.dtype)
 
     def _mean(self, fn: Callable, batch: Array | None) -> Tree:
-        total = sum_over_rows(fn, self._rows(batch), 2048)
+        if self._mesh is None:
+            total = sum_over_rows(fn, self._rows(batch), 2048)
+        else:
+
+            def summed(rows: tuple) -> Tree:
+                return jax.lax.psum(sum_over_rows(fn, rows, 2048), devices.AXIS)
+
+            total = devices.on_each(summed, self._mesh, devices.SPLIT, devices.WHOLE)(
+                self._rows(batch)
+            )
         return jax.tree.map(lambda leaf: leaf / (self.size if batch is None else len(batch)), total)
 
     def _total(self, x: Tree, rows: tuple, fresh: Array | None) -> Array:

@@ -13,11 +13,11 @@ from sgdkit.core.module import static
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.losses import Loss, Softmax
 from sgdkit.losses.base import Function
-from sgdkit.problems import data, duality, linear_constants, linear_curvature
-from sgdkit.problems.certificates import Report
+from sgdkit.problems import data, duality, linear_constants, linear_curvature, sharded
+from sgdkit.problems.certificates import Cut, Report
 from sgdkit.problems.constants import Constants, Facts
 from sgdkit.problems.dense import Dense
-from sgdkit.problems.finite_sum import Examples, take
+from sgdkit.problems.examples import Examples
 from sgdkit.problems.quadratic import Model
 from sgdkit.problems.sparse import Sparse, as_sparse, is_sparse
 
@@ -40,6 +40,7 @@ class LinearModel(Examples):
             constraint apply to `coef` alone.
         weights: One for each row, for a weighted mean.
         classes: All the labels, or k for 0 to k − 1. Needed if `b` lacks some, or is traced.
+        mesh: Spread the rows over these devices. Each process gives only its own rows.
 
     >>> problem = sk.LinearModel([[0.0], [1.0], [2.0]], [1, 3, 5], sk.losses.Squared(), True)
     >>> x = sk.solve(problem).x
@@ -66,17 +67,25 @@ class LinearModel(Examples):
         constants: Constants | None = None,
         *,
         classes: Any = None,
+        mesh: Any = None,
     ) -> None:
         if callable(loss) and not isinstance(loss, Loss | type):
             loss = Function(loss)
         checks.instance("loss", loss, Loss, "sk.losses.Logistic()")
         checks.instance("intercept", intercept, bool | np.bool_, "True")  # type: ignore[arg-type]
-        A = _features(A)
-        b, classes = data.targets_of(b, A.shape[0], loss, A.dtype, classes)
-        weights = data.weights_of(weights, A.shape[0], A.dtype)
-        self._set(A=A, b=b, loss=loss, intercept=bool(intercept), weights=weights, _classes=classes)
-        self._set(_sizes=None)
+        if (spread := sharded.mesh_of(A)) is not None:
+            mesh, (A, b, weights) = (
+                mesh or spread,
+                (sharded.own_rows(v) if isinstance(v, jax.Array) else v for v in (A, b, weights)),
+            )
+        with sharded.staging(mesh):
+            A = _features(A)
+            b, classes = data.targets_of(b, A.shape[0], loss, A.dtype, classes)
+            self._set(A=A, b=b, loss=loss, intercept=bool(intercept), _classes=classes)
+            self._set(_sizes=None, _order=None, _mesh=None)
+            self._weigh(weights, A.dtype)
         super().__init__(penalty, constraint, constants)
+        self._set(**vars(self._sharded(mesh)))
 
     @property
     def size(self) -> int:
@@ -152,8 +161,12 @@ class LinearModel(Examples):
     def _batch(self, batch: Array | None) -> tuple[Any, Array, Array | None]:
         if batch is None:
             return self._design, self.b, self.weights
-        weights = None if self.weights is None else take(self.weights, batch)
-        return self._design.rows(batch), take(self.b, batch), weights
+        return self._design.rows(batch), *sharded.take_rows(
+            (self.b, self.weights), batch, self._mesh
+        )
+
+    def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
+        return {"A": shards.design(self.A), "b": shards.spread(self.b)}
 
     def _scores(self, x: Tree, design: Any, precision: Any = None) -> Array:
         z = design.matvec(self._coef(x), precision)
@@ -243,7 +256,9 @@ class LinearModel(Examples):
     def _provable(self, x: Tree, concrete: bool = True) -> bool:
         return duality.applies(self, x, concrete) or super()._provable(x, concrete)
 
-    def _report(self, x: Tree, dual: Array | None = None) -> Report:
+    def _report(self, x: Tree, dual: Any = None) -> Report:
+        if isinstance(dual, Cut):
+            return super()._report(x, dual)
         if self.loss._has_conjugate and self._constants.strong_convexity is None:
             return duality.report(self, x, dual)
         report = super()._report(x)
@@ -251,9 +266,9 @@ class LinearModel(Examples):
             return report._replace(gap=jnp.minimum(report.gap, duality.report(self, x, dual).gap))
         return report
 
-    def _stationarity(self, x: Tree, dual: Array | None = None) -> Array:
-        if self.loss._smooth:
-            return super()._stationarity(x)
+    def _stationarity(self, x: Tree, dual: Any = None) -> Array:
+        if self.loss._smooth or isinstance(dual, Cut):
+            return super()._stationarity(x, dual)
         return duality.unproven_gap(self, x, dual)
 
     def _with(self, name: str, value: Any) -> Self:
@@ -261,8 +276,6 @@ class LinearModel(Examples):
             value = tree.astype(_features(value), self.A.dtype)
         if name == "b":
             value = data.targets_of(value, self.size, self.loss, self.A.dtype, self._classes)[0]
-        if name == "weights":
-            return self._replace(weights=data.weights_of(value, self.size, self.A.dtype))
         return super()._with(name, value)
 
 
@@ -272,7 +285,7 @@ def _proven_constants(problem: LinearModel) -> Constants:
 
 
 def _wrap(A: Any) -> Any:
-    return A if isinstance(A, Sparse) else Dense(A)
+    return A if isinstance(A, Sparse | sharded.ShardedDesign) else Dense(A)
 
 
 def _features(A: Any) -> Any:

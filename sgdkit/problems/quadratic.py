@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows
 from sgdkit.core.control import anywhere
 from sgdkit.core.tree import Tree
 
@@ -71,6 +72,7 @@ def solve_positive(H: Array, rhs: Array) -> Array:
 
     start = jnp.where(identity > 0, jnp.inf, identity), jnp.asarray(4 * tree.eps(H), H.dtype)
     factor, _ = lax.while_loop(lambda c: anywhere(failed(c[0])) & (c[1] < 1e6), retry, start)
+    scale = along_rows(scale, rhs)
     return scale * cho_solve((factor, True), scale * rhs)
 
 

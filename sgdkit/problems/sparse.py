@@ -13,13 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
-from sgdkit.core.chunks import along_rows, masked, sum_over_rows
+from sgdkit.core.chunks import along_rows, masked, sum_over_rows, take
 from sgdkit.core.control import least
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.problems.data import float_type
 from sgdkit.problems.dense import Dense
-from sgdkit.problems.finite_sum import take
 
 
 def add_at(table: Array, indices: Array, values: Array) -> Array:

@@ -14,58 +14,51 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from sgdkit.core import tree
-from sgdkit.core.control import under_jit
+from sgdkit.core import devices, tree
 from sgdkit.core.count import Count
+from sgdkit.core.devices import SPLIT, WHOLE
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
-from sgdkit.run import grid, loop, records, request, tiles
+from sgdkit.run import grid, loop, records, request, rounds, tiles
 from sgdkit.run.loop import Clock, Mode, Run
-from sgdkit.run.progress import Bar, Pace
-from sgdkit.run.stopping import Status
+from sgdkit.run.progress import Pace
+from sgdkit.run.rounds import Tile
+
+
+def _over_tile(one: Callable, entries: int, mesh: Mesh | None) -> Callable:
+    """`one(shared, values, words, run, clock)` for every run of a tile on each device."""
+
+    def tile(shared: Any, values: list, words: Any, run: Any, clock: Any) -> tuple[Run, Any]:
+        def nested(values: list, words: Any, run: Any) -> tuple[Run, Any]:
+            return one(shared, values, words, run, grid.entry(clock, 0))
+
+        inner = jax.vmap(nested, (0, None, 0), (0, None), axis_size=entries)
+        run, clock = jax.vmap(inner, (None, 0, 0), (0, None))(values, words, run)
+        return run, jax.tree.map(lambda leaf: leaf[None], clock)
+
+    return tile if mesh is None else devices.on_each(tile, mesh, (WHOLE, *[SPLIT] * 4), SPLIT)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _start(mode: Mode, keys: tuple, entries: int, mesh: Any, shared: tuple, tile: Tile) -> tuple:
+    def one(shared: tuple, values: list, words: Any, resume: Any, clock: Clock) -> tuple:
+        numbers = grid.configure(*shared[:2], dict(zip(keys, values, strict=True)))  # type: ignore[call-arg]
+        return loop.start(mode, *numbers, *shared[2:], words, resume), clock  # type: ignore[call-arg]
+
+    return _over_tile(one, entries, mesh)(shared, *tile)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _start(
-    mode: Mode,
-    keys: tuple,
-    entries: int,
-    problem: Problem,
-    method: Method,
-    values: list,
-    words: Any,
-    x0: Tree,
-    steps: Any,
-    resume: Any,
-) -> Run:
-    def one(values: list, words: Any, resume: Any) -> Run:
-        numbers = grid.configure(problem, method, dict(zip(keys, values, strict=True)))
-        return loop.start(mode, *numbers, x0, steps, words, resume)
-
-    inner = jax.vmap(one, (0, None, 0), axis_size=entries)
-    return jax.vmap(inner, (None, 0, 0))(values, words, resume)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(
-    keys: tuple,
-    problem: Problem,
-    method: Method,
-    values: list,
-    words: Any,
-    run: Run,
-    clock: Clock,
-    marks: Count,
-    stop: Count,
-) -> tuple[Run, Clock]:
-    def one(values: list, words: Any, run: Run) -> tuple[Run, Clock]:
+def _advance(keys: tuple, entries: int, mesh: Any, shared: tuple, tile: Tile) -> tuple:
+    def one(shared: tuple, values: list, words: Any, run: Run, clock: Clock) -> tuple:
+        problem, method, marks, stop = shared
         numbers = grid.configure(problem, method, dict(zip(keys, values, strict=True)))
         return loop.advance(Mode(None, None), *numbers, run, words, clock, marks, stop, None)
 
-    inner = jax.vmap(one, (0, None, 0), (0, None))
-    return jax.vmap(inner, (None, 0, 0), (0, None))(values, words, run)
+    return _over_tile(one, entries, mesh)(shared, *tile)
 
 
 class Layout(NamedTuple):
@@ -86,17 +79,6 @@ class Layout(NamedTuple):
         ]
         return list(itertools.product(*cuts))
 
-    def place(self, arrays: Tree) -> Tree:
-        """On the device, unless they would crowd it."""
-        return jax.device_put(arrays) if 4 * tree.nbytes(arrays) < tiles.device_memory() else arrays
-
-
-class Tile(NamedTuple):
-    values: list
-    words: Any
-    run: Run
-    clock: Clock
-
 
 @dataclasses.dataclass
 class Job:
@@ -107,6 +89,16 @@ class Job:
     x0: Tree
     marks: np.ndarray
     dtype: Any
+    mesh: Mesh | None
+
+    @property
+    def workers(self) -> int:
+        sharded = self.mesh is not None or getattr(self.problem, "_mesh", None) is not None
+        return 1 if sharded else tiles.cores()
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
 
     def lay_out(self, shape: tuple, first: tuple, like: Tree, tile_size: int | None) -> Layout:
         problem, method = first
@@ -114,74 +106,58 @@ class Job:
         hot = 3 * tree.nbytes(like) + 64
         peak = 4 * state + problem._scratch_bytes(like, method.batch_size)
         flat = math.prod(shape[:-1]), shape[-1]
-        entries, seeds = tiles.shape(*flat, hot, peak, tile_size, tiles.cores())
+        entries, seeds = tiles.shape(*flat, hot, peak, tile_size, self.workers * self.devices)
         return Layout(shape, entries, seeds, 4 * state * math.prod(shape) < tiles.host_memory())
 
-    def begin(self, layout: Layout, numbers: list, words: Any, state: Any, tile: tuple) -> Tile:
-        entries, seeds = tile
+    def begin(self, layout: Layout, numbers: list, words: Any, state: Any, group: list) -> Tile:
+        """One tile for each device, joined along their first axes."""
+        entries, seeds = (np.stack(axis) for axis in zip(*group, strict=True))
         index = np.unravel_index(entries, layout.shape[:-1]) if numbers else ()
-        values = [grid.entry(v, i) for v, i in zip(numbers, index, strict=True)]
+        values = [grid.entry(v, i.ravel()) for v, i in zip(numbers, index, strict=True)]
         count, resume = Count.of(0), None
         if state is not None:
-            everywhere = (*(i[None, :] for i in index), seeds[:, None])
-            count, resume = (
-                grid.entry(state.count, (0,) * len(layout.shape)),
-                grid.entry(state, everywhere),
-            )
-        steps = np.asarray(self.marks[-1], self.dtype)
-        static = self.mode, self.keys, len(entries)
-        run = _start(
-            *static, self.problem, self.method, values, words[seeds], self.x0, steps, resume
-        )
-        return Tile(values, words[seeds], run, request.clock_at(count))
-
-    def go_on(self, tile: Tile, stop: int) -> Tile:
-        marks = Count.of(records.padded(self.marks))
-        run, clock = _advance(self.keys, self.problem, self.method, *tile, marks, Count.of(stop))
+            everywhere = *(i.repeat(layout.seeds, 0) for i in index), seeds.reshape(-1, 1)
+            count = grid.entry(state.count, (0,) * len(layout.shape))
+            resume = grid.entry(state, everywhere)
+        clock = jax.tree.map(lambda v: v.reshape(1).repeat(len(group)), request.clock_at(count))
+        tile = Tile(values, words[seeds.ravel()], resume, clock)
+        tile = tile if self.mesh is None else devices.place(tile, self.mesh, SPLIT)
+        shared = self.problem, self.method, self.x0, np.asarray(self.marks[-1], self.dtype)
+        run, clock = _start(self.mode, self.keys, layout.entries, self.mesh, shared, tile)
         return tile._replace(run=run, clock=clock)
 
-    def run(
-        self,
-        layout: Layout,
-        numbers: list,
-        words: Any,
-        state: Any,
-        first_round: Callable,
-        progress: bool | None,
-    ) -> tuple[Run, Any]:
-        """All the runs, shaped like the sweep, and the count of steps before them."""
-        steps = int(self.marks[-1])
-        begin = functools.partial(self.begin, layout, numbers, words, state)
-        if under_jit() or tree.is_traced(self.problem, self.method, self.x0, numbers, words, state):
-            tile = self.go_on(begin(tuple(map(np.arange, layout.flat))), steps)
-            run = self._trim(tile.run, layout._replace(keep_state=True))
-            run = jax.tree.map(lambda v: v.swapaxes(0, 1).reshape(layout.shape + v.shape[2:]), run)
-            return run, tile.clock.elapsed.until(tile.clock.count)
+    def go_on(self, layout: Layout, tile: Tile, stop: int) -> Tile:
+        shared = self.problem, self.method, rounds.every_mark(self.marks), Count.of(stop)
+        run, clock = _advance(self.keys, layout.entries, self.mesh, shared, tile)
+        return tile._replace(run=run, clock=clock)
 
+    def run_traced(self, shape: tuple, numbers: list, words: Any, state: Any) -> Run:
+        layout = Layout(shape, math.prod(shape[:-1]), shape[-1], True)
+        tile = self.begin(layout, numbers, words, state, layout.tiles())
+        run = self._trim(self.go_on(layout, tile, self.marks[-1]).run, layout)
+        return jax.tree.map(lambda v: v.swapaxes(0, 1).reshape(shape + v.shape[2:]), run)
+
+    def run(self, layout: Layout, inputs: tuple, pace: Pace, progress: Any, saver: Any) -> Run:
+        """All the runs, shaped like the sweep."""
+        if self.mesh is not None:
+            self.problem, self.x0 = devices.place((self.problem, self.x0), self.mesh, WHOLE)
         every, results = layout.tiles(), _Results(layout)
-        pace = Pace(first_round(layout.entries * layout.seeds))
+        every += every[-1:] * (-len(every) % self.devices)
+        groups = [every[i : i + self.devices] for i in range(0, len(every), self.devices)]
 
-        def work(tile: tuple, cancelled: threading.Event) -> int:
-            current, done = begin(tile), 0
-            before = int(current.clock.count)
-            for stop in pace.stops(done, steps):
-                current = self.go_on(current, stop)
-                going = np.asarray(current.run.verdict.status) == Status.MAX_STEPS
-                bar.add((stop if going.any() else steps) - done)
-                if cancelled.is_set() or not going.any():
-                    break
-                done = stop
-            results.write(tile, self._trim(current.run, layout))
-            return before
+        def finish(index: int, tile: Tile) -> None:
+            results.write(groups[index], self._trim(devices.fetch(tile.run), layout))
 
-        with Bar(steps * len(every), progress) as bar:
-            before, *_ = tiles.in_threads(work, every, tiles.cores())
-        return results.whole(), before
+        begins = [functools.partial(self.begin, layout, *inputs, group) for group in groups]
+        go_on = functools.partial(self.go_on, layout)
+        rounds.drive(
+            begins, go_on, int(self.marks[-1]), pace, progress, saver, self.workers, finish
+        )
+        return results.whole()
 
     def _trim(self, run: Run, layout: Layout) -> Run:
-        values = run.verdict.values
-        values = values if tree.is_traced(values) else np.asarray(values)
-        run = run._replace(verdict=run.verdict._replace(values=values[..., : len(self.marks)]))
+        values = run.verdict.values[..., : len(self.marks)]
+        run = run._replace(verdict=run.verdict._replace(values=values))
         if layout.keep_state:
             return run
         return Run(None, loop.Output(run.output.name), run.verdict)  # type: ignore[arg-type]
@@ -193,14 +169,14 @@ class _Results:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._lock, self._arrays = layout, threading.Lock(), None
 
-    def write(self, tile: tuple, run: Run) -> None:
-        run = jax.device_get(run)
+    def write(self, group: list, run: Run) -> None:
+        entries, seeds = (np.stack(axis) for axis in zip(*group, strict=True))
         with self._lock:
             if self._arrays is None:
                 flat = self._layout.flat
                 self._arrays = jax.tree.map(lambda v: np.empty(flat + v.shape[2:], v.dtype), run)
         for whole, part in zip(jax.tree.leaves(self._arrays), jax.tree.leaves(run), strict=True):
-            whole[tile[0][None, :], tile[1][:, None]] = part
+            whole[entries.repeat(self._layout.seeds, 0), seeds.reshape(-1, 1)] = part
 
     def whole(self) -> Run:
         return jax.tree.map(lambda v: v.reshape(self._layout.shape + v.shape[2:]), self._arrays)

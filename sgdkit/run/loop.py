@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import compat, random, tree
+from sgdkit.core import compat, tree
 from sgdkit.core.control import anywhere, update_when
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
@@ -211,9 +211,7 @@ def batch_at(problem: Any, method: Any, words: Array, count: Count) -> Any:
     """The batch of the step with this count."""
     if method.batch_size == "full":
         return None
-    if method.reshuffle:
-        return random.reshuffled(words, count, problem.size, method.batch_size)
-    return problem._sample(random.step_key(words, count), method.batch_size)
+    return problem._batch_at(words, count, method.batch_size, method.reshuffle)
 
 
 def _draw(problem: Problem, method: Method, words: Array, count: Count) -> Any:
@@ -269,3 +267,7 @@ def _recorder(
         )
 
     return record
+
+
+compiled_start = jax.jit(start, static_argnums=0)
+compiled_advance = jax.jit(advance, static_argnums=0)

@@ -6,14 +6,14 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-_ROUND_SECONDS = 0.25
+from sgdkit.core import devices
 
 
 class Pace:
-    """Sizes rounds to a quarter of a second."""
+    """Sizes rounds to last about `seconds`. The processes of a mesh agree on each size."""
 
-    def __init__(self, first: int) -> None:
-        self.size = max(first, 1)
+    def __init__(self, first: int, mesh: Any = None, seconds: float = 0.25) -> None:
+        self.size, self._mesh, self._seconds = max(first, 1), mesh, seconds
 
     def stops(self, done: int, end: int) -> Iterator[int]:
         """Where each round should stop. The caller waits for a round before it asks for more."""
@@ -21,7 +21,8 @@ class Pace:
             size, began = min(self.size, end - done), time.perf_counter()
             done += size
             yield done
-            speedup = _ROUND_SECONDS / max(time.perf_counter() - began, 1e-6)
+            took = devices.from_each_process(time.perf_counter() - began, self._mesh).max()
+            speedup = self._seconds / max(took, 1e-6)
             if size == self.size or speedup < 1:
                 self.size = max(int(size * min(max(speedup, 0.5), 64)), 1)
 
@@ -29,7 +30,7 @@ class Pace:
 class Bar:
     """A progress bar. With `show=None` it appears after a second, on a terminal or in a notebook."""
 
-    def __init__(self, total: int, show: bool | None) -> None:
+    def __init__(self, total: int | None, show: bool | None) -> None:
         self._total, self._done, self._bar = total, 0, None
         self._lock, self._began = threading.Lock(), time.perf_counter()
         self._delay = 0.0 if show else 1.0 if show is None and _is_watched() else float("inf")

@@ -92,3 +92,17 @@ def first_round(problem: Problem, method: Method, like: Tree, runs: int = 1) -> 
 
 def clock_at(count: Count) -> Clock:
     return Clock(count, Count.of(0), np.int32(0))  # type: ignore[arg-type]
+
+
+def for_shards(problem: Any, method: Any) -> Method:
+    """Each device draws the same number of rows, so a batch is rounded up to a multiple."""
+    if getattr(problem, "_mesh", None) is None or method.batch_size == "full":
+        return method
+    return method._replace(
+        batch_size=problem._shard_sizes(method.batch_size)[1] * problem._mesh.size
+    )
+
+
+def check_not_saving(checkpoint: Any) -> None:
+    if checkpoint is not None:
+        raise ValueError("checkpoint cannot be written under jit, vmap or grad. Call this eagerly.")

@@ -58,6 +58,8 @@ class Solution(Module):
             "method": f"{self.method}" + (f", chosen for {self._reason}" if self._reason else ""),
             "x": f"{brief(self.x)}, output {self.output!r}",
         }
+        if self.method is None:
+            del rows["method"]
         lines = (
             textwrap.fill(text, 100, initial_indent=f"  {name:8}", subsequent_indent=" " * 10)
             for name, text in rows.items()

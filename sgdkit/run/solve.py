@@ -1,26 +1,28 @@
 """One run."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from sgdkit.core import checks, random, tree
+from sgdkit.core.control import under_jit
 from sgdkit.core.count import INT32_MAX, Count
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
+from sgdkit.methods.bundle import Bundle
 from sgdkit.methods.choice import choose
 from sgdkit.problems.base import Problem
-from sgdkit.run import loop, records, request
-from sgdkit.run.loop import Clock, Mode, Run, RunState
-from sgdkit.run.progress import Bar, Pace
+from sgdkit.problems.linear import LinearModel
+from sgdkit.run import loop, records, request, rounds
+from sgdkit.run.checkpoint import Saver
+from sgdkit.run.implicit import attach
+from sgdkit.run.loop import Mode, RunState
+from sgdkit.run.progress import Pace
+from sgdkit.run.rounds import Tile
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.stopping import Status
-
-_start = jax.jit(loop.start, static_argnums=0)
-_advance = jax.jit(loop.advance, static_argnums=0)
 
 
 def solve(
@@ -35,8 +37,13 @@ def solve(
     state: Any = None,
     progress: bool | None = None,
     records: int | None = None,
+    mesh: Any = None,
+    checkpoint: Any = None,
 ) -> Solution:
     """Minimise the problem. It works inside `jit` and `vmap` too.
+
+    Under `jax.grad` and `jax.jvp`, `.x` and `.value` have the derivatives of the minimiser and of
+    the minimum, with respect to any number in a smooth problem.
 
     Args:
         problem: What to minimise.
@@ -53,6 +60,8 @@ def solve(
         state: An earlier `solution.state`, to go on from. It carries its seed and output.
         progress: Whether to show a bar. By default long work does, on a terminal or in a notebook.
         records: The length of the history without `tol`. By default it costs a tenth of the run.
+        mesh: Spread the problem's rows over these devices.
+        checkpoint: A directory to save to. The same call goes on from its last checkpoint.
 
     >>> problem = sk.LinearModel(jnp.eye(2), [3.0, 1.0], sk.losses.Squared(),
     ...                          constraint=sk.sets.L1Ball(1.0))
@@ -62,45 +71,86 @@ def solve(
     """
     request.check_problem(problem)
     request.check_output(problem, output)
+    problem = problem._sharded(mesh)
     given, like = request.starting_point(problem, x0 if state is None else getattr(state, "x", x0))
-    dtype, reason = tree.dtype(like), None
-    if method is None:
-        method, reason = choose(problem, like)
+    method, reason = choose(problem, like) if method is None else (method, None)
     request.check_method(method)
+    method = request.for_shards(problem, method)
     if state is None:
         method._check(problem, like)
     else:
         request.check_state(state, method, x0, output)
-        given = None
+    steps, tol, test, marks = _plan(problem, method, like, steps, tol, records)
+    words = state.words if isinstance(state, RunState) else random.seed_words(seed)
+    problem, numbers = request.with_dtype(problem, method, tree.dtype(like))
+    inputs = numbers, given if state is None else None, steps, words, state
+    traced = under_jit() or tree.is_traced(problem, inputs, tol)
+    fixed, inputs_fixed, tol_fixed = (
+        lax.stop_gradient((problem, inputs, tol)) if traced else (problem, inputs, tol)
+    )
 
-    steps = None if steps is None else checks.integer("steps", steps)
+    def begin() -> Tile:
+        run = loop.compiled_start(Mode(output, test), fixed, *inputs_fixed)
+        return Tile([], words, run, request.clock_at(Count.of(0) if state is None else state.count))
+
+    def go_on(tile: Tile, stop: int) -> Tile:
+        mode = Mode(None, test, alone=not traced)
+        times = rounds.every_mark(marks), Count.of(stop)
+        run, clock = loop.compiled_advance(
+            mode, fixed, inputs_fixed[0], tile.run, words, tile.clock, *times, tol_fixed
+        )
+        return tile._replace(run=run, clock=clock)
+
+    if traced:
+        request.check_not_saving(checkpoint)
+        tile = go_on(begin(), marks[-1])
+    else:
+        mesh = getattr(problem, "_mesh", None)
+        saver = checkpoint and Saver(
+            checkpoint,
+            mesh,
+            problem=problem,
+            method=numbers,
+            request=(inputs[1:], tol, output, marks),
+        )
+        pace = Pace(request.first_round(problem, method, like), mesh)
+        (tile,) = rounds.drive([begin], go_on, int(marks[-1]), pace, progress, saver)
+    solution = package(tile, marks, method)._replace(_test=test, _reason=reason, _tol=tol)
+    if tree.is_traced(solution.value, problem, inputs):
+        converged = jnp.asarray(solution.status == Status.CONVERGED.value)
+        x, value = attach(problem, inputs[:2], solution.x, solution.value, converged)
+        return solution._replace(x=x, value=value)
+    if reason and test and not isinstance(problem, LinearModel):
+        return _past_a_kink(problem, solution, None if steps is None else int(steps), progress)
+    return solution
+
+
+def _past_a_kink(problem: Problem, first: Solution, steps: int | None, progress: Any) -> Solution:
+    """A user's function may have kinks, at which a method for smooth ones stops short."""
+    left = None if steps is None else steps - first.steps
+    if first.status not in (Status.STALLED, Status.MAX_STEPS) or (left is not None and left < 1):
+        return first
+    second = solve(problem, Bundle(), x0=first.x, steps=left, tol=first._tol, progress=progress)
+    if not (second.status == Status.CONVERGED or second.value < first.value):
+        return first
+    return second._replace(
+        _reason=f"a function on which {type(first.method).__name__} stopped short"
+    )
+
+
+def _plan(problem: Problem, method: Method, like: Tree, steps: Any, tol: Any, count: Any) -> tuple:
+    """The horizon and the tolerance in the working dtype, what is tested, and when to record."""
+    dtype, steps = tree.dtype(like), None if steps is None else checks.integer("steps", steps)
     if tol is None and steps is None and problem._finite:
         tol = 1e-4 if dtype == np.float32 else 1e-6
     if tol is None:
-        steps = method._budget(problem, like) if steps is None else steps
-        test, marks = None, request.history_marks(problem, method, like, steps, records)
-    else:
-        tol = tree.astype(checks.scalar("tol", tol), dtype)
-        test, marks = _tolerance_plan(problem, method, like, steps)
-
-    words = state.words if isinstance(state, RunState) else random.seed_words(seed)
-    numbers = request.with_dtype(problem, method, dtype)
-    horizon = None if steps is None else np.asarray(steps, dtype)
-    run = _start(Mode(output, test), *numbers, given, horizon, words, state)
-    traced = tree.is_traced(run, numbers, words, tol)
-    mode = Mode(None, test, alone=not traced)
-    go_on = functools.partial(_go_on, mode, *numbers, words, marks, tol)
-    clock = request.clock_at(run.state.count if state is not None else Count.of(0))
-    if traced:
-        run, clock = go_on(run, clock, marks[-1])
-    else:
-        pace = Pace(request.first_round(problem, method, like))
-        run, clock = _in_rounds(go_on, run, clock, int(marks[-1]), pace, progress)
-    solution = package(run, clock, marks, words, method)
-    return solution._replace(_test=test, _reason=reason, _tol=tol)
-
-
-def _tolerance_plan(problem: Problem, method: Method, like: Tree, steps: int | None) -> tuple:
+        steps = steps or method._budget(problem, like)
+        return (
+            np.asarray(steps, dtype),
+            None,
+            None,
+            request.history_marks(problem, method, like, steps, count),
+        )
     if not problem._finite:
         raise ValueError(
             f"tol cannot be tested on an {type(problem).__name__}, which has no exact gradient. "
@@ -111,49 +161,22 @@ def _tolerance_plan(problem: Problem, method: Method, like: Tree, steps: int | N
     if test == "stationarity":
         second_order = problem._cost(like, "full") * min(tree.size(like) / 16, 100)
         spacing *= max(1, round(second_order / (spacing * method._cost(problem, like))))
-    return test, records.for_tolerance(steps or method._budget(problem, like), spacing)
+    marks = records.for_tolerance(steps or method._budget(problem, like), spacing)
+    horizon = None if steps is None else np.asarray(steps, dtype)
+    return horizon, tree.astype(checks.scalar("tol", tol), dtype), test, marks
 
 
-def _go_on(
-    mode: Mode,
-    problem: Problem,
-    method: Method,
-    words: Any,
-    marks: np.ndarray,
-    tol: Any,
-    run: Run,
-    clock: Clock,
-    stop: int,
-) -> tuple[Run, Clock]:
-    every_mark = Count.of(records.padded(marks))
-    return _advance(mode, problem, method, run, words, clock, every_mark, Count.of(stop), tol)
-
-
-def _in_rounds(
-    go_on: Any, run: Run, clock: Clock, steps: int, pace: Pace, progress: bool | None
-) -> tuple[Run, Clock]:
-    done = 0
-    with Bar(steps, progress) as bar:
-        for stop in pace.stops(done, steps):
-            run, clock = go_on(run, clock, stop)
-            if np.asarray(run.verdict.status) != Status.MAX_STEPS:
-                break
-            bar.add(stop - done)
-            done = stop
-    return run, clock
-
-
-def package(run: Run, clock: Clock, marks: np.ndarray, words: Any, method: Method) -> Solution:
-    verdict, steps = run.verdict, run.verdict.steps.read()
+def package(tile: Tile, marks: np.ndarray, method: Method) -> Solution:
+    (_, words, run, clock), verdict = tile, tile.run.verdict
+    steps, status = verdict.steps.read(), verdict.status
     if tree.is_traced(run, clock):
-        status = verdict.status
         before = clock.elapsed.until(clock.count)
         counts = before + jnp.asarray(np.minimum(marks, INT32_MAX), jnp.int32)
         # A run that ended early repeats its last record.
         values = jnp.where(counts <= steps, verdict.values[: len(marks)], verdict.value)
         history = History(jnp.minimum(counts, steps), values)
     else:
-        status, kept = Status(int(np.asarray(verdict.status))), int(np.asarray(clock.records))
+        status, kept = Status(int(np.asarray(status))), int(np.asarray(clock.records))
         counts = int(clock.count) - int(clock.elapsed) + marks[:kept]
         history = History(np.minimum(counts, steps), np.asarray(verdict.values)[:kept])
     state = RunState(run.state, run.output, words, type(method).__name__)

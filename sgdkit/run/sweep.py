@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, devices, random, tree
+from sgdkit.core.control import under_jit
 from sgdkit.core.count import INT32_MAX, Count
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
@@ -17,7 +18,9 @@ from sgdkit.problems.base import Problem
 from sgdkit.run import grid as grids
 from sgdkit.run import request, tiles
 from sgdkit.run.batched import Job, Layout
+from sgdkit.run.checkpoint import Saver
 from sgdkit.run.loop import Mode, Run, RunState
+from sgdkit.run.progress import Pace
 from sgdkit.run.solution import History
 from sgdkit.run.stopping import Status
 from sgdkit.run.sweep_result import Sweep
@@ -37,6 +40,8 @@ def sweep(
     state: RunState | None = None,
     records: int | None = None,
     tile_size: int | None = None,
+    mesh: Any = None,
+    checkpoint: Any = None,
 ) -> Sweep:
     """Run every combination of the grid's values with every seed, as one compiled program.
 
@@ -50,6 +55,7 @@ def sweep(
         score: Ranks the runs by `score(x)`, say a validation loss, instead of by the objective.
         state: An earlier sweep's `.state`, to go on from.
         tile_size: The most runs in flight on a core or device. By default, what fits its memory.
+        mesh: The devices to spread the runs over; by default all of them.
 
     >>> problem = sk.Objective(lambda x: x @ x / 2)
     >>> runs = sk.sweep(problem, sk.GradientDescent(), {"step_size": [0.1, 1.0, 1e9]},
@@ -60,6 +66,7 @@ def sweep(
     request.check_problem(problem)
     request.check_method(method)
     request.check_output(problem, output)
+    method = request.for_shards(problem, method)
     if score is not None:
         checks.function("score", score, "score(x)")
     steps, seeds = checks.integer("steps", steps), _seeds(seeds)
@@ -75,21 +82,48 @@ def sweep(
 
     dtype = tree.dtype(like)
     marks = request.history_marks(*first, like, steps, records)
+    numbers = [_as_numbers(key, v, dtype) for key, v in values.items()]
+    words = _words(seeds) if state is None else state.words[(0,) * len(values)]
+    x0, traced = (
+        x0 if state is None else None,
+        under_jit() or tree.is_traced(problem, method, x0, numbers, words, state),
+    )
+    mesh = None if traced else _mesh_for_runs(problem, mesh, math.prod(shape))
     job = Job(
         Mode(output, None),
         tuple(values),
         *request.with_dtype(problem, method, dtype),
-        x0=x0 if state is None else None,
-        marks=marks,
-        dtype=dtype,
+        x0,
+        marks,
+        dtype,
+        mesh,
     )
-    numbers = [_as_numbers(key, v, dtype) for key, v in values.items()]
-    words = _words(seeds) if state is None else state.words[(0,) * len(values)]
     tile_size = None if tile_size is None else checks.integer("tile_size", tile_size)
     layout = job.lay_out(shape, first, like, tile_size)
-    pace = functools.partial(request.first_round, *first, like)
-    run, before = job.run(layout, numbers, words, state, pace, progress)
+    if traced:
+        request.check_not_saving(checkpoint)
+        run = job.run_traced(shape, numbers, words, state)
+    else:
+        mesh, saver = mesh or getattr(problem, "_mesh", None), None
+        if checkpoint is not None:
+            asked = tuple(values), numbers, x0, words, state, output, marks
+            saver = Saver(checkpoint, mesh, problem=job.problem, method=job.method, request=asked)
+            # Rounding depends on the tiles' shape, so a run keeps the one that it began with.
+            entries, count = saver.keep("tile", [layout.entries, layout.seeds])
+            layout = layout._replace(entries=entries, seeds=count)
+        pace = Pace(request.first_round(*first, like, layout.entries * layout.seeds), mesh)
+        run = job.run(layout, (numbers, words, state), pace, progress, saver)
+    before = 0 if state is None else grids.entry(state.count, (0,) * len(shape)).read()
     return _package(run, before, layout, job, words, values, seeds, method, score)
+
+
+def _mesh_for_runs(problem: Problem, mesh: Any, runs: int) -> Any:
+    if getattr(problem, "_mesh", None) is not None:
+        if mesh is not None:
+            raise ValueError("mesh spreads the runs, but the problem's rows are spread already.")
+        return None
+    alone = jax.device_count() == 1 or runs == 1 or jax.config.jax_default_device is not None
+    return None if mesh is None and alone else devices.line_of(mesh)
 
 
 def _seeds(seeds: Any) -> Any:
@@ -162,7 +196,8 @@ def _package(
         state = RunState(run.state, run.output, every, type(method).__name__)
     marks = np.minimum(job.marks, INT32_MAX).astype(np.int32) if traced else job.marks
     arrays = verdict.x, verdict.value, verdict.gap, verdict.status, xp.where(fine, ranks, np.inf)
-    x, value, gap, status, ranks = arrays if traced else layout.place(arrays)
+    roomy = not traced and 4 * tree.nbytes(arrays) < tiles.device_memory()
+    x, value, gap, status, ranks = jax.device_put(arrays) if roomy else arrays
     history = History(before + marks, verdict.values)
     fields = x, value, gap, status, verdict.steps.read(), ranks, history, state, seeds, method
     return Sweep(*fields, tuple(values.values()), tuple(values), run.output.name)

@@ -58,27 +58,9 @@ def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, wor
     cancelled = threading.Event()
     if workers == 1 or len(items) == 1:
         return [work(item, cancelled) for item in items]
-    # JAX's context managers act on one thread, so the workers enter the caller's again.
-    settings = [
-        (getattr(jax, name), getattr(jax.config, f"jax_{name}"))
-        for name in (
-            "enable_x64",
-            "default_device",
-            "default_matmul_precision",
-            "numpy_dtype_promotion",
-            "numpy_rank_promotion",
-            "debug_nans",
-        )
-    ]
-
-    def as_caller(item: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for manager, value in settings:
-                stack.enter_context(manager(value))
-            return None if cancelled.is_set() else work(item, cancelled)
-
+    task = as_caller(lambda item: None if cancelled.is_set() else work(item, cancelled))
     with ThreadPoolExecutor(workers) as pool:
-        futures = [pool.submit(as_caller, item) for item in items]
+        futures = [pool.submit(task, item) for item in items]
         try:
             while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
                 for future in state.done:
@@ -86,3 +68,18 @@ def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, wor
         finally:
             cancelled.set()
         return [future.result() for future in futures]
+
+
+def as_caller(fn: Callable) -> Callable:
+    """`fn` for another thread. JAX's context managers act on one, so it enters this one's again."""
+    names = ["enable_x64", "default_device", "default_matmul_precision", "debug_nans"]
+    names += ["numpy_dtype_promotion", "numpy_rank_promotion"]
+    settings = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+
+    def wrapped(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for manager, value in settings:
+                stack.enter_context(manager(value))
+            return fn(*args)
+
+    return wrapped

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from sgdkit import kernels
 from sgdkit.core import tree
+from sgdkit.core.chunks import take
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import State
 from sgdkit.methods.lazy.base import LazyState, join, slopes, split, strengths, suits
 from sgdkit.problems.constants import Facts
-from sgdkit.problems.finite_sum import take
 from sgdkit.problems.sparse import Pieces, add_at, set_at
 from sgdkit.sets.base import soft_threshold
 

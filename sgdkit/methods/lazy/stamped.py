@@ -12,13 +12,13 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import tree
+from sgdkit.core.chunks import take
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import State
 from sgdkit.methods.lazy.base import LazyState, join, slopes, split, strengths, suits
 from sgdkit.methods.lazy.drift import drift
 from sgdkit.methods.table import Table
 from sgdkit.problems.constants import Facts
-from sgdkit.problems.finite_sum import take
 from sgdkit.problems.sparse import Pieces, add_at, set_at
 from sgdkit.sets.base import soft_threshold
 

@@ -1,0 +1,128 @@
+"""One round at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit import schedules
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, static
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method, State, Stochastic
+from sgdkit.methods.mirror_descent import MirrorDescent
+from sgdkit.methods.sgd import SGD
+from sgdkit.problems.base import Problem, as_scalar
+from sgdkit.problems.constants import Constants, Facts
+from sgdkit.run import request
+
+
+class Rounds(Problem):
+    """Losses that arrive one at a time. A batch is one example."""
+
+    loss: Callable = static()
+
+    _finite = False
+    _has_value = False
+
+    def __init__(self, loss: Callable, penalty: Any, constraint: Any, constants: Any) -> None:
+        checks.function("loss", loss, "loss(x, example)")
+        self._set(loss=loss)
+        super().__init__(penalty, constraint, constants)
+
+    def _loss(self, x: Tree, batch: Any) -> Array:
+        return as_scalar("loss", self.loss(x, batch), x)
+
+    def _estimate(self, name: str, facts: Facts) -> None:
+        return None
+
+
+class Learner(Module):
+    """One round at a time, for live data. It is a pytree, and gives the numbers that `play` does.
+
+    Args:
+        method: Any method that takes one gradient a step. By default SGD's step is D/(M√k), or
+            1/(μk) for strongly convex losses.
+        loss: `loss(x, example)`. A penalty is paid in every round.
+        x0: The first play.
+        constants: Default steps need `lipschitz` or `strong_convexity`.
+        rounds: How many there will be, for the entropy's default step.
+
+    Attributes:
+        x: The next play.
+        loss: What the last round cost.
+
+    >>> learner = sk.online.Learner(sk.SGD(0.25), lambda x, y: (x - y) ** 2, x0=0.0)
+    >>> learner = learner.update(2.0)
+    >>> print(learner.loss, learner.x)
+    4.0 1.0
+    """
+
+    method: Method
+    problem: Rounds
+    state: State
+    loss: Array
+
+    def __init__(
+        self,
+        method: Method,
+        loss: Callable,
+        x0: Tree,
+        constraint: Any = None,
+        *,
+        penalty: Any = None,
+        constants: Constants | None = None,
+        rounds: int | None = None,
+    ) -> None:
+        problem = Rounds(loss, penalty, constraint, constants)
+        x0 = checked_start(problem, method, x0)
+        self._set(**vars(begin(*request.with_dtype(problem, method, tree.dtype(x0)), x0, rounds)))
+
+    @property
+    def x(self) -> Tree:
+        return self.state.x
+
+    def update(self, example: Tree) -> "Learner":
+        """Pay for `x` on this example, and return the learner that has learnt from it."""
+        return update(self, example)
+
+
+def checked_start(problem: Rounds, method: Any, x0: Tree) -> Tree:
+    request.check_method(method)
+    if not isinstance(method, Stochastic) or method.batch_size != 1 or method.reshuffle:
+        raise ValueError(
+            f"method must take one gradient a round, as sk.SGD() does; {method} does not."
+        )
+    x0 = request.starting_point(problem, x0)[0]
+    method._check(problem, x0)
+    return x0
+
+
+def _for_regret(problem: Rounds, method: Any, x0: Tree, rounds: Any) -> Method:
+    """The method with its default step written out: that of the regret bound."""
+    if method.step_size is not None:
+        return method
+    facts = method._facts(problem, x0, None)
+    if isinstance(method, SGD | MirrorDescent) and facts.mirror is None:
+        if facts.strongly_convex:
+            return method._replace(step_size=schedules.InverseTime(1 / facts.declared_convexity()))
+        facts.need("lipschitz")
+    facts.steps = None if facts.mirror is None else rounds
+    return method._replace(step_size=method._plan(facts).schedule)
+
+
+@jax.jit
+def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
+    method = _for_regret(problem, method, x0, rounds)
+    state, learner = method._begin(method._facts(problem, x0, rounds))[0], object.__new__(Learner)
+    learner._set(method=method, problem=problem, state=state, loss=jnp.zeros((), tree.dtype(x0)))
+    return learner
+
+
+@jax.jit
+def update(learner: Learner, example: Tree) -> Learner:
+    problem, x = learner.problem, learner.x
+    paid = problem._loss(x, example) + problem._penalty_value(x)
+    return learner._replace(state=learner.method.step(problem, learner.state, example), loss=paid)

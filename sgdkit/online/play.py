@@ -1,0 +1,214 @@
+"""A whole stream in one scan, and its regret."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.mean import RunningMean
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method
+from sgdkit.online.learner import Learner, Rounds, begin, checked_start, update
+from sgdkit.problems.constants import Constants
+from sgdkit.problems.finite_sum import FiniteSum, checked_rows
+from sgdkit.run import grid as grids
+from sgdkit.run import request
+from sgdkit.run.solution import Solution
+from sgdkit.run.solve import solve
+from sgdkit.theory import NoGuarantee, guarantee
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Play:
+    """What `play` returns. With a grid, each array has one leading axis for each key.
+
+    Attributes:
+        losses: What each round cost, charged before its update.
+        x: The next play.
+        mean: The mean of the plays, whose expected loss on i.i.d. data is within regret/K.
+        plays: Every play, if `keep_plays`.
+        regret: The total loss less that of the best fixed point in hindsight.
+        regret_curve: The same after each round, against that one point.
+        best: That point's `Solution`. The true regret is at most `rounds × best.gap` higher.
+        bound: The theorem's bound on the regret, with the largest gradient that was seen; `inf`
+            if none applies, and NaN under `jit`.
+    """
+
+    losses: Array
+    x: Tree
+    mean: Tree
+    plays: Tree
+    regret: Array
+    regret_curve: Array
+    best: Solution
+    bound: Any
+
+    def __repr__(self) -> str:
+        return f"Play({self.losses.shape[-1]:,} rounds, regret={self.regret}, bound={self.bound})"
+
+
+jax.tree_util.register_dataclass(Play)
+
+
+def play(
+    method: Method,
+    loss: Callable,
+    stream: Any,
+    x0: Tree = None,
+    constraint: Any = None,
+    *,
+    penalty: Any = None,
+    constants: Constants | None = None,
+    rounds: int | None = None,
+    grid: dict | None = None,
+    seed: Any = 0,
+    keep_plays: bool = False,
+) -> Play:
+    """Run a `Learner` over a stream, in one compiled scan.
+
+    Args:
+        stream: A pytree with one row for each round; or an adversary, which sees the play and
+            returns the example: `adversary(x)`, `adversary(x, round)` or `adversary(x, round, key)`.
+        rounds: How many to play against an adversary.
+        grid: Numbers of the method to sweep, as for `sk.sweep`.
+        seed: For the adversary's keys.
+        keep_plays: Whether to return every play.
+
+    >>> losses = jnp.tile(jnp.array([1.0, 0.0]), (100, 1))
+    >>> result = sk.online.play(sk.ExponentiatedGradient(0.5), jnp.dot, losses, jnp.ones(2),
+    ...                         sk.sets.Simplex())
+    >>> print(result.regret.round(1), result.regret < result.bound)
+    1.6 True
+    """
+    problem = Rounds(loss, penalty, constraint, constants)
+    x0, adversary = checked_start(problem, method, x0), stream if callable(stream) else None
+    if adversary is None:
+        stream = checked_rows("stream", stream)
+        if rounds not in (None, length := len(jax.tree.leaves(stream)[0])):
+            raise ValueError(f"rounds is {rounds}, but stream has {length} rows. Leave rounds out.")
+        rounds = length
+    stream, rounds = None if adversary else stream, checks.integer("rounds", rounds)
+    values = grids.parse(problem, method, grid)
+    if any(key.startswith("problem.") for key in values):
+        raise ValueError("grid may vary only the method: regret is measured on one problem.")
+    shape = tuple(map(grids.length, values.values()))
+    entries = [
+        dict(zip(values, map(grids.entry, values.values(), index), strict=True))
+        for index in np.ndindex(shape)
+    ]
+    methods = [
+        request.with_dtype(*grids.configure(problem, method, entry), tree.dtype(x0))[1]
+        for entry in entries
+    ]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *methods)
+    runs = _scan(
+        adversary,
+        rounds,
+        keep_plays,
+        len(methods),
+        problem,
+        stacked,
+        x0,
+        stream,
+        random.seed_words(seed),
+    )
+
+    results, best = [], None
+    for index in range(len(methods)):
+        learner, mean, (losses, sizes, plays, examples) = grids.entry(runs, index)
+        if adversary is not None or best is None:
+            hindsight = FiniteSum(
+                loss, stream if adversary is None else examples, None, penalty, constraint
+            )
+            best = solve(hindsight, x0=mean, tol=64 * tree.eps(x0))._replace(
+                state=None, method=None, history=None
+            )
+            best = best._replace(_reason=None, _test=None, _tol=None)
+            fixed = _losses_at(hindsight, best.x)
+        curve = jnp.cumsum(losses - fixed)
+        bound = _bound(learner, x0, best.x, sizes, rounds)
+        results.append(Play(losses, learner.x, mean, plays, curve[-1], curve, best, bound))
+    if not shape:
+        return results[0]
+    return jax.tree.map(
+        lambda *leaves: jnp.stack(
+            list(map(np.int32, leaves)) if isinstance(leaves[0], int) else leaves
+        ).reshape(shape + np.shape(leaves[0])),
+        *results,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _scan(
+    adversary: Callable | None,
+    rounds: int,
+    keep_plays: bool,
+    count: int,
+    problem: Rounds,
+    methods: Method,
+    x0: Tree,
+    stream: Tree,
+    words: Array,
+) -> tuple:
+    def one_round(carry: tuple, example: Tree) -> tuple:
+        learner, mean = carry
+        x, steps = learner.x, learner.state.count
+        if adversary is not None:
+            seen = x, steps.to_int32(), random.step_key(words, steps)
+            parameters = inspect.signature(adversary).parameters.values()
+            example = adversary(*seen[: max(sum(p.default is p.empty for p in parameters), 1)])
+        g, new = problem.grad(x, example), update(learner, example)
+        sizes = jnp.stack([tree.norm(g), tree.max(jnp.abs, g)])
+        kept = x if keep_plays else None, None if adversary is None else example
+        return (new, mean.add(x).fold()), (new.loss, sizes, *kept)
+
+    def run(method: Method) -> tuple:
+        learner = begin(problem, method, x0, rounds)
+        (learner, mean), records = lax.scan(
+            one_round, (learner, RunningMean.empty(learner.x)), stream, rounds
+        )
+        return learner, tree.cast_like(problem.project(mean.read()), x0), records
+
+    return jax.vmap(run, axis_size=count)(methods)
+
+
+@jax.jit
+def _losses_at(problem: FiniteSum, x: Tree) -> Array:
+    return jax.vmap(problem._one, (None, 0))(x, problem._rows(None)) + problem._penalty_value(x)
+
+
+def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) -> float:
+    """K times the bound on the mean, whose proofs hold for any sequence of losses."""
+    if tree.is_traced(learner, best, sizes):
+        return math.nan
+    problem, method = learner.problem, learner.method
+    facts = method._facts(problem, x0, rounds)
+    largest, distance = (
+        sizes[:, int(facts.mirror is not None)].max(),
+        tree.norm(tree.sub(facts.x0, best)),
+    )
+    if not np.isfinite(largest + distance):
+        return math.inf
+    constants = Constants(largest, None, problem._constants.strong_convexity, None, distance)
+    try:
+        return (
+            rounds
+            * guarantee(
+                problem._replace(_constants=constants),
+                method,
+                rounds,
+                x0,
+                output="mean",
+                quantity="gap",
+            ).value
+        )
+    except NoGuarantee:
+        return math.inf

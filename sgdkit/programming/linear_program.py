@@ -1,0 +1,199 @@
+"""Linear programs, by a restarted, preconditioned primal-dual method."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks, halpern, tree
+from sgdkit.core.control import anywhere
+from sgdkit.core.tree import Number
+from sgdkit.programming.scaled_program import Program, scaled
+from sgdkit.run.solution import History, Solution
+from sgdkit.run.stopping import Status, code
+
+_BETWEEN_CHECKS = 32
+
+
+class LinearSolution(Solution):
+    """A `Solution` with a linear program's multipliers and residuals.
+
+    `gap` is finite only if the multipliers prove a bound, which with unbounded variables rounding
+    often prevents. `duality_gap` and the residuals are what `tol` is tested on.
+
+    Attributes:
+        dual: The multipliers of the rows of G, then of A.
+        primal_residual: The largest violation of a row, relative to the size of its terms.
+        dual_residual: The same for the reduced costs.
+        duality_gap: The distance between the two objectives, with the worth of both violations.
+    """
+
+    dual: Any = None
+    primal_residual: Any = None
+    dual_residual: Any = None
+    duality_gap: Any = None
+
+    def _gap_in_words(self) -> str:
+        return (
+            f"{float(self.gap):.3g} proven; duality gap {float(self.duality_gap):.3g}, residuals "
+            f"{float(self.primal_residual):.3g} (primal) and {float(self.dual_residual):.3g} (dual)."
+        )
+
+    def _account(self, status: Status) -> str:
+        if status == Status.CONVERGED:
+            return f"The duality gap and the residuals meet tol={float(self._tol):.3g}."
+        if status == Status.MAX_STEPS:
+            return "Give more steps or a looser tol, or use float64."
+        return super()._account(status)
+
+
+class _Outcome(NamedTuple):
+    x: Array
+    y: Array
+    status: Array
+    steps: Array
+
+
+def linear_program(
+    c: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    *,
+    tol: Number = 1e-4,
+    steps: int = 200_000,
+) -> LinearSolution:
+    """Minimise cᵀx subject to Gx ≤ h, Ax = b and lower ≤ x ≤ upper, with dense G and A.
+
+    It works under `jit` and `vmap`. The status is `INFEASIBLE` or `UNBOUNDED` once the iterates
+    give a ray that shows it. Applegate and others (2021); Lu and Yang (2024).
+
+    Args:
+        tol: On the relative duality gap and residuals. A row may be broken by that much.
+        steps: The most to take.
+
+    >>> solution = sk.programming.linear_program([-1, -2], [[1, 1]], [3], upper=2)
+    >>> print(solution.x.round(2), solution.status)
+    [1. 2.] Status.CONVERGED
+    """
+    c = checks.number("c", c, "finite")
+    if np.ndim(c) != 1:
+        raise ValueError(
+            f"c must be a vector, but has shape {np.shape(c)}. For many, use jax.vmap."
+        )
+    rows = [_rows(names, *pair, len(c)) for names, pair in (("Gh", (G, h)), ("Ab", (A, b)))]
+    bounds = [
+        checks.number(name, v, "a number") for name, v in (("lower", lower), ("upper", upper))
+    ]
+    if any(np.shape(bound) not in ((), (len(c),)) for bound in bounds):
+        raise ValueError(f"lower and upper must each be one number or {len(c)}, as c has.")
+    numbers = c, *rows, *bounds, checks.scalar("tol", tol)
+    solution = _solve(
+        *tree.astype(numbers, tree.dtype((c, rows))), min(checks.integer("steps", steps), 2**30)
+    )
+    if tree.is_traced(solution):
+        return solution
+    return solution._replace(status=Status(int(solution.status)), steps=int(solution.steps))
+
+
+def _rows(names: str, matrix: Any, vector: Any, d: int) -> tuple:
+    if (matrix is None) != (vector is None):
+        raise ValueError(f"{names[0]} and {names[1]} go together. Give both or neither.")
+    if matrix is None:
+        return np.zeros((0, d), np.float32), np.zeros(0, np.float32)
+    if isinstance(matrix, list | tuple) and tree.is_traced(matrix):
+        matrix = jnp.asarray(matrix)
+    matrix = checks.number(
+        names[0], matrix.toarray() if hasattr(matrix, "toarray") else matrix, "finite"
+    )
+    vector = checks.number(names[1], vector, "finite")
+    if np.ndim(vector) != 1 or np.shape(matrix) != (len(vector), d):
+        raise ValueError(
+            f"{names[0]} needs a row for each entry of {names[1]} and a column for each of c's {d}, "
+            f"but their shapes are {np.shape(matrix)} and {np.shape(vector)}."
+        )
+    return matrix, vector
+
+
+@jax.jit
+def _solve(
+    c: Array,
+    inequalities: tuple,
+    equations: tuple,
+    lower: Array,
+    upper: Array,
+    tol: Array,
+    steps: int,
+) -> LinearSolution:
+    with jax.default_matmul_precision("highest"):
+        K, q = (jnp.concatenate(pair) for pair in zip(inequalities, equations, strict=True))
+        signed = jnp.arange(len(q)) < len(inequalities[1])
+        original = Program(c, K, q, signed, *jnp.broadcast_arrays(lower, upper, c)[:2])
+        program, x_scale, y_scale = scaled(original)
+        outcome = _iterate(program, tol, steps)
+        primal, dual, _ = program.residuals(outcome.x, outcome.y)
+        x, y = jnp.clip(outcome.x * x_scale, lower, upper), outcome.y * y_scale
+        value = jnp.select(
+            [outcome.status == code(Status.INFEASIBLE), outcome.status == code(Status.UNBOUNDED)],
+            [jnp.inf, -jnp.inf],
+            c @ x,
+        )
+        history = History(outcome.steps[None], value[None])
+        fields = (
+            x,
+            value,
+            original.proven_gap(x, y),
+            outcome.status,
+            outcome.steps,
+            history,
+            None,
+            None,
+        )
+        solution = LinearSolution(
+            *fields, _tol=tol, dual=y, primal_residual=primal, dual_residual=dual
+        )
+        return solution._replace(duality_gap=original.residuals(x, y)[2])
+
+
+def _iterate(program: Program, tol: Array, steps: int) -> _Outcome:
+    def step(_: Array, carry: tuple) -> tuple:
+        state, _ = carry
+        image = program.step(*state.point, state.weight)
+        state = halpern.advance(
+            state, image, lambda move: tuple(tree.vdot(part, part) for part in move)
+        )
+        return state._replace(weight=state.weight.clip(1e-5, 1e5)), image
+
+    def check(carry: tuple) -> tuple:
+        state, last = carry
+        state, (x, y) = lax.fori_loop(0, _BETWEEN_CHECKS, step, (state, last[:2]))
+        verdicts = {
+            Status.DIVERGED: ~tree.all(jnp.isfinite, (x, y)),
+            Status.INFEASIBLE: program.refutes(x, y - last.y) | program.refutes(x, y),
+            Status.CONVERGED: program.solved(x, y, tol),
+            Status.UNBOUNDED: program.descends(x - last.x, y) & (program.residuals(x, y)[0] <= tol),
+        }
+        status = jnp.select(
+            list(verdicts.values()), list(map(code, verdicts)), code(Status.MAX_STEPS)
+        )
+        return state, tree.where(
+            going(last), _Outcome(x, y, status, last.steps + _BETWEEN_CHECKS), last
+        )
+
+    def going(outcome: _Outcome) -> Array:
+        return (outcome.status == code(Status.MAX_STEPS)) & (outcome.steps < steps)
+
+    x, y = (
+        jnp.clip(jnp.zeros_like(program.c), program.lower, program.upper),
+        jnp.zeros_like(program.q),
+    )
+    empty = (program.lower > program.upper).any()
+    status = jnp.where(empty, code(Status.INFEASIBLE), code(Status.MAX_STEPS))
+    start = halpern.begin(x, y, jnp.ones_like(tol)), _Outcome(x, y, status, jnp.int32(0))
+    return lax.while_loop(lambda carry: anywhere(going(carry[1])), check, start)[1]

@@ -1,0 +1,75 @@
+"""The host's side of the driver: compiled rounds, between which it reports, saves and stops."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sgdkit.core import devices
+from sgdkit.core.count import Count
+from sgdkit.run import records, tiles
+from sgdkit.run.progress import Bar, Pace
+from sgdkit.run.stopping import Status
+
+
+class Tile(NamedTuple):
+    """Runs that one call advances together. For `solve`, a single one."""
+
+    values: list
+    words: Any
+    run: Any
+    clock: Any
+
+
+def every_mark(marks: np.ndarray) -> Count:
+    return Count.of(records.padded(marks))
+
+
+def _going(tile: Tile) -> bool:
+    return bool((devices.fetch(tile.run.verdict.status) == Status.MAX_STEPS).any())
+
+
+def drive(
+    begins: list[Callable[[], Tile]],
+    go_on: Callable[[Tile, int], Tile],
+    steps: int,
+    pace: Pace,
+    progress: bool | None,
+    saver: Any = None,
+    workers: int = 1,
+    finish: Callable[[int, Tile], Any] = lambda _, tile: tile,
+) -> list:
+    """Take every tile to the end, and return what `finish` makes of each.
+
+    Without a saver each tile is finished before the next begins, so only those in flight take
+    memory. With one they move in step, so that one checkpoint holds them all.
+    """
+
+    def until(tile: Tile, done: int, end: int, cancelled: threading.Event) -> Tile:
+        for stop in pace.stops(done, end):
+            tile = go_on(tile, stop)
+            if cancelled.is_set() or not _going(tile):
+                break
+            bar.add(stop - done)
+            done = stop
+        bar.add(end - done)
+        return tile
+
+    def whole(index: int, cancelled: threading.Event) -> Any:
+        return finish(index, until(begins[index](), 0, steps, cancelled))
+
+    with Bar(steps * len(begins), progress) as bar:
+        if saver is None:
+            return tiles.in_threads(whole, range(len(begins)), workers)
+        every = [begin() for begin in begins]
+        every, done = saver.resume(every, go_on(every[0], min(2, steps)))
+        bar.add(done * len(every))
+        for stop in saver.stops(done, steps, pace.size) if any(map(_going, every)) else ():
+            work = lambda tile, cancelled, span=(done, stop): until(tile, *span, cancelled)  # noqa: E731
+            every, done = tiles.in_threads(work, every, workers), stop
+            ended = not any(map(_going, every))
+            saver.offer(every, done, steps, ended)
+            if ended:
+                break
+        return [finish(index, tile) for index, tile in enumerate(every)]

@@ -1,0 +1,238 @@
+"""Training on data that does not fit in memory."""
+
+import functools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+from sgdkit.losses import Loss
+from sgdkit.methods.base import Method, Stochastic
+from sgdkit.methods.sdca import SDCA
+from sgdkit.methods.svrg import VarianceReduced
+from sgdkit.problems.examples import Examples
+from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.problems.linear import LinearModel
+from sgdkit.run import chunks, loop, request, rounds, tiles
+from sgdkit.run.chunks import Chunk
+from sgdkit.run.loop import Mode, RunState
+from sgdkit.run.progress import Bar
+from sgdkit.run.rounds import Tile
+from sgdkit.run.solution import History, Solution
+from sgdkit.run.solve import package
+from sgdkit.run.stopping import Status
+
+_NEVER = np.array([2**62])
+
+
+def solve_stream(
+    loss: Any,
+    data: Any,
+    method: Method,
+    *,
+    x0: Tree = None,
+    epochs: int = 1,
+    seed: int = 0,
+    shuffle: bool = True,
+    output: str | None = None,
+    state: RunState | None = None,
+    evaluate: bool = False,
+    progress: bool | None = None,
+    chunk_bytes: int | None = None,
+    **problem: Any,
+) -> Solution:
+    """Take a step on each batch, in compiled chunks, loading the next chunk while one runs.
+
+    If the data raises, or on Ctrl-C, the exception has a `.solution` with the progress so far.
+
+    Args:
+        loss: `loss(x, example)`; or one of `sk.losses`, and then the data is pairs (A, b).
+        data: A pytree of arrays, such as NumPy memmaps, cut into batches of the method's size. Or
+            an iterable of batches, none longer than the first or than the method's `batch_size`.
+        method: One that takes a gradient a step. A default step comes from the first chunk.
+        epochs: Passes over the data, which then cannot be an iterator.
+        shuffle: For arrays: visit the chunks, and the rows within each, in a random order. Rows
+            that are sorted by label should be shuffled once on disk.
+        evaluate: Spend one more pass on `.value`, which is otherwise NaN.
+        chunk_bytes: About three chunks are in memory at once. By default 16 MiB.
+        **problem: `penalty`, `constraint` and `constants`; for a linear model also `intercept`
+            and `classes`, which an iterable must give if its first chunk lacks one.
+
+    >>> batches = (jnp.full(4, 3.0) for _ in range(50))
+    >>> solution = sk.solve_stream(lambda x, y: (x - y) ** 2, batches, sk.SGD(0.25), x0=0.0, output="last")
+    >>> print(solution.x, solution.steps)
+    3.0 50
+    """
+    request.check_method(method)
+    if (
+        not isinstance(method, Stochastic)
+        or isinstance(method, VarianceReduced | SDCA)
+        or method.batch_size == "full"
+    ):
+        raise ValueError(
+            f"method must take one minibatch gradient a step, as sk.SGD does, not {method}."
+        )
+    if output == "best":
+        raise ValueError(
+            'output="best" needs the whole objective at every step. Use "mean" or "last".'
+        )
+    epochs, leaves = checks.integer("epochs", epochs), jax.tree.leaves(data)
+    arrays = type(data) is not list and all(hasattr(leaf, "shape") for leaf in leaves)
+    if isinstance(data, Iterator) and (epochs > 1 or evaluate):
+        raise ValueError(
+            "data is an iterator, which gives one pass. For epochs or evaluate, pass arrays or a list."
+        )
+    if arrays and isinstance(loss, Loss) and loss._task != "regression":
+        problem.setdefault("classes", _classes(data[1]))
+
+    def source(epochs: int, seed: int | None) -> Iterator[tuple[Examples, Chunk]]:
+        if arrays:
+            cut = chunks.from_arrays(data, method.batch_size, epochs, seed, chunk_bytes)
+        else:
+            cut = chunks.from_batches(
+                (batch for _ in range(epochs) for batch in data), method.batch_size, chunk_bytes
+            )
+        return _ahead(_as_problem(loss, problem, chunk) for chunk in cut)
+
+    total = epochs * -(-len(leaves[0]) // method.batch_size) if arrays else None
+    order = [seed, 0 if state is None else int(state.count)] if shuffle else None
+    trainer = _Trainer(method, x0, total, random.seed_words(seed), output, state)
+    try:
+        with Bar(total, progress) as bar:
+            for part, chunk in source(epochs, order):  # type: ignore[arg-type]
+                if not trainer.train(part, chunk):
+                    break
+                bar.add(chunk.steps)
+    except (Exception, KeyboardInterrupt) as error:
+        if trainer.tile is not None:
+            error.solution = trainer.solution()  # type: ignore[union-attr]
+            error.add_note("The progress so far is in this exception's .solution.")
+        raise
+    solution = trainer.solution()
+    if evaluate and solution.status != Status.DIVERGED:
+        return solution._replace(value=_mean_value(source(1, None), solution.x))
+    return solution
+
+
+def _classes(labels: Any) -> np.ndarray:
+    return np.unique(
+        np.concatenate([np.unique(labels[i : i + 2**20]) for i in range(0, len(labels), 2**20)])
+    )
+
+
+def _as_problem(loss: Any, options: dict, chunk: Chunk) -> tuple[Examples, Chunk]:
+    try:
+        part: Examples = (
+            LinearModel(*chunk.rows, loss, **options)
+            if isinstance(loss, Loss)
+            else FiniteSum(loss, chunk.rows, **options)
+        )  # type: ignore[misc]
+    except ValueError as error:
+        error.add_note(
+            f"Rows count from the start of the chunk, row {chunk.first_row:,} of the data."
+        )
+        raise
+    if isinstance(part, LinearModel):
+        options.setdefault("classes", part.classes)
+    weights = jnp.asarray(chunk.weights.astype(tree.dtype(part)))
+    return part._replace(weights=weights), chunk._replace(rows=None)
+
+
+def _ahead(items: Iterator) -> Iterator:
+    """The same items, each made in another thread while the one before is in use."""
+    following = tiles.as_caller(functools.partial(next, items, None))
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(following)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(following)
+            yield item
+
+
+class _Trainer:
+    def __init__(
+        self, method: Any, x0: Tree, steps: int | None, words: Any, output: Any, state: Any
+    ) -> None:
+        self.method, self.x0, self.steps, self.output, self.state = method, x0, steps, output, state
+        self.words, self.done = words if state is None else state.words, 0
+        self.tile: Any = None
+
+    def _begin(self, part: Examples, chunk: Chunk) -> Tile:
+        self.method = self.method._replace(batch_size=chunk.batches.shape[1])
+        x0, self.like = request.starting_point(
+            part, self.x0 if self.state is None else self.state.x
+        )
+        request.check_output(part, self.output)
+        if self.state is None:
+            self.method._check(part, self.like)
+        else:
+            request.check_state(self.state, self.method, self.x0, self.output)
+        dtype = tree.dtype(self.like)
+        steps = None if self.steps is None else np.asarray(self.steps, dtype)
+        run = loop.compiled_start(
+            Mode(self.output, None),
+            *request.with_dtype(part, self.method, dtype),
+            x0,
+            steps,
+            self.words,
+            self.state,
+        )
+        return Tile(
+            [],
+            self.words,
+            run,
+            request.clock_at(Count.of(0) if self.state is None else self.state.count),
+        )
+
+    def train(self, part: Examples, chunk: Chunk) -> bool:
+        """Whether the run can go on."""
+        tile = self.tile or self._begin(part, chunk)
+        part, method = request.with_dtype(part, self.method, tree.dtype(self.like))
+        self.part = part._replace(_order=(tile.clock.count, chunk.batches))
+        times = rounds.every_mark(_NEVER), Count.of(self.done + chunk.steps)
+        run, clock = loop.compiled_advance(
+            Mode(None, None, True),
+            self.part,
+            method,
+            tile.run,
+            self.words,
+            tile.clock,
+            *times,
+            None,
+        )
+        self.tile, self.done = tile._replace(run=run, clock=clock), self.done + chunk.steps
+        return np.asarray(run.verdict.status) == Status.MAX_STEPS
+
+    def solution(self) -> Solution:
+        solution = package(self.tile, _NEVER, self.method)
+        value = (
+            solution.value
+            if solution.status == Status.DIVERGED
+            else jnp.full_like(solution.value, jnp.nan)
+        )
+        x = _read(self.tile.run.output, self.part, self.tile.run.state)
+        return solution._replace(x=x, value=value, history=History(np.zeros(0, int), np.zeros(0)))
+
+
+@jax.jit
+def _read(output: Any, part: Examples, state: Any) -> Tree:
+    return output.read(part, state)
+
+
+@jax.jit
+def _value(part: Examples, x: Tree) -> Any:
+    real = (part.weights > 0).astype(part.weights.dtype)
+    return part._replace(weights=real / real.mean()).value(x)
+
+
+def _mean_value(source: Iterator, x: Tree) -> Any:
+    values, counts = zip(
+        *((float(_value(part, x)), np.count_nonzero(chunk.weights)) for part, chunk in source),
+        strict=True,
+    )
+    return jnp.asarray(np.average(values, weights=counts), tree.dtype(x))
