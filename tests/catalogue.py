@@ -86,6 +86,7 @@ METHODS = {
     "VariableMetric": (sk.VariableMetric(0.2, np.arange(1.0, 6), 3), _SMOOTH),
     "SVRG": (sk.SVRG(0.2, 3, inner_steps=7), _SMOOTH),
     "SAGA": (sk.SAGA(0.2, 3), _SMOOTH),
+    "Bundle": (sk.Bundle(0.5), _KINKED),
     "Optax": (sk.Optax(optax.adam, 3, learning_rate=0.2), _SMOOTH),
     "LBFGS": (sk.LBFGS(1.0), {"loss": sk.losses.Logistic(), "penalty": P.SquaredL2(0.1)}),
     "WorkingSet": (

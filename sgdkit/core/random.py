@@ -43,6 +43,7 @@ def seed_words(seed: Any) -> Any:
 
 def fold(words: Array, count: Count) -> Array:
     """Two fresh words for this count. For one seed, no two counts get the same pair."""
+    words = jnp.asarray(words)
     first = _mix(words[1] + _GOLDEN)
     second = _mix(words[0] ^ first)
     left = count.low ^ first

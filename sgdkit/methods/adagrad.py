@@ -32,8 +32,6 @@ class AdaGrad(Stochastic):
     [-0.5 -0.5]
     """
 
-    _elementwise = True
-
     epsilon: Number = 1e-10
     full_matrix: bool = static(default=False, kw_only=True)
 

@@ -147,10 +147,6 @@ class Method(Module):
             return 100_000
         return max(1_000_000, 1000 * problem.size // self.batch_size)
 
-    def _fits_one_kernel(self, problem: Problem) -> bool:
-        """Whether a step is a few elementwise operations, whose dispatch would cost the most."""
-        return False
-
     def _mirror(self, problem: Problem) -> Mirror | None:
         return None
 
@@ -219,7 +215,6 @@ class Stochastic(Method):
     reshuffle: bool = static(default=False, kw_only=True)
 
     _settles = False
-    _elementwise = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -235,10 +230,6 @@ class Stochastic(Method):
                 f"reshuffle=True needs a FiniteSum or a LinearModel; an {type(problem).__name__} "
                 "has no epochs."
             )
-
-    def _fits_one_kernel(self, problem: Any) -> bool:
-        dense = isinstance(getattr(problem, "A", None), jax.Array)
-        return dense and self.batch_size == 1 and self._elementwise and problem.loss._has_conjugate
 
     def _output_for(self, step_size: Any) -> str:
         if isinstance(step_size, schedules.Polyak):

@@ -58,8 +58,6 @@ class SDCA(Stochastic):
     [0.5]
     """
 
-    _elementwise = True
-
     def _check(self, problem: Any, x0: Tree) -> None:
         check_linear(
             self,

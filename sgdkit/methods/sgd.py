@@ -36,7 +36,6 @@ class SGD(Stochastic):
     """
 
     _takes_polyak = True
-    _elementwise = True
 
     def _step(self, problem: Problem, state: State, batch: Any) -> State:
         if isinstance(state, scaled.ScaledState):

@@ -66,8 +66,6 @@ class SVRG(VarianceReduced):
     [1.4]
     """
 
-    _elementwise = True
-
     inner_steps: Number = optional_number(default=None, kw_only=True)
     anchor: str | None = static(default=None, kw_only=True)
     provable: bool = static(default=False, kw_only=True)

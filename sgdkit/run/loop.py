@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import compat, tree
+from sgdkit.core import tree
 from sgdkit.core.control import anywhere, update_when
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
@@ -49,7 +49,6 @@ class Mode(NamedTuple):
 
     output: str | None
     test: str | None  # what a tolerance applies to: "gap", "stationarity", or None without one
-    alone: bool = False  # one run, called eagerly
 
 
 class Clock(NamedTuple):
@@ -129,7 +128,7 @@ def advance(
         mark = jax.tree.map(lambda word: word[clock.records], marks)
         to_upkeep = _until_upkeep(clock.count)
         size = jnp.minimum(to_upkeep, jnp.minimum(*(clock.elapsed.until(c) for c in (mark, stop))))
-        state, output, taken = _steps(mode, problem, method, state, output, words, size)
+        state, output, taken = _steps(problem, method, state, output, words, size)
         clock = Clock(state.count, clock.elapsed + taken, clock.records)
         output = tree.where(taken == to_upkeep, output.settle(clock.count), output)
 
@@ -165,7 +164,6 @@ def _until_upkeep(count: Count) -> Array:
 
 
 def _steps(
-    mode: Mode,
     problem: Problem,
     method: Method,
     state: State,
@@ -179,28 +177,16 @@ def _steps(
     if batches is not None:
         size = jnp.minimum(size, len(jax.tree.leaves(batches)[0]))
 
-    def run_block(
-        problem: Problem, method: Method, batches: Any, size: Array, carry: tuple
-    ) -> tuple:
-        def going(carry: tuple) -> Array:
-            due = method._due(carry[0])
-            return (
-                carry[2] < size
-                if due is None
-                else (carry[2] < size) & (~anywhere(due) | (carry[2] == 0))
-            )
+    def going(carry: tuple) -> Array:
+        due, index = method._due(carry[0]), carry[2]
+        return index < size if due is None else (index < size) & (~anywhere(due) | (index == 0))
 
-        def step(carry: tuple) -> tuple:
-            state, output, index = carry
-            batch = jax.tree.map(lambda leaf: _entry(leaf, index), batches)
-            new = method._advance(problem, state, batch)
-            return new, output.add(problem, state, new), index + 1
+    def step(carry: tuple) -> tuple:
+        state, output, index = carry
+        new = method._advance(problem, state, jax.tree.map(lambda v: _entry(v, index), batches))
+        return new, output.add(problem, state, new), index + 1
 
-        return lax.while_loop(going, step, carry)
-
-    if mode.alone and method._fits_one_kernel(problem) and output.name != "best":
-        run_block = compat.in_one_kernel(run_block)
-    return run_block(problem, method, batches, size, (state, output, jnp.int32(0)))
+    return lax.while_loop(going, step, (state, output, jnp.int32(0)))
 
 
 def _entry(leaf: Array, index: Array) -> Array:

@@ -94,7 +94,7 @@ def solve(
         return Tile([], words, run, request.clock_at(Count.of(0) if state is None else state.count))
 
     def go_on(tile: Tile, stop: int) -> Tile:
-        mode = Mode(None, test, alone=not traced)
+        mode = Mode(None, test)
         times = rounds.every_mark(marks), Count.of(stop)
         run, clock = loop.compiled_advance(
             mode, fixed, inputs_fixed[0], tile.run, words, tile.clock, *times, tol_fixed

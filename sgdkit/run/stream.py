@@ -196,7 +196,7 @@ class _Trainer:
         self.part = part._replace(_order=(tile.clock.count, chunk.batches))
         times = rounds.every_mark(_NEVER), Count.of(self.done + chunk.steps)
         run, clock = loop.compiled_advance(
-            Mode(None, None, True),
+            Mode(None, None),
             self.part,
             method,
             tile.run,

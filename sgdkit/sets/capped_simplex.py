@@ -64,9 +64,14 @@ class CappedSimplex(RadialSet):
 
         reach = lax.stop_gradient((cap * h).max(-1))
         low = jnp.where(jnp.isneginf(u), jnp.inf, u).min(-1) - reach
-        # The first root is only as fine as u is large; the second is found beside it.
+        # The first root is only as fine as u is large; the later ones are found beside it.
         rough = lax.stop_gradient(threshold(u, low, u.max(-1), u.max(-1) - reach / 2))
-        u, reach = u - rough[..., None], reach + 8 * tree.eps(u) * jnp.abs(rough)
+        u, reach = (
+            lax.optimization_barrier(u - rough[..., None]),
+            reach + 8 * tree.eps(u) * jnp.abs(rough),
+        )
+        rough = lax.stop_gradient(threshold(u, -reach, reach, jnp.zeros_like(rough)))
+        u = lax.optimization_barrier(u - rough[..., None])
         x = point(u, threshold(u, -reach, reach, jnp.zeros_like(rough)))
         return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 

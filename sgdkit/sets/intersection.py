@@ -6,6 +6,7 @@ from jax import Array, lax
 from sgdkit.core import checks, tree
 from sgdkit.core.fixed_point import fixed_point
 from sgdkit.core.module import static
+from sgdkit.core.roots import with_derivative
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import Set
 
@@ -51,17 +52,21 @@ class Intersection(Set):
         return False
 
     def _project(self, x: Tree, metric: Tree) -> Tree:
-        y = tree.widen(x)
         if len(self.sets) == 1:
             return self.sets[0]._project(x, metric)
+        nearest = self._dykstra(tree.widen(x), metric)
+        # A far point lands with an error of its own size, which a second projection removes.
+        polished = self._dykstra(lax.stop_gradient(nearest), metric)
+        return tree.cast_like(tree.map(with_derivative, lax.stop_gradient(polished), nearest), x)
+
+    def _dykstra(self, y: Tree, metric: Tree) -> Tree:
         tol = 16 * tree.eps(y) if self.tol is None else jnp.asarray(self.tol, tree.dtype(y))
-        like = tree.map(jnp.zeros_like, lax.stop_gradient(y))
         numbers = tree.astype(self.sets, tree.dtype(y)), y, metric
         nearest = [tree.max(jnp.abs, part._project(y, None)) for part in self.sets]
         scale = lax.stop_gradient(jnp.stack([tree.max(jnp.abs, y), *nearest]).max())
-        start = jnp.stack([tree.ravel(like)] * (len(self.sets) - 1))
+        start = jnp.zeros((len(self.sets) - 1, tree.size(y)), tree.dtype(y))
         pushes = fixed_point(_step, self.max_iterations, start, tol * scale, numbers)
-        return tree.cast_like(tree.unravel(_point(pushes, numbers), y), x)
+        return tree.unravel(_point(pushes, numbers), y)
 
     def _contains(self, x: Tree, tol: Number) -> Array:
         y = tree.widen(x)

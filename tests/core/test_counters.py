@@ -53,10 +53,3 @@ def test_a_faulty_jax_gets_one_warning(monkeypatch, version):
     with pytest.warns(RuntimeWarning, match=version) as caught:
         compat.warn_of_faulty_jax()
     assert len(caught) == 1
-
-
-@pytest.mark.parametrize("method", [sk.SGD(0.1), sk.SVRG(0.1), sk.AdaGrad(0.1)], ids=repr)
-def test_a_loop_in_one_kernel_equals_the_plain_loop(method):
-    problem = sk.LinearModel(*toy(), sk.losses.Logistic(), True, penalty=sk.penalties.L1(0.01))
-    plain = jax.jit(lambda problem: sk.solve(problem, method, steps=99).x)(problem)
-    close(sk.solve(problem, method, steps=99).x, plain)

@@ -1,0 +1,116 @@
+"""Checks that need several devices, for test_devices.py to run in a process of their own."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import sgdkit as sk
+from sgdkit.run import batched, loop
+
+rng = np.random.default_rng(0)
+A, WEIGHTS = rng.normal(size=(103, 5)).astype(np.float32), np.linspace(0.1, 3, 103)
+B = np.sign(A @ rng.normal(size=5) + rng.normal(size=103)).astype(np.float32)
+PENALTY = sk.penalties.ElasticNet(0.05)
+
+
+def close(a, b, tol=2e-5):
+    for left, right in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(left, right, tol, tol, equal_nan=False)
+
+
+def model(rows=slice(None), convert=np.asarray, **options):
+    return sk.LinearModel(
+        convert(A[rows]), B[rows], sk.losses.Logistic(), True, WEIGHTS[rows], PENALTY, **options
+    )
+
+
+def compiled_text(module, name, call):
+    original, seen = getattr(module, name), []
+    setattr(module, name, lambda *args: seen.append(args) or original(*args))
+    result = call()
+    setattr(module, name, original)
+    return result, original.lower(*seen[0]).compile().as_text()
+
+
+def sweep(**options):
+    return sk.sweep(
+        model(), sk.SGD(batch_size=4), {"step_size": [0.1, 0.2, 1e38]}, seeds=5, steps=50, **options
+    )
+
+
+def sweeps(mesh):
+    spread, text = compiled_text(batched, "_advance", sweep)
+    assert "num_partitions=4" in text
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter", text)
+    with jax.default_device(jax.local_devices()[0]):
+        alone = sweep()
+    close(*((runs.x.coef[:2], runs.value[:2], runs.status) for runs in (spread, alone)))
+
+
+def rows(mesh, own):
+    sharded, best = model(own, mesh=mesh), sk.solve(model(), tol=1e-5)
+    assert {shard.data.shape[0] * 4 for shard in sharded.A.local.matrix.addressable_shards} == {
+        sharded.size
+    }
+    close(
+        *(
+            (s.x, s.value, s.gap)
+            for s in (sk.solve(p, sk.FISTA(), steps=5) for p in (sharded, model()))
+        )
+    )
+    solution, text = compiled_text(
+        loop, "compiled_advance", lambda: sk.solve(sharded, sk.SVRG(batch_size=6), tol=1e-5)
+    )
+    assert "all-reduce" in text
+    assert "all-gather" not in text
+    assert solution.status == sk.Status.CONVERGED
+    close(solution.value, best.value, 1e-5)
+    return sharded
+
+
+def one_process():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    sweeps(mesh)
+    sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
+    x = sk.Coefficients(*map(jnp.asarray, x))
+    close(
+        jax.jit(lambda p: p.grad(x, p.sample(jax.random.key(0), 400_000)))(sharded),
+        model().grad(x),
+        5e-3,
+    )
+    best = sk.solve(model()).value
+    close(sk.solve(model(convert=scipy.sparse.csr_array), mesh=mesh).value, best, 1e-4)
+    close(sk.solve(sharded, sk.SAGA(batch_size=8)).value, best, 1e-4)
+    summed = sk.FiniteSum(lambda x, row: (row[0] @ x - row[1]) ** 2, (A, B), WEIGHTS, PENALTY)
+    close(
+        *(sk.solve(summed, sk.SVRG(0.02, 8), x0=jnp.zeros(5), mesh=m).value for m in (mesh, None)),
+        1e-4,
+    )
+
+
+def two_processes(port, rank, directory):
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}",
+        2,
+        int(rank),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+    )
+    mesh = jax.make_mesh((4,), ("devices",))
+    sweeps(mesh)
+    sharded = rows(mesh, [slice(0, 30), slice(30, None)][int(rank)])
+    first, again = (
+        sk.solve(sharded, sk.FISTA(), steps=2, checkpoint=directory).x for _ in range(2)
+    )
+    close(first, again, 0)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
