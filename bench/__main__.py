@@ -3,6 +3,8 @@
 import argparse
 import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -13,6 +15,11 @@ TABLES = {
     "sweep": "sweeps.unconstrained",
     "one-run": "single.dense",
     "sparse": "single.sparse",
+    "certified": "certified.rows",
+    "jaxopt": "jaxopt_steps.rows",
+    "linear-programs": "scale.linear_programs",
+    "streaming": "scale.streaming",
+    "growth": "scale.growth",
     "first-call": "overheads.first_calls",
     "memory": "overheads.memory",
 }
@@ -46,10 +53,16 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}")
-    for name in options.names or TABLES:
-        table = measure(name)
-        if not options.dry:
-            record(name, table)
+    if len(options.names) != 1:
+        # A process for each, so that no table inherits another's memory or threads.
+        for name in options.names or TABLES:
+            subprocess.run(
+                [sys.executable, "-m", "bench", name, *["--dry"] * options.dry], check=True
+            )
+        return
+    table = measure(*options.names)
+    if not options.dry:
+        record(*options.names, table)
 
 
 main()

@@ -4,7 +4,6 @@ import json
 import statistics
 import subprocess
 import sys
-import time
 
 from bench.timing import Row, duration, once
 
@@ -41,15 +40,6 @@ def compile_time(who, radius, swept):
         return sk.solve(problem, method, steps=20).value
 
     return once(call)[0] - once(call)[0]
-
-
-def import_time():
-    import optax  # noqa: F401
-
-    began = time.perf_counter()
-    import sgdkit  # noqa: F401
-
-    return time.perf_counter() - began
 
 
 def first_calls():

@@ -71,8 +71,8 @@ class ChanceConstraint(CVaRConstraint):
 
     Args:
         form: `"cvar"` is convex and safe, but costs more than need be. `"quantile"` is the
-            constraint itself on the sample; it need not be convex, and then the answer is only
-            locally best. `"scenario"` allows no sample to break it: for d parameters, the chance
+            constraint itself, on the sample's smoothed quantile; it need not be convex, so the
+            answer is only locally best. `"scenario"` allows no sample to break it: for d parameters, the chance
             that the level is missed is then at most P(Binomial(samples, 1 − level) < d), if fun is
             convex (Campi and Garatti, 2008).
 
@@ -88,9 +88,11 @@ class ChanceConstraint(CVaRConstraint):
 
     def _measure(self, outcomes: Array) -> Array:
         if self.form == "quantile":
-            return jnp.quantile(
-                outcomes, jnp.asarray(self.level, outcomes.dtype), 0, method="higher"
-            )
+            # The mean of a band of ranks around the quantile has a steadier slope than one rank.
+            tail = 1 - jnp.asarray(self.level, outcomes.dtype)
+            band = jnp.minimum(tail, 1 - tail) / 4
+            sums = [share * cvar(outcomes, 1 - share) for share in (tail + band, tail - band)]
+            return (sums[0] - sums[1]) / (2 * band)
         return outcomes.max(0) if self.form == "scenario" else super()._measure(outcomes)
 
 

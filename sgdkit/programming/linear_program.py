@@ -161,39 +161,44 @@ def _solve(
         return solution._replace(duality_gap=original.residuals(x, y)[2])
 
 
-def _iterate(program: Program, tol: Array, steps: int) -> _Outcome:
-    def step(_: Array, carry: tuple) -> tuple:
-        state, _ = carry
-        image = program.step(*state.point, state.weight)
-        state = halpern.advance(
-            state, image, lambda move: tuple(tree.vdot(part, part) for part in move)
-        )
-        return state._replace(weight=state.weight.clip(1e-5, 1e5)), image
+def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
+    x, y = jnp.clip(jnp.zeros_like(whole.c), whole.lower, whole.upper), jnp.zeros_like(whole.q)
+    fresh = halpern.begin(x, y, jnp.ones_like(tol))
 
     def check(carry: tuple) -> tuple:
-        state, last = carry
+        state, bottomless, last = carry
+        # Once a ray descends forever, it only remains to see whether any point is feasible.
+        program = whole._replace(c=jnp.where(bottomless, 0, whole.c))
+
+        def step(_: Array, carry: tuple) -> tuple:
+            image = program.step(*carry[0].point, carry[0].weight)
+            state = halpern.advance(carry[0], image, _squared_norms)
+            return state._replace(weight=state.weight.clip(1e-5, 1e5)), image
+
         state, (x, y) = lax.fori_loop(0, _BETWEEN_CHECKS, step, (state, last[:2]))
         verdicts = {
             Status.DIVERGED: ~tree.all(jnp.isfinite, (x, y)),
             Status.INFEASIBLE: program.refutes(x, y - last.y) | program.refutes(x, y),
+            Status.UNBOUNDED: bottomless & (program.residuals(x, y)[0] <= tol),
             Status.CONVERGED: program.solved(x, y, tol),
-            Status.UNBOUNDED: program.descends(x - last.x, y) & (program.residuals(x, y)[0] <= tol),
         }
         status = jnp.select(
             list(verdicts.values()), list(map(code, verdicts)), code(Status.MAX_STEPS)
         )
-        return state, tree.where(
+        outcome = tree.where(
             going(last), _Outcome(x, y, status, last.steps + _BETWEEN_CHECKS), last
         )
+        found = program.descends(x - last.x, y) | program.descends(x, y)
+        return tree.where(found, fresh, state), bottomless | found, outcome
 
     def going(outcome: _Outcome) -> Array:
         return (outcome.status == code(Status.MAX_STEPS)) & (outcome.steps < steps)
 
-    x, y = (
-        jnp.clip(jnp.zeros_like(program.c), program.lower, program.upper),
-        jnp.zeros_like(program.q),
-    )
-    empty = (program.lower > program.upper).any()
+    empty = (whole.lower > whole.upper).any()
     status = jnp.where(empty, code(Status.INFEASIBLE), code(Status.MAX_STEPS))
-    start = halpern.begin(x, y, jnp.ones_like(tol)), _Outcome(x, y, status, jnp.int32(0))
-    return lax.while_loop(lambda carry: anywhere(going(carry[1])), check, start)[1]
+    start = fresh, jnp.bool(False), _Outcome(x, y, status, jnp.int32(0))
+    return lax.while_loop(lambda carry: anywhere(going(carry[2])), check, start)[2]
+
+
+def _squared_norms(move: tuple) -> tuple:
+    return tuple(tree.vdot(part, part) for part in move)

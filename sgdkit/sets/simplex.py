@@ -13,14 +13,14 @@ from sgdkit.sets.threshold import Threshold, threshold
 
 
 def _shrink(v: Array, metric: Array | None, radius: Array, signed: bool) -> tuple[Array, Threshold]:
-    """max(v − t/metric, 0), with the t that makes each row sum to the radius."""
+    """max(v − t/metric, 0), with the t that makes each row sum to the radius; or of |v|."""
     if metric is None:
         t = threshold(v, None, radius, signed)
-        return t.excess(v), t
+        return t.excess(v if signed else jnp.abs(v)), t
     # Without the barrier XLA may fuse the product into each use and round it differently.
     u, w = jax.lax.optimization_barrier((v * metric, 1 / metric))
     t = threshold(u, w, radius, signed)
-    return w * t.excess(u), t
+    return w * t.excess(u if signed else jnp.abs(u)), t
 
 
 class Simplex(RadialSet):
@@ -68,7 +68,7 @@ class L1Ball(RadialSet):
     """
 
     def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
-        size, t = _shrink(jnp.abs(v), metric, radius, signed=False)
+        size, t = _shrink(v, metric, radius, signed=False)
         inside = (t.high == 0) & (t.low == 0)
         return jnp.where(inside[..., None], v, jnp.where(v < 0, -size, size))
 

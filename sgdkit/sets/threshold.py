@@ -6,6 +6,7 @@ its slope at least fourfold, which bounds the worst case.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -41,13 +42,22 @@ class Threshold(NamedTuple):
         return Threshold(jnp.where(below, floor, self.high), jnp.where(below, 0, self.low))
 
 
-def _blocks(u: Array, fill: float) -> Array:
+def _blocks(u: Array, fill: float, longest: int = _BLOCK) -> Array:
     """Cut each row into equal blocks, padding only if no block length divides it."""
-    d = u.shape[-1]
-    length = next((k for k in range(min(d, _BLOCK), 255, -1) if d % k == 0), min(d, _BLOCK))
+    d, longest = u.shape[-1], min(u.shape[-1], longest)
+    length = next((k for k in range(longest, longest // 4, -1) if d % k == 0), longest)
     if d % length:
         u = jnp.pad(u, [(0, 0)] * (u.ndim - 1) + [(0, -d % length)], constant_values=fill)
     return u.reshape(*u.shape[:-1], -1, length)
+
+
+def _filling(signed: bool) -> float:
+    return -math.inf if signed else 0.0
+
+
+def _size(u: Array, signed: bool) -> Array:
+    """Taken inside each pass, where it is free; beforehand it would be a pass of its own."""
+    return u if signed else jnp.abs(u)
 
 
 def _mass_and_slope(u: Array, w: Array | None, t: Threshold) -> tuple[Array, Array]:
@@ -67,11 +77,11 @@ def _mass_and_slope(u: Array, w: Array | None, t: Threshold) -> tuple[Array, Arr
 
 def _newton(u: Array, w: Array | None, radius: Array, t: Threshold, signed: bool) -> Threshold:
     eps = float(jnp.finfo(u.dtype).eps)
-    u, w = _blocks(u, -jnp.inf), None if w is None else _blocks(w, 0.0)
+    u, w = _blocks(u, _filling(signed)), None if w is None else _blocks(w, 0.0)
 
     def one_pass(carry: tuple) -> tuple:
         t, last_error, active, passes = carry
-        mass, slope = _mass_and_slope(u, w, t)
+        mass, slope = _mass_and_slope(_size(u, signed), w, t)
         error = jnp.abs(mass - radius)
         # A slope of 0 means that rounding took t past every entry; step back by the radius.
         move = (mass - radius) / jnp.where(slope > 0, slope, 1 if w is None else w.max((-2, -1)))
@@ -89,8 +99,10 @@ def _newton(u: Array, w: Array | None, radius: Array, t: Threshold, signed: bool
 
 def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     """The threshold of a subset of the entries, which is never above that of all of them."""
-    if w is None and u.shape[-1] > _BLOCK:
-        return _solve(_blocks(u, -jnp.inf).max(-2), None, radius, signed)
+    if w is None and u.shape[-1] >= 512:
+        blocks = _blocks(u, _filling(signed), min(u.shape[-1] // 12, _BLOCK))
+        return _solve(_size(blocks, signed).max(-2), None, radius, signed)
+    u = _size(u, signed)
     top = u.max(-1)
     weight = 1 if w is None else jnp.where(u == top[..., None], w, 0).max(-1)
     t = Threshold(top, -radius / weight)
@@ -103,7 +115,7 @@ def _solve(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def threshold(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
-    """For each row of `u`, the t with Σ w max(u − t, 0) = radius. Unless `signed`, max(t, 0)."""
+    """For each row of `u`, the t with Σ w max(u − t, 0) = radius. Unless `signed`, of |u|, and t ≥ 0."""
     return _solve(u, w, radius, signed)
 
 
@@ -111,7 +123,7 @@ def threshold(u: Array, w: Array | None, radius: Array, signed: bool) -> Thresho
 def _threshold_jvp(signed: bool, primals: Any, tangents: Any) -> tuple[Threshold, Threshold]:
     (u, w, radius), (du, dw, dradius) = primals, tangents
     t = threshold(u, w, radius, signed)
-    excess = t.excess(u)
+    excess, du = t.excess(_size(u, signed)), du if signed else jnp.sign(u) * du
     change = du if w is None else w * du + dw * excess
     slope = jnp.where(excess > 0, jnp.ones_like(u) if w is None else w, 0).sum(-1)
     dt = (jnp.where(excess > 0, change, 0).sum(-1) - dradius) * tree.ratio(1.0, slope)

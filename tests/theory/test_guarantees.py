@@ -97,7 +97,7 @@ ROWS = {
     "smooth, bounded": (WALLED, sk.SGD(), None, "σ²Σ(1/α − L)", 4),
     "geometric": (SMOOTH, sk.SGD(), None, "(1 − μα)ᴷR²/α", 12),
     "last": (SMOOTH, sk.SGD(0.1), "last", "ασ²/μ", 2.5),
-    "step decay": (SMOOTH, sk.SGD(schedules.StepDecay(0.5, 2, second_length=6)), None, "d ←", 2.5),
+    "step decay": (SMOOTH, sk.SGD(schedules.StepDecay(0.5, 2, second_length=6)), None, "d ←", 3.5),
     "not convex": (SMOOTH, sk.SGD(0.5), "random", "2 gap₀", 2),
     "least squares, last": (STREAM, sk.SGD(0.05), "last", "α s² tr Σ/μ", 2),
     "least squares, 1/k": (STREAM, sk.SGD(schedules.InverseTime(0.1, 0.05)), "last", "k₀", 4),

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test lint examples bench docs
+.PRECIOUS: $(VENV)/%.installed
+
+demo: $(VENV)/dev.installed
+	$(RUN) -m examples.demo
+
+test: $(VENV)/dev.installed
+	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/dev.installed
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+examples: $(VENV)/dev.installed $(VENV)/examples.installed
+	$(RUN) -m examples $(ARGS)
+
+bench: $(VENV)/bench.installed
+	$(RUN) -m bench $(ARGS)
+
+docs: $(VENV)/dev.installed
+	$(RUN) -m pdoc --docformat google --no-show-source -o out/api \
+		sgdkit $(addprefix sgdkit.,sets penalties losses schedules mirrors transforms theory online programming plot estimators)
+
+$(VENV)/%.installed: pyproject.toml
+	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable '.[$*]'
+	touch $@

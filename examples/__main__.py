@@ -1,0 +1,15 @@
+"""Run the experiments and the other examples. `--small` is a quick check that they work."""
+
+import runpy
+import time
+from pathlib import Path
+
+import jax
+
+for path in sorted(Path(__file__).parent.glob("[a-z]*.py")):
+    if path.stem != "common":
+        print(f"\n== {path.stem}", flush=True)
+        began = time.perf_counter()
+        runpy.run_module(f"examples.{path.stem}", run_name="__main__")
+        jax.clear_caches()
+        print(f"({time.perf_counter() - began:.0f} s)")

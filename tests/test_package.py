@@ -1,0 +1,102 @@
+import ast
+import enum
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sgdkit as sk
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    "core",
+    "sets",
+    "penalties losses mirrors schedules",
+    "kernels problems",
+    "methods",
+    "run",
+    "theory transforms",
+    "online programming plot estimators",
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "sgdkit").rglob("*.py"):
+        own = path.relative_to(ROOT / "sgdkit").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert "._src" not in node.module
+                for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
+                    if parts[0] == "sgdkit" and own not in ("__init__", parts[1]):
+                        assert RANK[parts[1]] < RANK[own], f"{path} imports {node.module}"
+
+
+def signature(fn):
+    parameters = inspect.signature(fn).parameters.values()
+    shown = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
+    return str(inspect.Signature(shown))
+
+
+def public_api(module, prefix):
+    for name in sorted(module.__all__):
+        value, path = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from public_api(value, path)
+        elif isinstance(value, enum.EnumType):
+            yield from (f"{path}.{member.name} = {member.value}" for member in value)
+        elif inspect.isclass(value) and issubclass(value, Exception):
+            yield f"{path}: {value.__base__.__name__}"
+        else:
+            assert value.__doc__, path
+            yield path + signature(value)
+            for member, item in sorted(vars(value).items()) if inspect.isclass(value) else ():
+                if not member.startswith("_") and (
+                    inspect.isfunction(item) or isinstance(item, property)
+                ):
+                    yield f"{path}.{member}{signature(item) if inspect.isfunction(item) else ''}"
+
+
+def test_the_public_api_is_as_pinned():
+    estimators = importlib.import_module("sgdkit.estimators")
+    lines = [*public_api(sk, "sk"), *public_api(estimators, "sgdkit.estimators")]
+    assert lines == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_importing_has_no_side_effects_and_needs_no_extra():
+    program = """
+import os, sys, jax, optax
+sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "orbax", "pandas"]))
+before = dict(os.environ), dict(jax.config.values)
+import sgdkit as sk
+assert before == (dict(os.environ), dict(jax.config.values))
+jax.config.update("jax_num_cpu_devices", 2)  # This fails once a backend has started.
+for extra, call in {
+    "plot": lambda: sk.plot.convergence(None),
+    "sklearn": lambda: __import__("sgdkit.estimators"),
+    "checkpoint": lambda: sk.solve(sk.Objective(abs), sk.SGD(1), x0=1, steps=1, checkpoint="unused"),
+}.items():
+    try:
+        call()
+    except ImportError as error:
+        print(f"sgdkit[{extra}]" in str(error))
+"""
+    child = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT
+    )
+    assert child.stdout.split() == ["True"] * 3, child.stderr
+
+
+PAGES = {
+    path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]])
+def test_the_code_in_the_docs_runs(page):
+    exec("\n".join(PAGES[page]), {"__name__": "docs"})
