@@ -127,7 +127,7 @@ def cyanure(task):
 
 
 def least_budget(task, build, good_enough, patience):
-    """The fit at the loosest tolerance that does it; or None, and the time after which it had not."""
+    """The fit at the loosest tolerance that does it, or None; and the last time."""
 
     def fit(tol):
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):

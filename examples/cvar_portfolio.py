@@ -13,6 +13,4 @@ problem = sk.programming.cvar_objective(daily_loss, 0.95)
 solution = sk.solve(problem, sk.Bundle(), x0=jnp.ones(4))
 print(solution)
 print(", ".join(f"{name} {share:.1%}" for name, share in zip(prices, solution.x, strict=True)))
-print(
-    f"CVaR {solution.value:.3%} a day, against {problem.value(jnp.ones(4) / 4):.3%} for equal shares"
-)
+print(f"CVaR {solution.value:.3%} a day, against {problem.value(jnp.ones(4) / 4):.3%} if equal")

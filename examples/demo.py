@@ -22,8 +22,8 @@ for name, method, key in [
     runs = sweeps[name] = sk.sweep(problem, method, {key: rates}, seeds=4, steps=steps, records=16)
     accuracy = np.mean(problem.predict(runs.best.x, held_out) == answers)
     print(
-        f"{name:8} best step {runs.best_params[key]:<8.3g} objective {runs.best.value:.4f}, at most "
-        f"{runs.best.gap:.4f} above the optimum; held-out accuracy {accuracy:.1%}"
+        f"{name:8} best step {runs.best_params[key]:<8.3g} objective {runs.best.value:.4f}, "
+        f"at most {runs.best.gap:.4f} above the optimum; held-out accuracy {accuracy:.1%}"
     )
 
 left, right = panels(2)

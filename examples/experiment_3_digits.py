@@ -33,7 +33,8 @@ for ax, (name, lift) in zip(axes, features.items(), strict=False):
     ax.set(title=name, xlabel="passes", ylabel="value")
     guesses = problem.predict(sgd.x, lift(test))
     print(
-        f"{name}: SGD {sgd.value:.3g}, best full {full.best.value:.3g}, accuracy {np.mean(guesses == answers):.1%}"
+        f"{name}: SGD {sgd.value:.3g}, best full {full.best.value:.3g}, "
+        f"accuracy {np.mean(guesses == answers):.1%}"
     )
 axes[0].legend(fontsize="small")
 ConfusionMatrixDisplay.from_predictions(answers, guesses, ax=axes[2], colorbar=False)

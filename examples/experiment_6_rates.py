@@ -27,7 +27,5 @@ with jax.enable_x64():
         runs = sk.sweep(problem, method, seeds=8, steps=steps, records=40)
         bound = sk.theory.guarantee(problem, method, steps)
         sk.plot.convergence(runs, ax, optimum=optimum, bound=bound).set_title(name)
-        print(
-            f"{name}: gap {runs.value.mean() - optimum:.2g} ≤ {bound.value:.2g} after {steps:,} steps"
-        )
+        print(f"{name}: gap {runs.value.mean() - optimum:.2g} ≤ {bound.value:.2g}, {steps:,} steps")
 save("experiment_6")

@@ -29,6 +29,7 @@ for ax, (name, (label, sizes, build, method)) in zip(panels(3, 2), families.item
     ax.set(title=name, xlabel=label, ylabel="gap")
     upper, measured, lower = np.transpose(rows)
     print(
-        f"{name}: measured/lower {(measured / lower).round(1)}, upper/measured {(upper / measured).round(1)}"
+        f"{name}: measured/lower {(measured / lower).round(1)}, "
+        f"upper/measured {(upper / measured).round(1)}"
     )
 save("experiment_9")

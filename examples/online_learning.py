@@ -20,7 +20,8 @@ wealth.plot(np.exp(-np.cumsum(result.losses)), "k", label="exponentiated gradien
 wealth.set(xlabel="trading days from 1991", ylabel="wealth")
 wealth.legend(fontsize="small")
 print(
-    f"portfolio: wealth × {np.exp(-result.losses.sum()):.2f}, regret {result.regret:.2f} ≤ {result.bound:.1f}"
+    f"portfolio: wealth × {np.exp(-result.losses.sum()):.2f}, "
+    f"regret {result.regret:.2f} ≤ {result.bound:.1f}"
 )
 
 

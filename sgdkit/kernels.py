@@ -69,8 +69,9 @@ def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree) -> Tree:
     return tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))
 
 
-def contraction(mu: Array, in_prox: Array, rate: Array) -> Array:
+def contraction(curvatures: tuple[Array, Array], rate: Array) -> Array:
     """1 − μα, where the prox of an ℓ2 penalty shortens α as if the penalty were part of L."""
+    mu, in_prox = curvatures
     return jnp.maximum(1 - mu * rate / (1 + rate * in_prox), 0)
 
 

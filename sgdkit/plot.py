@@ -58,7 +58,7 @@ def _curves(result: Any, label: str | None, only_best: bool) -> list[tuple[Any, 
         parts = [
             f"{k.split('.')[-1]} {v:.3g}" if isinstance(v, float) else str(v) for k, v in cells
         ]
-        curves.append((", ".join([label] * bool(label) + parts) or None, values[index]))  # type: ignore[list-item]
+        curves.append((", ".join([label, *parts] if label else parts) or None, values[index]))
     return curves
 
 

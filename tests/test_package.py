@@ -78,7 +78,7 @@ jax.config.update("jax_num_cpu_devices", 2)  # This fails once a backend has sta
 for extra, call in {
     "plot": lambda: sk.plot.convergence(None),
     "sklearn": lambda: __import__("sgdkit.estimators"),
-    "checkpoint": lambda: sk.solve(sk.Objective(abs), sk.SGD(1), x0=1, steps=1, checkpoint="unused"),
+    "checkpoint": lambda: sk.solve(sk.Objective(abs), sk.SGD(1), x0=1, steps=1, checkpoint="x"),
 }.items():
     try:
         call()

@@ -107,7 +107,7 @@ def spread(value: Tree, x: Tree) -> list[Array]:
     """One array for each float leaf of `x`, from a scalar, a prefix of `x` or a tree like it."""
     leaves, structure = jax.tree.flatten(x)
     try:
-        if jax.tree.structure(value) != structure:
+        if jax.tree.structure(value) != structure:  # type: ignore[operator]
             value = jax.tree.broadcast(value, x)
         pairs = zip(jax.tree.leaves(value), leaves, strict=True)
         return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]

@@ -21,8 +21,8 @@ class DualAveraging(Mirrored):
 
     >>> problem = sk.Objective(lambda x: jnp.sum((x - jnp.array([2.0, 0.1])) ** 2) / 2,
     ...                        penalty=sk.penalties.L1(1.0))
-    >>> solution = sk.solve(problem, sk.DualAveraging(0.5), x0=jnp.zeros(2), steps=99, output="last")
-    >>> print(solution.x.round(3))
+    >>> solution = sk.solve(problem, sk.DualAveraging(0.5), x0=jnp.zeros(2), steps=99)
+    >>> print(solution.state.x.round(3))
     [1. 0.]
     """
 

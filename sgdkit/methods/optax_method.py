@@ -96,7 +96,8 @@ class Optax(Stochastic):
         value, g = problem._value_and_grad(x, batch)
         g = _floats_only(problem._with_penalty(g, x))
         extra = {"value": value + problem._penalty_value(x), "grad": g, "value_fn": value_fn}
-        updates, memory = self._build(x).update(g, state.memory, params, **extra)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.
+            updates, memory = self._build(x).update(g, state.memory, params, **extra)
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         moved = tree.with_floats(x, tree.floats(tree.map(jnp.add, params, updates)))
         rate = self.hyperparameters.get("learning_rate", 1.0)

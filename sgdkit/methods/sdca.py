@@ -47,8 +47,8 @@ class DualState(State):
 class SDCA(Stochastic):
     """Maximises the dual in one example's coordinate θᵢ at a time; x follows from θ.
 
-    For a `LinearModel` with a `SquaredL2` or `ElasticNet` penalty and no set. It needs no step size,
-    handles kinks, and on sparse data touches only the row's entries. It starts from θ = 0, whatever
+    For a `LinearModel` with a `SquaredL2` or `ElasticNet` penalty and no set. It needs no tuning,
+    takes kinks, and on sparse data touches only the row's entries. It starts from θ = 0, whatever
     `x0` is. An intercept is met by an augmented Lagrangian. `step_size` scales each move, and is by
     default 1. Shalev-Shwartz and Zhang (2013).
 
@@ -63,7 +63,8 @@ class SDCA(Stochastic):
             self,
             problem,
             fits(problem),
-            "an ℓ2 or elastic-net penalty of one positive strength, no set, and any loss but Poisson and Softmax",
+            "an ℓ2 or elastic-net penalty of one positive strength, no set, "
+            "and any loss but Poisson and Softmax",
         )
         if self.batch_size == "full":
             raise ValueError('SDCA needs an integer batch_size, not "full". Use sk.PrimalDual().')

@@ -76,7 +76,7 @@ def play(
 
     Args:
         stream: A pytree with one row for each round; or an adversary, which sees the play and
-            returns the example: `adversary(x)`, `adversary(x, round)` or `adversary(x, round, key)`.
+            returns the example: `adversary(x)`, or with further arguments `(x, round, key)`.
         rounds: How many to play against an adversary.
         grid: Numbers of the method to sweep, as for `sk.sweep`.
         seed: For the adversary's keys.
@@ -172,6 +172,7 @@ def _scan(
 
     def run(method: Method) -> tuple:
         learner = begin(problem, method, x0, rounds)
+        records: tuple
         (learner, mean), records = lax.scan(
             one_round, (learner, RunningMean.empty(learner.x)), stream, rounds
         )

@@ -113,7 +113,7 @@ def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarra
     known = np.unique(b) if classes is None else np.asarray(classes)
     codes = np.minimum(np.searchsorted(known, b), len(known) - 1)
     if (known[codes] != b).any():
-        row = np.argmax(known[codes] != b)
+        row = int(np.argmax(known[codes] != b))
         raise ValueError(f"b has {b[row]} in row {row}, which is not one of classes={classes}.")
     if len(known) < 2:
         raise ValueError(

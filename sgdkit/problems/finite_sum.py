@@ -13,7 +13,7 @@ from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.problems import sharded
-from sgdkit.problems.base import as_scalar
+from sgdkit.problems.base import Problem, as_scalar
 from sgdkit.problems.constants import Constants
 from sgdkit.problems.data import on_device
 from sgdkit.problems.examples import Examples
@@ -53,7 +53,7 @@ class FiniteSum(Examples):
         with sharded.staging(mesh):
             self._set(loss=loss, data=checked_rows("data", data), _order=None, _mesh=None)
             self._weigh(weights)
-        super().__init__(penalty, constraint, constants)
+        Problem.__init__(self, penalty, constraint, constants)
         self._set(**vars(self._sharded(mesh)))
 
     @property

@@ -14,6 +14,7 @@ from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.losses import Loss, Softmax
 from sgdkit.losses.base import Function
 from sgdkit.problems import data, duality, linear_constants, linear_curvature, sharded
+from sgdkit.problems.base import Problem
 from sgdkit.problems.certificates import Cut, Report
 from sgdkit.problems.constants import Constants, Facts
 from sgdkit.problems.dense import Dense
@@ -84,7 +85,7 @@ class LinearModel(Examples):
             self._set(A=A, b=b, loss=loss, intercept=bool(intercept), _classes=classes)
             self._set(_sizes=None, _order=None, _mesh=None)
             self._weigh(weights, A.dtype)
-        super().__init__(penalty, constraint, constants)
+        Problem.__init__(self, penalty, constraint, constants)
         self._set(**vars(self._sharded(mesh)))
 
     @property

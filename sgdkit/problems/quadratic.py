@@ -12,6 +12,8 @@ from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.control import anywhere
 from sgdkit.core.tree import Tree
+from sgdkit.penalties.elastic import Elastic
+from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
 
@@ -137,8 +139,38 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
         new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
         return tree.where(going, new, now)._replace(count=count + 1)
 
-    start = _Search(x, jnp.zeros_like(x), g, x, steps(0 * x, g), jnp.bool(True), 0)
+    d = _coordinate_descent(problem, like, g, H)
+    y = g + H @ d
+    start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(True), 0)
     end = lax.while_loop(
         lambda now: anywhere(now.going) & (now.count < _ITERATIONS), iterate, start
     )
     return end.point, jnp.where(end.going, end.point - x, end.move)
+
+
+def _coordinate_descent(problem: Any, like: Tree, g: Array, H: Array) -> Array:
+    """A first move. Under an ℓ1 penalty a few cheap sweeps find most of the zeros."""
+    x, penalty = tree.ravel(like), problem.penalty
+    if not isinstance(penalty, Elastic) or problem.constraint is not None:
+        return jnp.zeros_like(x)
+
+    def strengths(part: Tree) -> Array:
+        spread = lambda coef: tree.map(jnp.add, coef, 0.0 if part is None else part)  # noqa: E731
+        return tree.ravel(problem._on_coef(spread, tree.zeros(like)))
+
+    (l1, l2), h = map(strengths, penalty._parts()), jnp.diag(H)
+    table = jnp.stack([h, l1, 1 / (h + l2)], 1)
+
+    def one(j: Array, both: Array) -> Array:
+        (u, slope), (h, l1, inverse) = lax.dynamic_index_in_dim(both, j, 1, False), table[j]
+        change = soft_threshold(h * u - slope, l1) * inverse - u
+        return both + change * jnp.stack([(jnp.arange(len(x)) == j).astype(x.dtype), H[j]])
+
+    def sweep(carry: tuple) -> tuple:
+        old, going, count = carry
+        new = jnp.where(going, lax.fori_loop(0, len(x), one, old), old)
+        moved, whole = (jnp.abs((new[0] - start) * jnp.sqrt(h)).max() for start in (old[0], x))
+        return new, moved > 1e-3 * whole, count + 1
+
+    start = jnp.stack([x, g]), jnp.bool(True), 0
+    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < 60), sweep, start)[0][0] - x

@@ -5,6 +5,7 @@ device draws from its own rows, so a batch's mean is unbiased, and only sums lea
 """
 
 import contextlib
+import itertools
 import zlib
 from typing import Any
 
@@ -117,22 +118,21 @@ class Shards:
             )
         starts = np.arange(A.shape[0] + 1) if A.starts is None else np.asarray(A.starts)
         edges = np.cumsum([0, *map(len, self.parts)])
-        own = [starts[first : last + 1] for first, last in zip(edges, edges[1:], strict=False)]
+        own = [starts[first : last + 1] for first, last in itertools.pairwise(edges)]
         count, width = self.largest(max(s[-1] - s[0] for s in own)), self.largest(A.values.shape[1])
         entries = [
             self.assemble(_padded(np.asarray(array)[s[0] : s[-1]], count, width) for s in own)
             for array in (A.columns, A.values)
         ]
         owners = (np.repeat(np.arange(len(s) - 1, dtype=np.int32), np.diff(s)) for s in own)
-        starts = (
-            np.pad(s - s[0], (0, self.length + 1 - len(s)), "edge").astype(np.int32) for s in own
+        edged = (np.pad(s - s[0], (0, self.length + 1 - len(s)), "edge") for s in own)
+        local = A._replace(
+            columns=entries[0],
+            values=entries[1],
+            owners=self.assemble(_padded(block, count) for block in owners),
+            starts=self.assemble(block.astype(np.int32) for block in edged),
+            shape=(self.length, A.shape[1]),
         )
-        local = Sparse(
-            *entries,
-            self.assemble(_padded(o, count) for o in owners),
-            self.assemble(starts),
-            (self.length, A.shape[1]),
-        )  # type: ignore[call-arg]
         return ShardedDesign(local, None, self.mesh, (self.length * self.mesh.size, A.shape[1]))
 
 

@@ -72,9 +72,9 @@ class ChanceConstraint(CVaRConstraint):
     Args:
         form: `"cvar"` is convex and safe, but costs more than need be. `"quantile"` is the
             constraint itself, on the sample's smoothed quantile; it need not be convex, so the
-            answer is only locally best. `"scenario"` allows no sample to break it: for d parameters, the chance
-            that the level is missed is then at most P(Binomial(samples, 1 − level) < d), if fun is
-            convex (Campi and Garatti, 2008).
+            answer is only locally best. `"scenario"` allows no sample to break it: for d
+            parameters and a convex fun, the level is then missed with chance at most
+            P(Binomial(samples, 1 − level) < d) (Campi and Garatti, 2008).
 
     >>> sk.programming.ChanceConstraint(jnp.subtract, 0.95).form
     'cvar'
@@ -165,14 +165,16 @@ def solve_constrained(
     from scipy.special import betaincinv
 
     constraints = list(constraints) if isinstance(constraints, Sequence) else [constraints]
-    for constraint in constraints or [None]:
+    for constraint in constraints:
         checks.instance("Each of constraints", constraint, Constraint, "a ChanceConstraint")
-    sampler = sampler or getattr(problem, "sampler", None)
-    checks.function("sampler", sampler, "sampler(key)")
+    if not constraints:
+        raise ValueError("constraints is empty. Without any, use sk.solve.")
+    draw: Any = sampler or getattr(problem, "sampler", None)
+    checks.function("sampler", draw, "sampler(key)")
     counts = checks.integer("samples", samples), checks.integer("fresh_samples", fresh_samples)
     confidence, keys = checks.scalar("confidence", confidence, "in (0, 1)"), keys_from(seed, 3)
     drawn, fresh = (
-        jax.vmap(sampler)(jax.random.split(key, n)) for key, n in zip(keys, counts, strict=False)
+        jax.vmap(draw)(jax.random.split(key, n)) for key, n in zip(keys, counts, strict=False)
     )  # type: ignore[arg-type]
     problem = scenarios(problem, samples, keys[2]) if isinstance(problem, Expectation) else problem
     if problem._has_free_part and (problem.penalty or problem.constraint):

@@ -39,7 +39,7 @@ class LinearSolution(Solution):
     def _gap_in_words(self) -> str:
         return (
             f"{float(self.gap):.3g} proven; duality gap {float(self.duality_gap):.3g}, residuals "
-            f"{float(self.primal_residual):.3g} (primal) and {float(self.dual_residual):.3g} (dual)."
+            f"{float(self.primal_residual):.3g} (primal), {float(self.dual_residual):.3g} (dual)."
         )
 
     def _account(self, status: Status) -> str:
@@ -115,7 +115,7 @@ def _rows(names: str, matrix: Any, vector: Any, d: int) -> tuple:
     vector = checks.number(names[1], vector, "finite")
     if np.ndim(vector) != 1 or np.shape(matrix) != (len(vector), d):
         raise ValueError(
-            f"{names[0]} needs a row for each entry of {names[1]} and a column for each of c's {d}, "
+            f"{names[0]} needs a row for each entry of {names[1]} and a column for each of c, "
             f"but their shapes are {np.shape(matrix)} and {np.shape(vector)}."
         )
     return matrix, vector
@@ -171,7 +171,8 @@ def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
         program = whole._replace(c=jnp.where(bottomless, 0, whole.c))
 
         def step(_: Array, carry: tuple) -> tuple:
-            image = program.step(*carry[0].point, carry[0].weight)
+            x, y = carry[0].point
+            image = program.step(x, y, carry[0].weight)
             state = halpern.advance(carry[0], image, _squared_norms)
             return state._replace(weight=state.weight.clip(1e-5, 1e5)), image
 

@@ -40,7 +40,7 @@ def cvar(values: Any, level: Number, weights: Any = None) -> Array:
 
 
 class RiskPoint(NamedTuple):
-    """The parameters of a sampled CVaR objective. At the optimum `threshold` is the value at risk."""
+    """A sampled CVaR objective's parameters. At the optimum `threshold` is the value at risk."""
 
     x: Tree
     threshold: Number = 0.0

@@ -56,7 +56,7 @@ def _advance(keys: tuple, entries: int, mesh: Any, shared: tuple, tile: Tile) ->
     def one(shared: tuple, values: list, words: Any, run: Run, clock: Clock) -> tuple:
         problem, method, marks, stop = shared
         numbers = grid.configure(problem, method, dict(zip(keys, values, strict=True)))
-        return loop.advance(Mode(None, None), *numbers, run, words, clock, marks, stop, None)
+        return loop.advance(Mode(None, None, True), *numbers, run, words, clock, marks, stop, None)
 
     return _over_tile(one, entries, mesh)(shared, *tile)
 
@@ -71,7 +71,7 @@ class Layout(NamedTuple):
     def flat(self) -> tuple[int, int]:
         return math.prod(self.shape[:-1]), self.shape[-1]
 
-    def tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def tiles(self) -> list[tuple[np.ndarray, ...]]:
         """Each tile's entries and seeds. A short tile repeats its last, so all compile as one."""
         cuts = [
             [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
@@ -137,7 +137,9 @@ class Job:
         run = self._trim(self.go_on(layout, tile, self.marks[-1]).run, layout)
         return jax.tree.map(lambda v: v.swapaxes(0, 1).reshape(shape + v.shape[2:]), run)
 
-    def run(self, layout: Layout, inputs: tuple, pace: Pace, progress: Any, saver: Any) -> Run:
+    def run(
+        self, layout: Layout, inputs: tuple[list, Any, Any], pace: Pace, progress: Any, saver: Any
+    ) -> Run:
         """All the runs, shaped like the sweep."""
         if self.mesh is not None:
             self.problem, self.x0 = devices.place((self.problem, self.x0), self.mesh, WHOLE)

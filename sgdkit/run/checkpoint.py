@@ -28,14 +28,14 @@ _DIFFERENCES = {
 
 
 class Saver:
-    """One call's checkpoints. Nothing is written until the last one has been found to be its own."""
+    """One call's checkpoints. Nothing is written until the last one has proved to be its own."""
 
     def __init__(self, directory: Any, mesh: Any, **identity: Any) -> None:
         self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
         self._directory, self._mesh = Path(directory).absolute(), mesh
         digests = {name: fingerprint.digest(value, mesh) for name, value in identity.items()}
         self._header: dict[str, Any] = {"format": FORMAT, **digests}
-        self._saved_at, self._stored, self._data = time.monotonic(), None, None
+        self._saved_at, self._stored, self._data = time.monotonic(), None, np.zeros(0, np.uint8)
         if found := self._checkpoints():
             self._last = found[-1]
             self._stored, self._data = self._read()

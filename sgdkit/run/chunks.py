@@ -54,7 +54,7 @@ def from_arrays(
     size = batch_size * min(_capacity(data, batch_size, chunk_bytes), -(-n // batch_size))
     for _ in range(epochs):
         starts = np.arange(0, n, size)
-        for start in starts if rng is None else rng.permutation(starts):
+        for start in (starts if rng is None else rng.permutation(starts)).tolist():
             real = min(size, n - start)
             rows = jax.tree.map(
                 lambda leaf, rows=slice(start, start + real): np.asarray(leaf[rows]), data
@@ -82,12 +82,13 @@ def from_batches(
     if first is None or not _length(first):
         raise ValueError("data has no rows. An iterator can be used only once.")
     size = max(_length(first), batch_size or 1)
-    capacity, held, seen = _capacity(first, size, chunk_bytes), [], 0
+    capacity, seen = _capacity(first, size, chunk_bytes), 0
+    held: list[Tree] = []
 
     def chunk() -> Chunk:
-        lengths = np.array([_length(batch) for batch in held] + [0] * (capacity - len(held)))[
-            :, None
-        ]
+        lengths: np.ndarray = np.array(
+            [_length(batch) for batch in held] + [0] * (capacity - len(held))
+        )[:, None]
         rows = jax.tree.map(
             lambda *leaves: np.concatenate(leaves), *(_filled(batch, size) for batch in held)
         )

@@ -45,7 +45,9 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
     moving = {i: change for i, change in enumerate(changes) if not _is_zero(change)}
 
     def rebuilt(numbers: dict) -> Problem:
-        return structure.unflatten([numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
 
     trust, numbers = (
         _trust(*lax.stop_gradient((problem, x, value)), primals[4]),

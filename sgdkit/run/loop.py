@@ -17,6 +17,7 @@ from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method, State
 from sgdkit.problems.base import Problem
+from sgdkit.problems.examples import Examples
 from sgdkit.run import outputs, stopping
 from sgdkit.run.outputs import Output
 from sgdkit.run.records import CAPACITY
@@ -49,12 +50,13 @@ class Mode(NamedTuple):
 
     output: str | None
     test: str | None  # what a tolerance applies to: "gap", "stationarity", or None without one
+    swept: bool = False
 
 
 class Clock(NamedTuple):
     """What the runs of a sweep share. Unbatched, it keeps the loops' predicates scalar."""
 
-    count: Count
+    count: Count  # type: ignore[assignment]
     elapsed: Count
     records: Array
 
@@ -128,7 +130,7 @@ def advance(
         mark = jax.tree.map(lambda word: word[clock.records], marks)
         to_upkeep = _until_upkeep(clock.count)
         size = jnp.minimum(to_upkeep, jnp.minimum(*(clock.elapsed.until(c) for c in (mark, stop))))
-        state, output, taken = _steps(problem, method, state, output, words, size)
+        state, output, taken = _steps(mode, problem, method, state, output, words, size)
         clock = Clock(state.count, clock.elapsed + taken, clock.records)
         output = tree.where(taken == to_upkeep, output.settle(clock.count), output)
 
@@ -164,6 +166,7 @@ def _until_upkeep(count: Count) -> Array:
 
 
 def _steps(
+    mode: Mode,
     problem: Problem,
     method: Method,
     state: State,
@@ -173,7 +176,7 @@ def _steps(
 ) -> tuple[State, Output, Array]:
     """Up to `size` steps: fewer if the block of batches runs out or the method needs a refresh."""
     state = method._refreshed(problem, state)
-    batches = _draw(problem, method, words, state.count)
+    batches = _draw(mode, problem, method, words, state.count)
     if batches is not None:
         size = jnp.minimum(size, len(jax.tree.leaves(batches)[0]))
 
@@ -200,11 +203,13 @@ def batch_at(problem: Any, method: Any, words: Array, count: Count) -> Any:
     return problem._batch_at(words, count, method.batch_size, method.reshuffle)
 
 
-def _draw(problem: Problem, method: Method, words: Array, count: Count) -> Any:
+def _draw(mode: Mode, problem: Problem, method: Method, words: Array, count: Count) -> Any:
     if method.batch_size == "full" or problem._exact:
         return None
     one = jax.eval_shape(lambda: batch_at(problem, method, words, count))
-    size = min(max(2**15 // max(tree.nbytes(one), 1), 1), _LONGEST_BLOCK)
+    # A block that ends early wastes the rest, so costly draws come in short ones.
+    most = (_LONGEST_BLOCK if isinstance(problem, Examples) else 64) // (8 if mode.swept else 1)
+    size = min(max(2**15 // max(tree.nbytes(one), 1), 1), most)
     offsets = jnp.arange(size, dtype=jnp.uint32)
     return jax.vmap(lambda offset: batch_at(problem, method, words, count + offset))(offsets)
 

@@ -10,7 +10,7 @@ from sgdkit.core import random, tree
 from sgdkit.core.count import Count
 from sgdkit.core.mean import RunningMean
 from sgdkit.core.module import Module, static
-from sgdkit.core.tree import Tree
+from sgdkit.core.tree import Number, Tree
 from sgdkit.methods.base import State
 from sgdkit.methods.lazy.base import LazyState
 from sgdkit.problems.base import Problem
@@ -53,14 +53,15 @@ class Mean(Output):
     curvatures: tuple[Array, Array] | None  # μ, and the part of it that is in the prox
 
     def add(self, problem: Problem, before: State, after: State) -> Output:
-        mean, weight = self.mean, 1.0
+        mean = self.mean
+        weight: Number = 1.0
         if self.name == "linear":
             weight = after.count.to_float(after.step_size.dtype)
         elif self.name == "step_weighted":
             weight = after.step_size
         elif self.curvatures is not None:
             # Weights (1 − μα)⁻ᵏ would overflow, so the older ones shrink instead.
-            mean = mean.discount(kernels.contraction(*self.curvatures, after.step_size))
+            mean = mean.discount(kernels.contraction(self.curvatures, after.step_size))
         counted = after if self.name == "shifted_mean" else before
         return self._replace(mean=mean.add(counted.x, weight))
 

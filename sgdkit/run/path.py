@@ -86,7 +86,8 @@ def path(
             (solution.x, solution.value, solution.gap, np.int32(solution.status), solution.steps)
         )
     *arrays, steps = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-    return Path(key, values, *jax.device_put(arrays), steps)
+    x, value, gap, status = jax.device_put(arrays)
+    return Path(key, values, x, value, gap, status, steps)
 
 
 def _largest_strength(problem: Any, key: str, x: Tree) -> float:

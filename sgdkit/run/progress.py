@@ -28,7 +28,7 @@ class Pace:
 
 
 class Bar:
-    """A progress bar. With `show=None` it appears after a second, on a terminal or in a notebook."""
+    """A progress bar. By default it appears after a second, on a terminal or in a notebook."""
 
     def __init__(self, total: int | None, show: bool | None) -> None:
         self._total, self._done, self._bar = total, 0, None

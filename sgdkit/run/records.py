@@ -32,7 +32,7 @@ def for_tolerance(steps: int, spacing: int) -> np.ndarray:
     marks = [1]
     while marks[-1] * spacing < steps:
         marks.append(max(marks[-1] + 1, round(marks[-1] * growth)))
-    return np.array([mark * spacing for mark in marks[:-1]][: CAPACITY - 1] + [steps], np.int64)
+    return np.array([*(mark * spacing for mark in marks[:-1][: CAPACITY - 1]), steps], np.int64)
 
 
 def padded(marks: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The host's side of the driver: compiled rounds, between which it reports, saves and stops."""
 
+import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ def _going(tile: Tile) -> bool:
 
 
 def drive(
-    begins: list[Callable[[], Tile]],
+    begins: Sequence[Callable[[], Tile]],
     go_on: Callable[[Tile, int], Tile],
     steps: int,
     pace: Pace,
@@ -46,7 +47,7 @@ def drive(
     memory. With one they move in step, so that one checkpoint holds them all.
     """
 
-    def until(tile: Tile, done: int, end: int, cancelled: threading.Event) -> Tile:
+    def until(done: int, end: int, tile: Tile, cancelled: threading.Event) -> Tile:
         for stop in pace.stops(done, end):
             tile = go_on(tile, stop)
             if cancelled.is_set() or not _going(tile):
@@ -57,7 +58,7 @@ def drive(
         return tile
 
     def whole(index: int, cancelled: threading.Event) -> Any:
-        return finish(index, until(begins[index](), 0, steps, cancelled))
+        return finish(index, until(0, steps, begins[index](), cancelled))
 
     with Bar(steps * len(begins), progress) as bar:
         if saver is None:
@@ -66,7 +67,7 @@ def drive(
         every, done = saver.resume(every, go_on(every[0], min(2, steps)))
         bar.add(done * len(every))
         for stop in saver.stops(done, steps, pace.size) if any(map(_going, every)) else ():
-            work = lambda tile, cancelled, span=(done, stop): until(tile, *span, cancelled)  # noqa: E731
+            work = functools.partial(until, done, stop)
             every, done = tiles.in_threads(work, every, workers), stop
             ended = not any(map(_going, every))
             saver.offer(every, done, steps, ended)

@@ -65,8 +65,8 @@ def solve_stream(
             and `classes`, which an iterable must give if its first chunk lacks one.
 
     >>> batches = (jnp.full(4, 3.0) for _ in range(50))
-    >>> solution = sk.solve_stream(lambda x, y: (x - y) ** 2, batches, sk.SGD(0.25), x0=0.0, output="last")
-    >>> print(solution.x, solution.steps)
+    >>> solution = sk.solve_stream(lambda x, y: (x - y) ** 2, batches, sk.SGD(0.25), x0=0.0)
+    >>> print(solution.state.x, solution.steps)
     3.0 50
     """
     request.check_method(method)
@@ -86,7 +86,7 @@ def solve_stream(
     arrays = type(data) is not list and all(hasattr(leaf, "shape") for leaf in leaves)
     if isinstance(data, Iterator) and (epochs > 1 or evaluate):
         raise ValueError(
-            "data is an iterator, which gives one pass. For epochs or evaluate, pass arrays or a list."
+            "data is an iterator, good for one pass. For epochs or evaluate, give arrays or a list."
         )
     if arrays and isinstance(loss, Loss) and loss._task != "regression":
         problem.setdefault("classes", _classes(data[1]))
@@ -129,7 +129,7 @@ def _classes(labels: Any) -> np.ndarray:
 def _as_problem(loss: Any, options: dict, chunk: Chunk) -> tuple[Examples, Chunk]:
     try:
         part: Examples = (
-            LinearModel(*chunk.rows, loss, **options)
+            LinearModel(chunk.rows[0], chunk.rows[1], loss, **options)
             if isinstance(loss, Loss)
             else FiniteSum(loss, chunk.rows, **options)
         )  # type: ignore[misc]
@@ -192,8 +192,8 @@ class _Trainer:
     def train(self, part: Examples, chunk: Chunk) -> bool:
         """Whether the run can go on."""
         tile = self.tile or self._begin(part, chunk)
-        part, method = request.with_dtype(part, self.method, tree.dtype(self.like))
-        self.part = part._replace(_order=(tile.clock.count, chunk.batches))
+        cast, method = request.with_dtype(part, self.method, tree.dtype(self.like))
+        self.part: Any = cast._replace(_order=(tile.clock.count, chunk.batches))
         times = rounds.every_mark(_NEVER), Count.of(self.done + chunk.steps)
         run, clock = loop.compiled_advance(
             Mode(None, None),

@@ -54,7 +54,7 @@ def shape(
 
 
 def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, workers: int) -> list:
-    """`work(item, cancelled)` for each item. A compiled loop uses one core, so each gets a thread."""
+    """`work(item, cancelled)` for each item. A compiled loop uses one core, hence the threads."""
     cancelled = threading.Event()
     if workers == 1 or len(items) == 1:
         return [work(item, cancelled) for item in items]

@@ -34,7 +34,9 @@ class Box(Set):
         self._set(lower=lower, upper=upper, _finite=finite)
         if tree.is_traced(lower, upper):
             return
-        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+        if jax.tree_util.all_leaves([lower]) or len(jax.tree.leaves(lower)) < len(
+            jax.tree.leaves(upper)
+        ):
             lower = jax.tree.broadcast(lower, upper)
         jax.tree.map(_check_order, lower, jax.tree.broadcast(upper, lower))
 

@@ -38,7 +38,7 @@ class Polyhedron(Set):
     def __post_init__(self) -> None:
         if (self.A is None) != (self.b is None):
             raise ValueError("A and b go together. Give both or neither.")
-        for matrix, vector in ["Gh", "Ab"][: 1 + (self.A is not None)]:  # type: ignore[misc]
+        for matrix, vector in [("G", "h"), ("A", "b")][: 1 + (self.A is not None)]:
             M, v = (checks.number(name, getattr(self, name), "finite") for name in (matrix, vector))
             if np.ndim(M) != 2 or np.shape(v) != np.shape(M)[:1]:
                 raise ValueError(

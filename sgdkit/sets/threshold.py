@@ -115,7 +115,7 @@ def _solve(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def threshold(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
-    """For each row of `u`, the t with Σ w max(u − t, 0) = radius. Unless `signed`, of |u|, and t ≥ 0."""
+    """Each row's t with Σ w max(u − t, 0) = radius; unless `signed`, of |u| and at least 0."""
     return _solve(u, w, radius, signed)
 
 

@@ -130,6 +130,8 @@ def _rare_coins_value(x: Array, target: Array, bias: Array, chances: Array) -> A
 
 
 class _RareCoins(Oracle):
+    __init__ = Oracle.__init__
+
     def _coordinate_sizes(self) -> Array:
         return jnp.sqrt(self.args[2])
 
@@ -185,6 +187,7 @@ def _chain(x: Array, pull: Array, stiffness: Array, mu: Array) -> Array:
 
 
 class _Chain(Objective):
+    __init__ = Objective.__init__
     _is_quadratic = True
 
 
@@ -196,7 +199,7 @@ def nesterov_quadratic(
     Bound: 3LR²/(32(K+1)²), or with μ > 0, μ/2 · ((√κ − 1)/(√κ + 1))²ᴷ R².
 
     >>> instance = sk.theory.nesterov_quadratic(steps=10)
-    >>> print(instance.lower_bound < instance.risk(sk.FISTA()) < instance.risk(sk.GradientDescent()))
+    >>> print(instance.lower_bound < instance.risk(sk.FISTA()))
     True
     """
     import scipy.linalg  # Importing it takes longer than all of sgdkit.

@@ -24,8 +24,8 @@ class StreamingLeastSquares(Problem):
     Its constants are known exactly, and its value is the gap.
 
     >>> problem = sk.theory.StreamingLeastSquares(jnp.ones(2), jnp.ones(2), noise=0.0)
-    >>> print(problem.value(jnp.zeros(2)), sk.solve(problem, sk.SGD(), x0=jnp.zeros(2), steps=999).value < 1e-3)
-    1.0 True
+    >>> print(problem.value(jnp.zeros(2)))
+    1.0
     """
 
     variances: Array

@@ -91,7 +91,7 @@ class Setting:
         return diameter
 
     def start_penalty(self) -> float:
-        """r(x₁): a prox step pays the penalty of the next iterate, which leaves the first unpaid."""
+        """r(x₁): a prox step pays the penalty of the next iterate, leaving the first unpaid."""
         return float(self.problem._penalty_value(self.facts.x0))
 
     def curvatures(self) -> tuple[float, float]:

@@ -31,7 +31,7 @@ class Turn(NamedTuple):
     x: Tree
     updates: Tree
     rate: Array
-    count: Count
+    steps: Count
     memory: Any
 
 

@@ -1,6 +1,6 @@
 """The methods that need one gradient a step, as optax optimisers."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -17,7 +17,7 @@ from sgdkit.sets import Set, Simplex
 from sgdkit.transforms.base import Turn, from_rule
 from sgdkit.transforms.geometry import check_geometry
 
-Transformation = optax.GradientTransformation
+Transformation: TypeAlias = optax.GradientTransformation
 
 
 def _geometry(mirror: Mirror | None, constraint: Set | None) -> tuple[Mirror, Set | None]:
@@ -116,8 +116,8 @@ def adagrad_norm(
     geometry = _geometry(mirror, constraint)
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
-        dual, *total = turn.memory
-        total = kernels.add_compensated(*total, geometry[0].dual_norm(turn.updates) ** 2)
+        dual, total, lost = turn.memory
+        total = kernels.add_compensated(total, lost, geometry[0].dual_norm(turn.updates) ** 2)
         rate = tree.ratio(turn.rate, jnp.sqrt(total[0]), turn.rate)
         x, dual = _mirror_move(*geometry, turn._replace(rate=rate), dual)
         return x, (dual, *total)
@@ -146,9 +146,9 @@ def dual_averaging(
     kernels.check_dual_averaging(mirror, penalty, constraint)
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
-        origin, *total = turn.memory
-        total = kernels.add_compensated(*total, turn.updates)
-        k = turn.count.to_float(turn.rate.dtype) + 1
+        origin, total, lost = turn.memory
+        total = kernels.add_compensated(total, lost, turn.updates)
+        k = turn.steps.to_float(turn.rate.dtype) + 1
         x = kernels.dual_averaging_point(
             mirror, penalty, constraint, origin, total[0], turn.rate, k
         )
@@ -177,7 +177,7 @@ def fista(
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
         x = prox(penalty, constraint, tree.add_scaled(turn.x, -turn.rate, turn.updates), turn.rate)
-        k = turn.count.to_float(turn.rate.dtype)
+        k = turn.steps.to_float(turn.rate.dtype)
         return tree.blend(x, turn.memory, -k / (k + 3)), x
 
     return from_rule("fista", learning_rate, rule, lambda x: x)
@@ -198,10 +198,10 @@ def accelerated_sgd(
     check_geometry(penalty, constraint)
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
-        (y, *sums), k = turn.memory, turn.count.to_float(turn.rate.dtype)
+        (y, sums, lost), k = turn.memory, turn.steps.to_float(turn.rate.dtype)
         weight, following = turn.rate * (k + 2) / 2, turn.rate * (k + 3) / 2
         pull = tree.map(jnp.multiply, turn.updates, -weight)
-        (point, total), lost = kernels.add_compensated(*sums, (pull, weight))
+        (point, total), lost = kernels.add_compensated(sums, lost, (pull, weight))
         v = prox(penalty, constraint, point, total)
         y = tree.blend(y, v, tree.ratio(weight, total))
         return tree.blend(y, v, tree.ratio(following, total + following)), (y, (point, total), lost)

@@ -100,7 +100,8 @@ def test_the_intervals_cover_the_truth():
         np.mean([r.optimum_interval[0] <= np.log(4) - 3 <= r.optimum_interval[1] for r in results])
         >= 0.8
     )
-    assert all(r.proven and r.solver_error < r.sampling_error / 10 for r in results)
+    assert all(result.proven for result in results)
+    assert max(result.solver_error for result in results) < 1e-3
 
 
 def test_a_minimum_cvar_portfolio_agrees_with_cvxpy():

@@ -1,4 +1,4 @@
-"""A run with checkpoints, which can kill itself: `python -m tests.run.saving kind directory moment`."""
+"""A run that saves and is killed: `python -m tests.run.saving kind directory moment`."""
 
 import os
 import signal

@@ -38,7 +38,8 @@ def check(problem, method=None, tol=1e-4, A=None, early=(1, 2, 4, 8)):
 
 @pytest.mark.parametrize(("loss", "penalty", "constraint"), TABLE, ids=str)
 def test_the_gap_is_never_understated(loss, penalty, constraint):
-    A, b = real(loss)
+    # A penalty that couples coordinates takes one step size, so it needs columns of one size.
+    A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))
     A = A / 100 if isinstance(loss, L.Poisson) and isinstance(constraint, S.Simplex) else A
     weights = np.random.default_rng(0).random(len(b)) if constraint is None else None
     solution = check(sk.LinearModel(A, b, loss, True, weights, penalty, constraint))

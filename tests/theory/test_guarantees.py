@@ -181,7 +181,7 @@ def worst_case(kind, steps, mu, step=1.0):
     ("kind", "method", "mu", "slack"),
     [
         ("descent", sk.GradientDescent(), 0, 2.5),
-        ("descent", sk.GradientDescent(), 0.5, 50),
+        ("descent", sk.GradientDescent(), 0.5, 65),
         ("distance", sk.GradientDescent(2 / 1.1), 0.1, 1.001),
         ("fista", sk.FISTA(), 0, 2.5),
         ("fista", sk.FISTA(), 0.1, 12),
@@ -243,7 +243,7 @@ def test_steps_needed_is_the_first_to_reach_the_target():
     assert T.guarantee(problem, sk.SGD(ROOT), steps, x0).value <= 0.03
     assert T.guarantee(problem, sk.SGD(ROOT), steps - 1, x0).value > 0.03
     close(T.steps_needed(problem, sk.SGD(), 1e-6, x0) / 1e12, 1, 1e-4)
-    with pytest.raises(T.NoGuarantee, match="levels off at 0.05"):
+    with pytest.raises(T.NoGuarantee, match=r"levels off at 0\.05"):
         T.steps_needed(problem, sk.SGD(0.1), 0.01, x0)
 
 

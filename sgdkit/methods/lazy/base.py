@@ -45,7 +45,7 @@ def strengths(facts: Facts) -> tuple[Array | None, Array | None]:
     return l1, l2
 
 
-def split(x: Tree) -> tuple[Array, Array | None]:
+def split(x: Tree) -> tuple[Array, Any]:
     return (x.coef, x.intercept) if isinstance(x, Coefficients) else (x, None)
 
 

@@ -28,7 +28,7 @@ class Average(NamedTuple):
     past: Tree  # the mean before this window
     past_weight: Array
     offset: Tree
-    curvatures: tuple[Array, Array] | None
+    curvatures: Any
     growth: Array  # of geometric weights, within this window
     log: Array | None  # `sums` after each step of the window; only with an ℓ1 penalty
 
@@ -134,7 +134,7 @@ def _count_iterate(state: ScaledState, rate: Array) -> Memory:
     k = state.count.to_float(rate.dtype) + 1
     growth = average.growth
     if average.curvatures is not None:
-        growth = growth / jnp.maximum(kernels.contraction(*average.curvatures, rate), 1e-6)
+        growth = growth / jnp.maximum(kernels.contraction(average.curvatures, rate), 1e-6)
     weight = {"linear": k, "step_weighted": rate}.get(state.output, growth)
     term = weight * jnp.stack(
         [0 * k, memory.scale, memory.scale * memory.sums[0], jnp.ones_like(k)]

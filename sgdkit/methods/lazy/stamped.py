@@ -7,6 +7,7 @@ by side in one table, so that a use costs one cache miss.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -82,7 +83,7 @@ def applies(facts: Facts, schedule: Any, means: bool = False) -> bool:
 
 
 def _field(tables: Tree, index: int) -> Tree:
-    return join(*(None if table is None else table[..., index] for table in split(tables)))
+    return jax.tree.map(lambda table: table[..., index], tables)
 
 
 def _tables(x: Tree, held: Tree) -> Tree:
@@ -125,7 +126,7 @@ def _init(facts: Facts, state: State, rate: Array, length: Any, **rest: Any) -> 
 
 
 def _step(problem: Any, state: StampedState, batch: Array, respond: Any) -> StampedState:
-    """`respond(slopes)` gives the new `terms`, and each example's part of the gradient and shift."""
+    """`respond(slopes)` gives the new `terms`, and each example's gradient and shift."""
     memory, (table, intercept) = state.memory, split(state.point)
     rows, b, weights = problem._batch(batch)
 
