@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from sgdkit.core import checks, tree
@@ -142,10 +142,11 @@ def _norm(v: Array, p: Number) -> Array:
 
 def _link(v: Array, p: Number) -> Array:
     """The gradient of ‖v‖²_p / 2, scaled so that no power overflows."""
-    top = jnp.abs(v).max(-1, keepdims=True)
+    # The scale cancels. A maximum's derivative is NaN if XLA rounds v differently in its two uses.
+    top = lax.stop_gradient(jnp.abs(v).max(-1, keepdims=True))
     unit = tree.ratio(jnp.abs(v), top)
     powered = jnp.where(unit == 0, 0, jnp.where(unit == 0, 1, unit) ** (p - 1))
-    total = jnp.maximum((powered * unit).sum(-1, keepdims=True), 1)
+    total = jnp.where(top == 0, 1, (powered * unit).sum(-1, keepdims=True))
     return jnp.sign(v) * powered * (top * total ** (2 / p - 1))
 
 
@@ -213,7 +214,7 @@ class PNorm(Mirror):
 
 def _fill(u: Array, q: Array, radius: Array) -> Array:
     """φ_q(max(u + t, 0)), with the t that makes each row sum to the radius."""
-    below = u - u.max(-1, keepdims=True)
+    below = u - lax.stop_gradient(u.max(-1, keepdims=True))
 
     def point(top: Array) -> Array:
         return _link(jnp.maximum(below + top[..., None], 0), q)

@@ -67,7 +67,8 @@ def _smooth(problem: Any, size: int) -> tuple[Method, str]:
 
 
 def _kinked(problem: Any, size: int) -> tuple[Method, str]:
-    if _hessian_is_cheap(problem, size, 10 if sdca.fits(problem) else 200):
+    # First-order methods are slow at a kink, so a Hessian may cost more here.
+    if _hessian_is_cheap(problem, size, 40 if sdca.fits(problem) else 200):
         return InteriorPoint(), "a loss with kinks and few parameters"
     if sdca.fits(problem):
         return sdca.SDCA(reshuffle=True), "a loss with kinks, many parameters and an ℓ2 penalty"

@@ -24,7 +24,7 @@ def bound(name: str, facts: Facts) -> Array | None:
             return None
         if name == "example_smoothness":
             return (curvature * _weights(problem) * _row_squares(facts)).max()
-        return jnp.max(curvature) * _spectrum(facts)[1]
+        return jnp.max(jnp.asarray(curvature, facts.dtype)) * _spectrum(facts)[1]
     if name in ("lipschitz", "noise") and facts.given("lipschitz") is None:
         slope = problem.loss._slope(problem.b, _reach(facts))
         return None if slope is None else _gradient_size(facts, slope, name == "noise")

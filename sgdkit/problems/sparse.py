@@ -26,6 +26,10 @@ def add_at(table: Array, indices: Array, values: Array) -> Array:
 
 
 def set_at(table: Array, indices: Array, values: Any) -> Array:
+    if indices.shape == (1,):  # A scatter would keep a small loop from becoming one kernel.
+        return lax.dynamic_update_slice_in_dim(
+            table, values, indices[0], 0, allow_negative_indices=False
+        )
     return table.at[indices].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

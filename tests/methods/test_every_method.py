@@ -87,7 +87,7 @@ def test_a_pytree_in_the_users_own_loop_equals_a_vector(name):
         return jax.lax.scan(step, method.init(problem, x0), keys)[0].x
 
     on_tree = method._replace(metric=split(method.metric)) if name == "VariableMetric" else method
-    problem = sk.FiniteSum(loss, (linear.A, linear.b), constraint=linear.constraint)
+    problem = sk.FiniteSum(loss, (linear.A, linear.b), None, linear.penalty, linear.constraint)
     with jax.debug_nans():
         both = jax.jit(
             lambda x0: (loop(problem, on_tree, split(x0)), split(loop(linear, method, x0)))
