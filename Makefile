@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
+PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint examples bench docs
+.PHONY: demo test test-all lint examples bench docs
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/dev.installed
 	$(RUN) -m examples.demo
 
 test: $(VENV)/dev.installed
-	$(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/dev.installed
+	$(PYTEST)
 
 lint: $(VENV)/dev.installed
 	$(RUN) -m ruff check .

@@ -16,6 +16,7 @@ NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
 
 
 @parametrize_with_checks([LinearClassifier(), LinearRegressor()])
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

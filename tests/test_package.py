@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import sgdkit as sk
@@ -98,5 +99,7 @@ PAGES = {
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]])
+@pytest.mark.slow
 def test_the_code_in_the_docs_runs(page):
-    exec("\n".join(PAGES[page]), {"__name__": "docs"})
+    with jax.numpy_dtype_promotion("standard"):  # as users have it, and as optax needs
+        exec("\n".join(PAGES[page]), {"__name__": "docs"})

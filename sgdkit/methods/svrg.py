@@ -123,7 +123,7 @@ class SVRG(VarianceReduced):
             choice = choice.add(state.x)
             x = tree.where(left == 1, tree.cast_like(choice.read(), x), x)
         elif self.anchor == "random":
-            choice = *choice[:2], tree.where(left == choice[1], x, choice[2])
+            choice = *choice[:2], tree.where(left == choice[1], state.x, choice[2])
             x = tree.where(left == 1, choice[2], x)
         memory = Round(anchor, gradient, left - 1, length, choice)
         return state._replace(point=x, memory=memory, step_size=rate)

@@ -56,6 +56,7 @@ CASES = [
         for g in geometries
     ],
 )
+@pytest.mark.slow
 def test_reaches_the_optimum_of_cvxpy_on_real_data(method, geometry, budget):
     A, b = real(L.Squared(), scaled=True)
     problem = sk.LinearModel(A, b - b.mean(), L.Huber(), **GEOMETRIES[geometry])

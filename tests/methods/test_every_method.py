@@ -48,6 +48,7 @@ def test_sweeping_resuming_and_new_numbers(name):
 
 
 @every_method
+@pytest.mark.slow
 def test_lowers_for_accelerators_with_no_host_callback(name):
     problem, method, key, step = case(name)
 
@@ -70,6 +71,7 @@ GENERAL = [
 
 
 @pytest.mark.parametrize("name", GENERAL)
+@pytest.mark.slow
 def test_a_pytree_in_the_users_own_loop_equals_a_vector(name):
     linear, method, *_ = case(name)
 

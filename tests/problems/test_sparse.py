@@ -35,6 +35,7 @@ ROOT = sk.schedules.InverseSqrt(1.0)
     ],
     ids=lambda value: "" if isinstance(value, np.ndarray) else str(value),
 )
+@pytest.mark.slow
 def test_lazy_steps_give_the_dense_iterates(A, method, penalty, output, loss):
     def run(A):
         problem = sk.LinearModel(A, LABELS, loss, output != "geometric", WEIGHTS, penalty)
@@ -45,6 +46,7 @@ def test_lazy_steps_give_the_dense_iterates(A, method, penalty, output, loss):
     close((lazy.x, lazy.state.x, lazy.gap), (dense.x, dense.state.x, dense.gap), 2e-4)
 
 
+@pytest.mark.slow
 def test_other_combinations_and_sweeps_work():
     def run(A, method, **geometry):
         problem = sk.LinearModel(A, LABELS, L.Logistic(), **geometry)

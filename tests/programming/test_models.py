@@ -50,6 +50,7 @@ def test_the_two_variable_program_when_omega_is_known():
     ],
     ids=["mean", "chance", "cvar"],
 )
+@pytest.mark.slow
 def test_the_two_variable_program_under_constraints(constraint, value, rate):
     result = G.solve_constrained(COST, constraint, jnp.zeros(2), sampler=draw, samples=20_000)
     close(result.value, value, 0.01)
@@ -58,6 +59,7 @@ def test_the_two_variable_program_under_constraints(constraint, value, rate):
     assert (result.violation_rate < result.violation_bound).all()
 
 
+@pytest.mark.slow
 def test_scenarios_rise_toward_the_worst_case():
     every = G.ChanceConstraint(shortfall, form="scenario")
     few, many = (
@@ -68,6 +70,7 @@ def test_scenarios_rise_toward_the_worst_case():
     assert many > 9.9
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_be_met():
     never = G.ExpectationConstraint(lambda x, omega: omega[0] + x.sum())
     assert (
@@ -91,6 +94,7 @@ def test_the_newsvendor_meets_its_closed_form():
     close(sk.solve(VENDOR, sk.SGD(batch_size=16), x0=0.0, steps=20_000).x, np.log(4), 0.02)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth():
     results = [G.sample_average(VENDOR, 50, 0.0, confidence=0.9, seed=seed) for seed in range(100)]
     gaps, widths = np.array([(true_gap(float(r.x)), r.gap_interval[1]) for r in results]).T

@@ -37,6 +37,7 @@ def check(problem, method=None, tol=1e-4, A=None, early=(1, 2, 4, 8)):
 
 
 @pytest.mark.parametrize(("loss", "penalty", "constraint"), TABLE, ids=str)
+@pytest.mark.slow
 def test_the_gap_is_never_understated(loss, penalty, constraint):
     # A penalty that couples coordinates takes one step size, so it needs columns of one size.
     A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))
@@ -60,6 +61,7 @@ def test_the_gap_is_never_understated(loss, penalty, constraint):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_methods_for_large_problems_are_certified_too(method, loss, penalty, sparse):
     A, b = real(loss, scaled=True)
     problem = sk.LinearModel(
@@ -69,6 +71,7 @@ def test_methods_for_large_problems_are_certified_too(method, loss, penalty, spa
 
 
 @pytest.mark.parametrize("loss", [L.Squared(), L.Logistic(), L.Absolute()], ids=str)
+@pytest.mark.slow
 def test_awkward_columns_never_give_a_false_claim(loss):
     A, b = toy(200, 6)
     A = np.c_[A * np.geomspace(1e-3, 1e6, 6), np.full(200, 7), A[:, 0], A[:, 0]].astype(np.float32)

@@ -39,6 +39,7 @@ def whole_steps(directory):
     ("kind", "moments"),
     [("solve", {"writing:900": 600, "renaming:1500": 1200}), ("sweep", {"pruning:600": 1200})],
 )
+@pytest.mark.slow
 def test_a_killed_run_ends_with_the_same_bits(kind, moments, tmp_path):
     for moment, saved in moments.items():
         child = subprocess.run([sys.executable, "-m", "tests.run.saving", kind, tmp_path, moment])

@@ -2,6 +2,10 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 
 def run_all(*commands):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

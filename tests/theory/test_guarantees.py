@@ -112,6 +112,7 @@ ROWS = {
 
 
 @pytest.mark.parametrize("name", ROWS)
+@pytest.mark.slow
 def test_the_measured_mean_is_under_the_bound_and_not_far_under(name):
     (problem, x0), method, output, formula, slack = ROWS[name]
     bound = T.guarantee(problem, method, K, x0, output=output)
@@ -281,6 +282,7 @@ def test_a_broken_assumption_is_named(case, method, output, message):
     ],
     ids=lambda value: getattr(value, "formula", ""),
 )
+@pytest.mark.slow
 def test_the_risk_lies_between_the_bounds(instance, method):
     upper = T.guarantee(instance.problem, method, instance.steps, instance.x0).value
     assert instance.lower_bound < instance.risk(method) < upper
