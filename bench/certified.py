@@ -15,7 +15,7 @@ import sgdkit as sk
 from bench import data
 from bench.timing import Row, duration, geometric_mean, once, race, versus
 
-TOL, PATIENCE = 1e-5, 4.0
+TOL, PATIENCE = 1e-5, 3.0
 L, P = sk.losses, sk.penalties
 
 

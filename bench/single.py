@@ -31,7 +31,7 @@ def compare(work, A, b, epochs, rate, batch_size, target):
 def dense():
     rows = []
     for d in 10, 54, 256, 784, 2000:
-        rows.append(compare(f"d = {d:,}", *data.gaussian(20_000, d), 20, 0.01, 1, 1))
+        rows.append(compare(f"d = {d:,}", *data.gaussian(20_000, d), 10, 0.01, 1, 1))
         yield rows[-1]
     yield geometric_mean("geometric mean", rows, 2)
 
@@ -49,4 +49,4 @@ def sparse():
     for d in 50_000, 500_000, 5_000_000:
         A, b = sparse_data(100_000, d)
         for batch_size, target in (1, 1), (16, 2):
-            yield compare(f"d = {d:,}, batch {batch_size}", A, b, 10, 0.02, batch_size, target)
+            yield compare(f"d = {d:,}, batch {batch_size}", A, b, 5, 0.02, batch_size, target)

@@ -71,10 +71,10 @@ def check(ours, theirs):
 
 def constrained():
     for radius in 5.0, 50.0:
-        times = race(contenders(radius, 32, 500))
+        times = race(contenders(radius, 32, 300))
         check(times["ours"], times["optax"])
         yield versus(
-            f"ℓ1 ball of radius {radius:g}, batch 32, 500 steps",
+            f"ℓ1 ball of radius {radius:g}, batch 32, 300 steps",
             times["ours"],
             "optax",
             times["optax"],
@@ -103,10 +103,10 @@ def scikit_learn_sweep(epochs):
 
 
 def unconstrained():
-    times = race({**contenders(None, 1, 10_000), "sklearn": lambda: scikit_learn_sweep(2)})
+    times = race({**contenders(None, 1, 5000), "sklearn": lambda: scikit_learn_sweep(1)})
     for name, key, target in ("optax", "optax", 1.3), ("SGDClassifier", "sklearn", 10):
         check(times["ours"], times[key])
-        yield versus("batch 1, 10,000 steps", times["ours"], name, times[key], target)
+        yield versus("batch 1, 5,000 steps", times["ours"], name, times[key], target)
 
     square = jnp.ones((2048, 2048))
     peak = jax.jit(lambda a: a @ a)

@@ -50,7 +50,7 @@ class _Linear(BaseEstimator):
         # scikit-learn's users expect float64 data to be solved in float64.
         with jax.enable_x64(X.dtype == np.float64):
             problem = LinearModel(X, y, loss, self.fit_intercept, weights, penalty, self.constraint)
-            tol = 1e-10 if X.dtype == np.float64 and problem._smooth else 1e-4
+            tol = 1e-11 if X.dtype == np.float64 and problem._smooth else 1e-4
             tol = tol if self.tol is None else self.tol
             solution = solve(problem, self.method, tol=tol, steps=self.max_steps, seed=seed)
             if solution.status != Status.CONVERGED:
@@ -104,7 +104,7 @@ class LinearRegressor(RegressorMixin, _Linear):
         constraint: One of `sk.sets`, for the coefficients.
         fit_intercept: Whether there is one. It is never penalised.
         method: For `sk.solve`.
-        tol: For `sk.solve`. By default 1e-10 for a smooth loss in float64, else 1e-4.
+        tol: For `sk.solve`. By default 1e-11 for a smooth loss in float64, else 1e-4.
         max_steps: For `sk.solve`, as `steps`.
         random_state: The seed of a stochastic method.
 

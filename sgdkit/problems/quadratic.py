@@ -53,7 +53,9 @@ def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> Mi
             decrease = penalty(start) - penalty(u) - (g + H @ move / 2) @ move
         target, move = tree.unravel(u, like), tree.unravel(move, like)
         if model.centre is not None:
-            move = move._replace(intercept=move.intercept - model.centre @ move.coef)
+            shift = move.intercept - model.centre @ move.coef
+            # Adding one number to every class changes no loss, so there rounding would drift.
+            move = move._replace(intercept=shift - shift.mean() if shift.ndim else shift)
             target = target._replace(intercept=like.intercept + move.intercept)
     return Minimum(tree.cast_like(target, x), decrease, move)
 

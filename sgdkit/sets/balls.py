@@ -35,7 +35,7 @@ class L2Ball(RadialSet):
 
     def _unit_minimizer(self, g: Array) -> Array:
         unit, _ = rescaled(g)
-        return -tree.ratio(unit, length(unit)[..., None])
+        return -tree.ratio(unit, tree.safe_sqrt(jnp.square(unit).sum(-1, keepdims=True)))
 
     def _reach_rows(self, v: Array, radius: Array) -> Array:
         return length(v) + radius

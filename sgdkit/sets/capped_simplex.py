@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
+from sgdkit.core.control import anywhere
 from sgdkit.core.roots import increasing_root
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import RadialSet, length, map_rows, rows
@@ -59,20 +60,27 @@ class CappedSimplex(RadialSet):
         def point(u: Array, t: Array) -> Array:
             return jnp.clip((u - t[..., None]) / h, 0, cap)
 
-        def threshold(u: Array, low: Array, high: Array, start: Array) -> Array:
-            return increasing_root(lambda t: radius - point(u, t).sum(-1), low, high, start)
+        reach, fixed = lax.stop_gradient(((cap * h).max(-1), u))
 
-        reach = lax.stop_gradient((cap * h).max(-1))
-        low = jnp.where(jnp.isneginf(u), jnp.inf, u).min(-1) - reach
-        # The first root is only as fine as u is large; the later ones are found beside it.
-        rough = lax.stop_gradient(threshold(u, low, u.max(-1), u.max(-1) - reach / 2))
-        u, reach = (
-            lax.optimization_barrier(u - rough[..., None]),
-            reach + 8 * tree.eps(u) * jnp.abs(rough),
-        )
-        rough = lax.stop_gradient(threshold(u, -reach, reach, jnp.zeros_like(rough)))
-        u = lax.optimization_barrier(u - rough[..., None])
-        x = point(u, threshold(u, -reach, reach, jnp.zeros_like(rough)))
+        def too_wide(ends: tuple[Array, Array]) -> Array:
+            low, high = ends
+            return high - low > 8 * reach + 4 * tree.eps(u) * jnp.abs(high)
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = ends[0] / 2 + ends[1] / 2
+            short = point(fixed, middle).sum(-1) < radius
+            return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
+
+        # Bisection brings the threshold near 0, where floats are fine enough to find it exactly.
+        ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - reach, fixed.max(-1)
+        low, high = lax.while_loop(lambda ends: anywhere(too_wide(ends) & (reach > 0)), halve, ends)
+        width = high - low + reach
+        for _ in range(2):
+            u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])
+            high = increasing_root(
+                lambda t, u=u: radius - point(u, t).sum(-1), -width, width, 0 * width
+            )  # type: ignore[misc]
+        x = point(u, high)
         return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 
     def _contains(self, x: Tree, tol: Number) -> Array:

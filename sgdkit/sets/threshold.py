@@ -17,7 +17,7 @@ from jax import Array, lax
 from sgdkit.core import tree
 from sgdkit.core.control import anywhere
 
-_BLOCK = 4096  # longer rows are summed in blocks, to keep float32 sums accurate
+_BLOCK = 800  # longer rows are summed in blocks, to keep float32 sums accurate
 _MAX_PASSES = 200
 
 
@@ -100,7 +100,7 @@ def _newton(u: Array, w: Array | None, radius: Array, t: Threshold, signed: bool
 def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     """The threshold of a subset of the entries, which is never above that of all of them."""
     if w is None and u.shape[-1] >= 512:
-        blocks = _blocks(u, _filling(signed), min(u.shape[-1] // 12, _BLOCK))
+        blocks = _blocks(u, _filling(signed), min(u.shape[-1] // 12, 4096))
         return _solve(_size(blocks, signed).max(-2), None, radius, signed)
     u = _size(u, signed)
     top = u.max(-1)
