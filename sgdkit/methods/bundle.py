@@ -149,7 +149,7 @@ def _best_mixture(move: Any, slopes: Array, errors: Array, shares: Array, rate: 
         length = 1 / jnp.maximum(jnp.maximum(-dp / p, -ds / s).max() / 0.99, 1)
         better = going & (shortfall(p, below) < least)
         best, least = jnp.where(better, p, best), jnp.where(better, shortfall(p, below), least)
-        going &= (least > 1e-3 * jnp.abs(p @ below)) & jnp.isfinite(dp).all()
+        going &= (shortfall(p, below) > 1e-3 * jnp.abs(p @ below)) & jnp.isfinite(dp).all()
         p = p + length * dp
         return p / p.sum(), s + length * ds, best, least, going, index + 1
 

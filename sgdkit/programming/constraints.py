@@ -159,7 +159,7 @@ def solve_constrained(
     >>> enough = sk.programming.ChanceConstraint(lambda x, demand: demand - x, 0.9, "quantile")
     >>> result = sk.programming.solve_constrained(sk.Objective(lambda x: x), enough, x0=0.0,
     ...                                           sampler=jax.random.uniform)
-    >>> print(result.x.round(1), result.violation_rate.round(1))
+    >>> print(f"{result.x:.1f}", result.violation_rate.round(1))
     0.9 [0.1]
     """
     from scipy.special import betaincinv
