@@ -11,7 +11,7 @@ from examples.common import panels, save, size
 images, labels = load_digits(return_X_y=True)
 A, held_out, b, answers = train_test_split(images / 16, labels, random_state=0)
 problem = sk.LinearModel(A, b, sk.losses.Softmax(), constraint=sk.sets.L2Ball(20.0))
-rates, steps = np.geomspace(1e-3, 1e2, 16), size(2000)
+rates, steps = np.geomspace(1e-3, 1e2, 16), size(1000)
 
 sweeps = {}
 for name, method, key in [

@@ -174,6 +174,11 @@ class Problem(Module):
     def _bounded(self) -> bool:
         return self.constraint is not None and self.constraint.bounded and not self._has_free_part
 
+    def _is_feasible(self, x: Tree) -> Any:
+        coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in tree.floats(x))
+        tol = max(4 * coarsest, 1e-3)
+        return self.constraint is None or self.constraint._contains(self._coef(x), tol)
+
     def _penalty_value(self, x: Tree) -> Array:
         if self.penalty is None:
             return jnp.zeros((), tree.dtype(x))

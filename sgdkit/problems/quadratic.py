@@ -107,9 +107,13 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
     def size(v: Array) -> Array:
         return jnp.abs(v * root).max()
 
+    # Where H vanishes, the diagonal Newton step says nothing of how far the minimiser is.
+    largest = jnp.where(jnp.abs(x).max() > 0, jnp.abs(x).max(), 1)
+    first_reach = jnp.minimum(size(g / diagonal), 100 * largest * root.max())
+
     def steps(d: Array, y: Array) -> Array:
         """As long as can be without σy drowning the point in rounding."""
-        extent = jnp.maximum(size(x) + size(d), size(g / diagonal))
+        extent = jnp.maximum(size(x) + size(d), first_reach)
         sigma = jnp.minimum(
             tree.ratio(4 * extent, root * jnp.abs(y), jnp.inf), 0.1 / (eps * diagonal)
         )

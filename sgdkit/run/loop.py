@@ -230,12 +230,15 @@ def _recorder(
             dual = method._dual(problem, run.state)
             report = problem._report(x, dual)
             report = report if watch is None else watch.tightened(report)
-            value, gap = report.value, report.gap
+            # A certificate says nothing of a point that is not feasible.
+            inside = problem._is_feasible(x)
+            value, gap = report.value, jnp.where(inside, report.gap, jnp.inf)
         else:
             value, gap = problem.value(x), verdict.gap
         if watch is not None:
             proven = mode.test == "gap"
             measure = gap if proven else problem._stationarity(x, dual) + report.resolution
+            measure = jnp.where(inside, measure, jnp.inf)
             steps = clock.elapsed.to_float(value.dtype)
             watch = watch.updated(report, measure, steps)
             floor = proven or problem._attained

@@ -139,3 +139,13 @@ def test_a_path_agrees_with_scikit_learn():
     with no_compilation():
         sk.path(problem, [0.3, 0.2])
     close(sk.plot.path(result).lines[2].get_ydata(), coef[2], 2e-3)
+
+
+def test_a_point_outside_the_set_gets_no_certificate():
+    class Escaping(sk.Method):
+        def _step(self, problem, state, batch):
+            return state._replace(point=0 * state.x)
+
+    problem = sk.Objective(jnp.sum, constraint=S.Simplex())
+    solution = sk.solve(problem, Escaping(1.0), x0=jnp.ones(3))
+    assert (solution.status, solution.gap) == (sk.Status.STALLED, np.inf)
