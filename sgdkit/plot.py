@@ -99,7 +99,9 @@ def convergence(
         if getattr(bound, "quantity", "gap") != "gap":
             raise ValueError(f"bound is on the {bound.quantity}, but this plot shows the gap.")
         heights = [float(getattr(bound, "at", bound)(int(count))) for count in steps]
-        ax.plot(steps, heights, "--", color=line.get_color(), label=f"{label or ''} bound".strip())
+        # A bound that holds only at some counts has no neighbours to draw a line to.
+        style = {"color": line.get_color(), "marker": "v" if np.isnan(heights).any() else None}
+        ax.plot(steps, heights, "--", label=f"{label or ''} bound".strip(), **style)
     everything = np.concatenate([values.ravel() for values in drawn])
     ax.set_xscale("log")
     if optimum is not None and (everything > 0).any():
