@@ -189,6 +189,10 @@ def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
         outcome = tree.where(
             going(last), _Outcome(x, y, status, last.steps + _BETWEEN_CHECKS), last
         )
+        # A side that moves only by rounding tips the weight until the other's step amplifies that.
+        lopsided = jnp.where(state.weight < 1, _is_still(y, last.y), _is_still(x, last.x))
+        relaxed = halpern.begin(x, y, jnp.sqrt(state.weight))._replace(total=state.total)
+        state = tree.where(lopsided & (jnp.abs(jnp.log(state.weight)) > 3), relaxed, state)
         found = program.descends(x - last.x, y) | program.descends(x, y)
         return tree.where(found, fresh, state), bottomless | found, outcome
 
@@ -203,3 +207,7 @@ def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
 
 def _squared_norms(move: tuple) -> tuple:
     return tuple(tree.vdot(part, part) for part in move)
+
+
+def _is_still(new: Array, old: Array) -> Array:
+    return tree.norm(new - old) < 64 * tree.eps(new) * tree.norm(new)

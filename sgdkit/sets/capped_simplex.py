@@ -1,5 +1,6 @@
 """The simplex with an upper bound on each entry."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -60,6 +61,9 @@ class CappedSimplex(RadialSet):
         def point(u: Array, t: Array) -> Array:
             return jnp.clip((u - t[..., None]) / h, 0, cap)
 
+        def missing(u: Array, t: Array) -> Array:
+            return radius - point(u, t).sum(-1)
+
         reach, fixed = lax.stop_gradient(((cap * h).max(-1), u))
 
         def too_wide(ends: tuple[Array, Array]) -> Array:
@@ -77,9 +81,7 @@ class CappedSimplex(RadialSet):
         width = high - low + reach
         for _ in range(2):
             u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])
-            high = increasing_root(
-                lambda t, u=u: radius - point(u, t).sum(-1), -width, width, 0 * width
-            )  # type: ignore[misc]
+            high = increasing_root(functools.partial(missing, u), -width, width, 0 * width)
         x = point(u, high)
         return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 

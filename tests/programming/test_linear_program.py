@@ -57,3 +57,10 @@ def test_bounds_alone_and_a_proven_gap():
 def test_a_mismatch_is_named():
     with pytest.raises(ValueError, match="G needs a row for each entry of h"):
         linear_program([1, 1], [[1, 1]], [1, 2])
+
+
+def test_no_scenario_of_many_holds_up_the_batch():
+    omega = np.random.default_rng(0).uniform([1, 1 / 3], [5, 1], (10_000, 2))
+    G = -np.stack([omega, np.ones_like(omega)], 2)
+    solutions = jax.vmap(lambda G: linear_program([1, 1], G, [-10, -5], steps=2000))(G)
+    assert (solutions.status == sk.Status.CONVERGED).all()
