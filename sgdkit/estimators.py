@@ -28,14 +28,21 @@ _DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class _Linear(BaseEstimator):
-    loss: Any
-    penalty: Any
-    constraint: Any
-    fit_intercept: bool
-    method: Any
-    tol: float | None
-    max_steps: int | None
-    random_state: Any
+    def __init__(
+        self,
+        loss: Any = None,
+        penalty: Any = "l2",
+        constraint: Any = None,
+        *,
+        fit_intercept: bool = True,
+        method: Any = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.loss, self.penalty, self.constraint = loss, penalty, constraint
+        self.fit_intercept, self.method, self.tol = fit_intercept, method, tol
+        self.max_steps, self.random_state = max_steps, random_state
 
     def _solve(self, X: Any, y: np.ndarray, weights: Any, loss: Any) -> tuple:
         """The coefficients with one row for each output, and the intercepts."""
@@ -119,22 +126,6 @@ class LinearRegressor(RegressorMixin, _Linear):
     [7.]
     """
 
-    def __init__(
-        self,
-        loss: Any = None,
-        penalty: Any = "l2",
-        constraint: Any = None,
-        *,
-        fit_intercept: bool = True,
-        method: Any = None,
-        tol: float | None = None,
-        max_steps: int | None = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.loss, self.penalty, self.constraint = loss, penalty, constraint
-        self.fit_intercept, self.method, self.tol = fit_intercept, method, tol
-        self.max_steps, self.random_state = max_steps, random_state
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`."""
         X, y = validate_data(self, X, y, y_numeric=True, **_DATA)
@@ -178,9 +169,17 @@ class LinearClassifier(ClassifierMixin, _Linear):
         max_steps: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.loss, self.penalty, self.constraint = loss, penalty, constraint
-        self.fit_intercept, self.method, self.tol = fit_intercept, method, tol
-        self.class_weight, self.max_steps, self.random_state = class_weight, max_steps, random_state
+        super().__init__(
+            loss,
+            penalty,
+            constraint,
+            fit_intercept=fit_intercept,
+            method=method,
+            tol=tol,
+            max_steps=max_steps,
+            random_state=random_state,
+        )
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and labels of any kind."""

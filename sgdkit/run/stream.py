@@ -88,8 +88,13 @@ def solve_stream(
         raise ValueError(
             "data is an iterator, good for one pass. For epochs or evaluate, give arrays or a list."
         )
-    if arrays and isinstance(loss, Loss) and loss._task != "regression":
-        problem.setdefault("classes", _classes(data[1]))
+    if (
+        arrays
+        and isinstance(loss, Loss)
+        and loss._task != "regression"
+        and "classes" not in problem
+    ):
+        problem["classes"] = _classes(data[1])
 
     def source(epochs: int, seed: int | None) -> Iterator[tuple[Examples, Chunk]]:
         if arrays:
