@@ -19,7 +19,8 @@ def sum_over_rows(fn: Callable[[Tree, Array | None], Tree], data: Tree, size: in
     if n <= size:
         return fn(data, None)
     count = -(-n // size)
-    size = -(-n // count)
+    grain = 512 if size > 2048 else 1  # so that `fn` can cut a long chunk into equal blocks
+    size = min(-(-n // (count * grain)) * grain, size)
 
     def part(index: Any) -> Tree:
         start = jnp.minimum(index * size, n - size)

@@ -5,6 +5,10 @@ import warnings
 import jax
 import jaxlib
 
+# Whether XLA:CPU is slow on tall arrays of a few columns. It then sums each row faster as a
+# product with ones, and forms AᵀA faster as a batch of short products.
+SLOW_WHEN_NARROW = jax.__version_info__ >= (0, 11)
+
 _FAULTS = {
     "0.10.2": "silently computes wrong values on the CPU for some vmapped matrix products",
     "0.11.1": "takes quadratic time in a scan that stacks small outputs",

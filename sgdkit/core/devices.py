@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sgdkit.core import checks
+from sgdkit.core.control import under_jit
 from sgdkit.core.tree import Tree
 
 AXIS = "sgdkit"
@@ -67,3 +69,15 @@ def from_each_process(numbers: Any, mesh: Mesh | None) -> np.ndarray:
     return np.ascontiguousarray(multihost_utils.process_allgather(numbers.view(np.uint32))).view(
         np.float64
     )
+
+
+def copy_in(array: Any) -> jax.Array:
+    """`jnp.asarray`, with one copy in place of two: the CPU backend adopts an aligned buffer."""
+    plain = isinstance(array, np.ndarray) and array.dtype.kind in "biuf"
+    if not plain or array.nbytes < 2**20 or jax.default_backend() != "cpu" or under_jit():
+        return jnp.asarray(array)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+    room = np.empty(array.size * dtype.itemsize + 64, np.uint8)
+    aligned = np.ndarray(array.shape, dtype, room, -room.ctypes.data % 64)
+    aligned[...] = array
+    return jax.device_put(aligned)

@@ -39,13 +39,9 @@ def _first_order(problem: Problem) -> Method:
 
 def _hessian_is_cheap(problem: LinearModel, size: int, passes: float) -> bool:
     """Whether forming and factoring it takes no time to speak of, or at most that many passes."""
-    products = problem.size * size**2 + size**3 * (1 if _is_plain(problem) else 8)
+    products = problem.size * size**2 + size**3 * (1 if problem._plain else 8)
     one_pass = 8 * problem._cost(problem._shapes, "full")
     return size <= 2048 and products <= max(3e8, passes * one_pass)
-
-
-def _is_plain(problem: LinearModel) -> bool:
-    return problem.constraint is None and (problem.penalty is None or problem.penalty._smooth)
 
 
 def _smooth(problem: Any, size: int) -> tuple[Method, str]:
@@ -59,17 +55,18 @@ def _smooth(problem: Any, size: int) -> tuple[Method, str]:
         columns = min(max(problem.size + 16, 64), 256 if classes == 1 else max(768 // classes, 16))
         if problem.size * columns <= max(4 * problem._design.entries, 2**22):
             return WorkingSet(size=columns), "a smooth loss, many columns and an ℓ1 penalty"
-    if _hessian_is_cheap(problem, size, 8 if _is_plain(problem) else 40):
+    if _hessian_is_cheap(problem, size, 8 if problem._plain else 40):
         return Newton(), "a smooth loss with few parameters"
-    if _is_plain(problem):
+    if problem._plain:
         return LBFGS(), "a smooth objective with many parameters"
     return _first_order(problem), "a smooth loss with many parameters and a prox"
 
 
 def _kinked(problem: Any, size: int) -> tuple[Method, str]:
     # First-order methods are slow at a kink, so a Hessian may cost more here.
-    if _hessian_is_cheap(problem, size, 40 if sdca.fits(problem) else 200):
+    if _hessian_is_cheap(problem, size, 8 if sdca.fits(problem) else 200):
         return InteriorPoint(), "a loss with kinks and few parameters"
     if sdca.fits(problem):
-        return sdca.SDCA(reshuffle=True), "a loss with kinks, many parameters and an ℓ2 penalty"
+        method = sdca.SDCA(reshuffle=True, shrinking=problem._mesh is None)
+        return method, "a loss with kinks, many parameters and an ℓ2 penalty"
     return PrimalDual(), "a loss with kinks and many parameters"

@@ -3,15 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from sgdkit.core import checks, tree
 from sgdkit.core.chunks import along_rows
-from sgdkit.core.control import anywhere
 from sgdkit.core.module import static
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.methods.base import Method, Plan, State, check_linear
+from sgdkit.methods.line_search import line_minimum
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Facts
 
@@ -46,8 +46,7 @@ class LBFGS(Method):
         self._set(memory=checks.integer("memory", self.memory))
 
     def _check(self, problem: Problem, x0: Tree) -> None:
-        smooth = problem._smooth and (problem.penalty is None or problem.penalty._smooth)
-        fits = hasattr(problem, "A") and smooth and problem.constraint is None
+        fits = hasattr(problem, "A") and problem._smooth and problem._plain
         check_linear(self, problem, fits, "a smooth loss and penalty, and no constraint")
 
     def _init(self, facts: Facts, state: State) -> State:
@@ -81,7 +80,7 @@ class LBFGS(Method):
         slot = (state.count.low % self.memory).astype(jnp.int32)
         direction = tree.unravel(_direction(problem, x, memory, slot), x)
         dz = problem._scores(direction, problem._design, HIGHEST)
-        rate = _line_minimum(problem, x, direction, memory.z, dz, self._rate(state))
+        rate = line_minimum(problem, x, direction, memory.z, dz, self._rate(state))
         x, z = tree.add_scaled(x, rate, direction), memory.z + rate * dz
         g = _gradient(problem, x, z)
         move, change = rate * tree.ravel(direction), g - memory.gradient
@@ -151,34 +150,3 @@ def _direction(problem: Any, x: Tree, memory: Memory, oldest: Array) -> Array:
     return -(r + combine(b, memory.moves))
 
 
-def _line_minimum(problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Array) -> Array:
-    """Newton's method on the slope along the line, kept inside a bracket. Values would cancel."""
-    loss, b = problem.loss, problem.b
-    linear = tree.vdot(problem._with_penalty(tree.zeros(x), x), d)
-    quadratic = tree.vdot(problem._with_penalty(tree.zeros(x), d), d)
-
-    def along(values: Array) -> Array:
-        return problem._mean((values * dz).reshape(len(z), -1).sum(1))
-
-    def slope_at(t: Array) -> Array:
-        return along(loss._grad(z + t * dz, b)) + linear + t * quadratic
-
-    start = slope_at(jnp.zeros_like(first))
-
-    def refine(carry: tuple) -> tuple:
-        t, low, high, going, count = carry
-        slope = jnp.nan_to_num(slope_at(t), nan=jnp.inf)
-        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
-        newton = t - slope / (along(loss._bend(z + t * dz, b, dz)) + quadratic)
-        # An exponential loss makes Newton creep back from an overshoot.
-        trusted = (newton > low) & (newton < jnp.minimum(high, 16 * t)) & (slope < -100 * start)
-        close = jnp.abs(slope) <= -0.1 * start
-        fallback = jnp.where(
-            jnp.isinf(high), 16 * t, jnp.where(low > 0, (low + high) / 2, high / 8)
-        )
-        new = jnp.where(trusted, newton, jnp.where(close, t, fallback))
-        return jnp.where(going, new, t), low, high, going & ~close, count + 1
-
-    carry = first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), start < 0, 0
-    t, low, _, going, _ = lax.while_loop(lambda c: anywhere(c[3]) & (c[4] < 30), refine, carry)
-    return jnp.where(start < 0, jnp.where(going, low, t), 0 * start)

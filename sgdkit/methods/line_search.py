@@ -1,4 +1,4 @@
-"""The backtracking that gradient descent and FISTA share."""
+"""Line searches: backtracking on a prox step, and the minimum along a line of a linear model."""
 
 from typing import Any
 
@@ -75,3 +75,36 @@ def prox_step(
         return backtrack(problem, y, trial, scale)
     g, rate = method._gradient_and_rate(problem, state._replace(point=y), None)
     return descend(problem, y, rate, g), rate
+
+
+def line_minimum(problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Array) -> Array:
+    """Newton's method on the slope along the line, kept inside a bracket. Values would cancel."""
+    loss, b = problem.loss, problem.b
+    linear = tree.vdot(problem._with_penalty(tree.zeros(x), x), d)
+    quadratic = tree.vdot(problem._with_penalty(tree.zeros(x), d), d)
+
+    def along(values: Array) -> Array:
+        return problem._mean((values * dz).reshape(len(z), -1).sum(1))
+
+    def slope_at(t: Array) -> Array:
+        return along(loss._grad(z + t * dz, b)) + linear + t * quadratic
+
+    start = slope_at(jnp.zeros_like(first))
+
+    def refine(carry: tuple) -> tuple:
+        t, low, high, going, count = carry
+        slope = jnp.nan_to_num(slope_at(t), nan=jnp.inf)
+        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
+        newton = t - slope / (along(loss._bend(z + t * dz, b, dz)) + quadratic)
+        # An exponential loss makes Newton creep back from an overshoot.
+        trusted = (newton > low) & (newton < jnp.minimum(high, 16 * t)) & (slope < -100 * start)
+        close = jnp.abs(slope) <= -0.1 * start
+        fallback = jnp.where(
+            jnp.isinf(high), 16 * t, jnp.where(low > 0, (low + high) / 2, high / 8)
+        )
+        new = jnp.where(trusted, newton, jnp.where(close, t, fallback))
+        return jnp.where(going, new, t), low, high, going & ~close, count + 1
+
+    carry = first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), start < 0, 0
+    t, low, _, going, _ = lax.while_loop(lambda c: anywhere(c[3]) & (c[4] < 30), refine, carry)
+    return jnp.where(start < 0, jnp.where(going, low, t), 0 * start)

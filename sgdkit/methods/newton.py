@@ -9,6 +9,7 @@ from sgdkit.core import tree
 from sgdkit.core.control import anywhere
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.methods.base import Method, Plan, State
+from sgdkit.methods.line_search import line_minimum
 from sgdkit.problems.base import Problem
 from sgdkit.problems.constants import Facts
 from sgdkit.problems.linear import LinearModel
@@ -18,8 +19,9 @@ from sgdkit.problems.quadratic import minimize_model
 class Newton(Method):
     """u = argmin over the set of ⟨∇f, u⟩ + r(u) + ½‖u − x‖²_H with H = ∇²f; x ← x + α(u − x).
 
-    α starts at `step_size`, by default 1, and is halved until the objective falls enough. A step
-    costs about n d² + d³, and no scaling of the columns slows it. Lee, Sun and Saunders (2014).
+    α starts at `step_size` and is halved until the objective falls enough. The default is 1, or up
+    to 4 where a linear model with no set or kink gains by it. A step costs about n d² + d³, and no
+    scaling of the columns slows it. Lee, Sun and Saunders (2014).
 
     >>> problem = sk.LinearModel([[1e-3], [2e-3]], [1.0, 2.0], sk.losses.Squared())
     >>> print(sk.solve(problem, sk.Newton(), steps=1).x.round())
@@ -39,12 +41,15 @@ class Newton(Method):
         return state._replace(memory=(facts.problem._terms(state.x, None),) if linear else None)
 
     def _step(self, problem: Any, state: State, batch: Any) -> State:
-        x, line, memory = state.x, None, None
+        x, line, memory, first = state.x, None, None, self._rate(state).clip(max=1)
         target, decrease, move = minimize_model(problem, x, problem._quadratic(x), 1e-3)
         if isinstance(problem, LinearModel):
             z, dz = line = [problem._scores(v, problem._design, HIGHEST) for v in (x, move)]
             memory = (problem.loss._grad(z, problem.b) + problem.loss._bend(z, problem.b, dz),)
-        rate = search(problem, x, target, decrease, self._rate(state).clip(max=1), line)
+            if self.step_size is None and problem._plain:
+                best = line_minimum(problem, x, move, z, dz, first)
+                first = jnp.where(best > 1.05, best.clip(max=4), first)
+        rate = search(problem, x, target, decrease, first, line)
         new = tree.where(rate == 1, target, tree.blend(x, target, rate))
         return state._replace(point=new, memory=memory, step_size=rate)
 

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core import tree
 from sgdkit.core.chunks import masked, take, weighted
+from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Plan, State, Stochastic, check_linear
@@ -25,7 +26,8 @@ class Memory(NamedTuple):
     threshold: Array | None
     gain: Array  # 1/(nμ)
     reach: Array  # the squared size of the intercept's stand-in column
-    left: Array
+    left: Array  # the steps until the next refresh
+    awake: tuple[Array, Array] | None  # with shrinking: the examples to visit, and how many
 
 
 class DualState(State):
@@ -50,13 +52,16 @@ class SDCA(Stochastic):
     For a `LinearModel` with a `SquaredL2` or `ElasticNet` penalty and no set. It needs no tuning,
     takes kinks, and on sparse data touches only the row's entries. It starts from θ = 0, whatever
     `x0` is. An intercept is met by an augmented Lagrangian. `step_size` scales each move, and is by
-    default 1. Shalev-Shwartz and Zhang (2013).
+    default 1. With `shrinking` it skips, for an epoch at a time, the examples whose θᵢ rests on a
+    bound, which makes an SVM many times faster. Shalev-Shwartz and Zhang (2013).
 
     >>> problem = sk.LinearModel([[2.0], [-2.0]], [1, -1], sk.losses.Hinge(),
     ...                          penalty=sk.penalties.SquaredL2(0.1))
     >>> print(sk.solve(problem, sk.SDCA()).x)
     [0.5]
     """
+
+    shrinking: bool = static(default=False, kw_only=True)
 
     def _check(self, problem: Any, x0: Tree) -> None:
         check_linear(
@@ -68,6 +73,8 @@ class SDCA(Stochastic):
         )
         if self.batch_size == "full":
             raise ValueError('SDCA needs an integer batch_size, not "full". Use sk.PrimalDual().')
+        if self.shrinking and problem._mesh is not None:
+            raise ValueError("shrinking needs all the rows on one device. Pass shrinking=False.")
 
     def _init(self, facts: Facts, state: State) -> State:
         problem, (l1, l2) = facts.problem, tree.astype(facts.problem.penalty._parts(), facts.dtype)
@@ -84,7 +91,9 @@ class SDCA(Stochastic):
             jnp.zeros((problem.size, *facts.coef.shape[1:]), gain.dtype), self.batch_size
         )
         inertia = jnp.maximum(inertia, tree.eps(gain) ** 2)
-        memory = Memory(duals, inertia, None if l1 is None else l1 / l2, gain, reach, jnp.int32(0))
+        threshold, left = None if l1 is None else l1 / l2, jnp.int32(0)
+        awake = (jnp.zeros(problem.size, jnp.int32), left) if self.shrinking else None
+        memory = Memory(duals, inertia, threshold, gain, reach, left, awake)
         point = zero._replace(intercept=state.x.intercept) if problem.intercept else zero
         return DualState(**{**vars(state), "point": point, "memory": memory})
 
@@ -98,13 +107,17 @@ class SDCA(Stochastic):
         point = problem._pull(problem._design, -memory.gain * theta)
         if problem.intercept:
             point = point._replace(intercept=state.point.intercept + memory.reach * point.intercept)
-        left = jnp.int32(
-            min(self._check_every(problem, point) * (1 if problem.intercept else 4), 2**30)
-        )
-        return state._replace(point=point, memory=memory._replace(left=left))
+        epochs = 2 if problem.intercept else 1 if self.shrinking else 8
+        left = jnp.int32(min(epochs * -(-problem.size // self.batch_size), 2**30))
+        state = state._replace(point=point, memory=memory._replace(left=left))
+        awake = _awake(problem, state) if self.shrinking else None
+        return state._replace(memory=state.memory._replace(awake=awake))
 
     def _step(self, problem: Any, state: State, batch: Any) -> State:
-        memory, (rows, b, weights) = state.memory, problem._batch(batch)
+        memory = state.memory
+        if memory.awake is not None:
+            batch = take(memory.awake[0], lax.rem(batch, memory.awake[1]))
+        rows, b, weights = problem._batch(batch)
         shrink = (
             (lambda v: v)
             if memory.threshold is None
@@ -138,6 +151,14 @@ class SDCA(Stochastic):
 
     def _check_every(self, problem: Any, x: Tree) -> int:
         return 2 * -(-problem.size // self.batch_size)
+
+
+def _awake(problem: Any, state: State) -> tuple[Array, Array]:
+    """The examples whose θ would move now, and how many they are."""
+    theta, z = state.memory.duals.written(), problem._scores(state.x, problem._design)
+    new = problem.loss._ascend(theta, z, problem.b, state.memory.inertia)
+    awake = (new != theta).reshape(len(z), -1).any(1)
+    return jnp.flatnonzero(awake, size=len(z)).astype(jnp.int32), awake.sum(dtype=jnp.int32).clip(1)
 
 
 def fits(problem: Any) -> bool:

@@ -104,6 +104,11 @@ class Problem(Module):
         return prox(self.penalty, self.constraint, coef, step)
 
     @property
+    def _plain(self) -> bool:
+        """Whether there is no set, and no penalty with a kink."""
+        return self.constraint is None and (self.penalty is None or self.penalty._smooth)
+
+    @property
     def _diagonal_prox(self) -> bool:
         """Whether the prox takes a different step in each coordinate."""
         separable = self.penalty is None or self.penalty._separable

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, devices, tree
 from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss, Poisson
 
@@ -18,7 +18,7 @@ def on_device(data: Tree) -> Tree:
     def put(leaf: Any) -> Any:
         if hasattr(leaf, "to_numpy"):
             leaf = leaf.to_numpy()
-        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+        return devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf
 
     return jax.tree.map(put, data)
 
@@ -110,6 +110,10 @@ def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarra
                 isinstance(label, float) and np.isfinite(label)
             ):
                 checks.refuse_row("b", row, label)
+    if classes is None and b.dtype.kind in "biuf":  # Two numeric classes need no sort.
+        low, high = b.min(), b.max()
+        if low < high and ((positive := b == high) | (b == low)).all():
+            return positive.astype(np.int8), (low.item(), high.item())
     known = np.unique(b) if classes is None else np.asarray(classes)
     codes = np.minimum(np.searchsorted(known, b), len(known) - 1)
     if (known[codes] != b).any():

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core.chunks import masked, sum_over_rows, take
+from sgdkit.core.compat import SLOW_WHEN_NARROW
 from sgdkit.core.module import Module
 from sgdkit.core.tree import HIGHEST
 
@@ -14,6 +15,17 @@ def transposed_product(A: Array, B: Array, precision: Any = HIGHEST) -> Array:
     """AᵀB."""
     A, B = (B, A) if B.ndim == 1 else (A, B)
     return lax.dot_general(A, B, (((0,), (0,)), ((), ())), precision=precision)
+
+
+def _in_blocks(A: Array, B: Array, length: int, precision: Any = HIGHEST) -> Array:
+    """AᵀB as a batch of products over `length` rows each, which the cores can share."""
+    A, B = (v.reshape(-1, length, *v.shape[1:]) for v in ((B, A) if B.ndim == 1 else (A, B)))
+    return lax.dot_general(A, B, (((1,), (1,)), ((0,), (0,))), precision=precision).sum(0)
+
+
+def _block_length(n: int, longest: int) -> int | None:
+    """A length that cuts `n` rows into a few equal blocks."""
+    return next((n // k for k in range(max(-(-n // longest), 2), 33) if n % k == 0), None)
 
 
 class Dense(Module):
@@ -42,6 +54,8 @@ class Dense(Module):
     def rmatvec(self, theta: Array) -> Array:
         if len(self.matrix) == 1:
             return self.matrix[0] * theta[0] if theta.ndim == 1 else self.matrix.T * theta
+        if len(theta) > 1024 and (length := _block_length(len(theta), 1024)):
+            return _in_blocks(self.matrix, theta, length, None)
         return transposed_product(self.matrix, theta, None)
 
     def add_to(self, g: Array, theta: Array) -> Array:
@@ -57,6 +71,8 @@ class Dense(Module):
         return sum_over_rows(part, (self.matrix, per_row), size)
 
     def precise_rmatvec(self, theta: Array) -> Array:
+        if len(theta) > 1024 and (length := _block_length(len(theta), 1024)):
+            return _in_blocks(self.matrix, theta, length)
         return self._sum(transposed_product, theta, 1024)
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
@@ -64,9 +80,13 @@ class Dense(Module):
 
         def part(rows: Array, weights: Array) -> Array:
             rows = extended(rows, centre)
+            if narrow and len(rows) % 512 == 0:
+                rows = rows * jnp.sqrt(jnp.maximum(weights, 0))[:, None]
+                return _in_blocks(rows, rows, 512)
             return transposed_product(rows * weights[:, None], rows)
 
-        return self._sum(part, weights)
+        narrow = SLOW_WHEN_NARROW and self.shape[1] <= 64 and self.shape[0] > 8192
+        return self._sum(part, weights, 8192 if narrow else 2048)
 
     def class_gram(self, p: Array, centre: Array | None = None) -> Array:
         """Σ (aᵢ ⊗ pᵢ)(aᵢ ⊗ pᵢ)ᵀ."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, devices, tree
 from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.module import static
 from sgdkit.core.tree import HIGHEST, Number, Tree
@@ -301,4 +301,4 @@ def _features(A: Any) -> Any:
     if is_sparse(A):
         return as_sparse(A)
     checks.finite_rows("A", A)
-    return jnp.asarray(A)
+    return devices.copy_in(A)

@@ -44,7 +44,7 @@ def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> Mi
 
     with jax.default_matmul_precision("highest"):
         g, H = model.gradient, model.hessian
-        if problem.constraint is None and (problem.penalty is None or problem.penalty._smooth):
+        if problem._plain:
             slope, curvature = jax.jvp(jax.grad(penalty), (start,), (jnp.ones_like(start),))
             move = -solve_positive(H + jnp.diag(curvature), g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, tree
-from sgdkit.core.chunks import along_rows, masked, sum_over_rows, take
+from sgdkit.core import checks, devices, tree
+from sgdkit.core.chunks import along_rows, masked, sum_over_rows, take, weighted
+from sgdkit.core.compat import SLOW_WHEN_NARROW
 from sgdkit.core.control import least
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
@@ -42,7 +43,9 @@ class Pieces(Module):
 
     def dot(self, gathered: Array, z: Array) -> Array:
         """Add to `z` the products with the parameters gathered at `columns`."""
-        sums = (along_rows(self.values, gathered) * gathered).sum(1)
+        return self._add(z, weighted(gathered, self.values).sum(1))
+
+    def _add(self, z: Array, sums: Any) -> Array:
         return z + sums if self.owners is None else add_at(z, self.owners, sums)
 
     def outer(self, theta: Array) -> Array:
@@ -110,7 +113,11 @@ class Sparse(Pieces):
         return Rows(self, indices)
 
     def matvec(self, x: Array, precision: Any = None) -> Array:
-        return self.dot(take(x, self.columns), jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype))
+        z, width = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype), self.values.shape[1]
+        if not (SLOW_WHEN_NARROW and width <= 16 and x.ndim == 1):
+            return self.dot(take(x, self.columns), z)
+        terms, ones = self.values * take(x, self.columns), jnp.ones(width, x.dtype)
+        return self._add(z, jnp.matmul(terms, ones, precision=tree.HIGHEST))
 
     def rmatvec(self, theta: Array) -> Array:
         def part(rows: tuple, fresh: Array | None) -> Array:
@@ -228,8 +235,8 @@ def _from_csr(A: Any) -> Sparse:
         columns, values = padded
     ragged = starts[-1] > len(lengths)
     return Sparse(
-        jnp.asarray(columns.reshape(-1, width)),
-        jnp.asarray(values.reshape(-1, width)),
+        devices.copy_in(columns.reshape(-1, width)),
+        devices.copy_in(values.reshape(-1, width)),
         jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), counts)) if ragged else None,
         jnp.asarray(starts.astype(np.int32)) if ragged else None,
         tuple(A.shape),

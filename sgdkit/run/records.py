@@ -10,7 +10,7 @@ def for_history(steps: int, step_cost: float, value_cost: float, records: int | 
     """Counts spaced evenly on a log scale, by default as many as cost a tenth of the run."""
     if records is None:
         affordable = max(0.1 * steps * step_cost, _FREE) / value_cost
-        records = int(np.clip(affordable, 2, 64))
+        records = int(np.clip(affordable, 1, 64))
     records = min(records, steps)
     first = min(max(1.0, value_cost / step_cost), steps / records)
     ideal = (
