@@ -158,7 +158,8 @@ def _awake(problem: Any, state: State) -> tuple[Array, Array]:
     theta, z = state.memory.duals.written(), problem._scores(state.x, problem._design)
     new = problem.loss._ascend(theta, z, problem.b, state.memory.inertia)
     awake = (new != theta).reshape(len(z), -1).any(1)
-    return jnp.flatnonzero(awake, size=len(z)).astype(jnp.int32), awake.sum(dtype=jnp.int32).clip(1)
+    ends, rows = jnp.cumsum(awake, dtype=jnp.int32), jnp.arange(len(z), dtype=jnp.int32)
+    return rows.at[jnp.where(awake, ends - 1, len(z))].set(rows, mode="drop"), ends[-1].clip(1)
 
 
 def fits(problem: Any) -> bool:

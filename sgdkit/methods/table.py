@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core.chunks import masked, take
+from sgdkit.core.control import anywhere
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
 from sgdkit.problems.sparse import set_at
@@ -23,9 +24,14 @@ class Table(Module):
         return Table(entries, rows, jax.tree.map(lambda leaf: take(leaf, rows), entries))
 
     def written(self) -> Tree:
-        return jax.tree.map(
-            lambda leaf, new: set_at(leaf, self.rows, new), self.entries, self.waiting
-        )
+        def write(entries: Tree) -> Tree:
+            return jax.tree.map(lambda old, new: set_at(old, self.rows, new), entries, self.waiting)
+
+        if len(self.rows) > 1:
+            return write(self.entries)
+        # XLA would repeat a one-row write inside each reader, on a copy. It cannot enter a loop.
+        start = anywhere(self.rows >= 0), self.entries
+        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), write(c[1])), start)[1]
 
     def exchange(self, batch: Array, new: Tree) -> tuple["Table", Tree, Tree]:
         """The table with `new`; each row's change; and that with repeated rows counted once."""

@@ -56,12 +56,29 @@ def _filling(signed: bool) -> float:
 
 
 def _size(u: Array, signed: bool) -> Array:
-    """Taken inside each pass, where it is free; beforehand it would be a pass of its own."""
     return u if signed else jnp.abs(u)
 
 
-def _mass_and_slope(u: Array, w: Array | None, t: Threshold) -> tuple[Array, Array]:
-    above = (u - t.high[..., None, None]) - t.low[..., None, None]
+def _peaks(blocks: Array, signed: bool) -> Array:
+    """The largest size at each position in a block, or NaN.
+
+    It is taken over integers in the order of the floats, which XLA:CPU does in one quick pass.
+    """
+    integer = np.dtype(f"int{8 * blocks.dtype.itemsize}")
+    top = np.iinfo(integer).max
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ top, bits)
+
+    bits = lax.bitcast_convert_type(blocks, integer)
+    bits = jnp.where(jnp.isnan(blocks), top, flipped(bits)) if signed else bits & top
+    return lax.bitcast_convert_type(flipped(bits.max(-2)), blocks.dtype)
+
+
+def _mass_and_slope(u: Array, w: Array | None, t: Threshold, signed: bool) -> tuple[Array, Array]:
+    high, low = t.high[..., None, None], t.low[..., None, None]
+    # |u| − high, in a form that XLA cannot lift out of the loop as a pass of its own.
+    above = (u - high if signed else jnp.maximum(u - high, -high - u)) - low
     active = above > 0
     if w is not None:
         return tuple(jnp.where(active, term, 0).sum(-1).sum(-1) for term in (w * above, w))  # type: ignore[return-value]
@@ -81,7 +98,7 @@ def _newton(u: Array, w: Array | None, radius: Array, t: Threshold, signed: bool
 
     def one_pass(carry: tuple) -> tuple:
         t, last_error, active, passes = carry
-        mass, slope = _mass_and_slope(_size(u, signed), w, t)
+        mass, slope = _mass_and_slope(u, w, t, signed)
         error = jnp.abs(mass - radius)
         # A slope of 0 means that rounding took t past every entry; step back by the radius.
         move = (mass - radius) / jnp.where(slope > 0, slope, 1 if w is None else w.max((-2, -1)))
@@ -101,10 +118,9 @@ def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     """The threshold of a subset of the entries, which is never above that of all of them."""
     if w is None and u.shape[-1] >= 512:
         blocks = _blocks(u, _filling(signed), min(u.shape[-1] // 12, 4096))
-        return _solve(_size(blocks, signed).max(-2), None, radius, signed)
-    u = _size(u, signed)
-    top = u.max(-1)
-    weight = 1 if w is None else jnp.where(u == top[..., None], w, 0).max(-1)
+        return _solve(_peaks(blocks, signed), None, radius, signed)
+    top = u.max(-1) if signed else jnp.maximum(u.max(-1), -u.min(-1))
+    weight = 1 if w is None else jnp.where(_size(u, signed) == top[..., None], w, 0).max(-1)
     t = Threshold(top, -radius / weight)
     return t if signed else t.at_least(0.0)
 
