@@ -19,7 +19,7 @@ for mirror, initial in [
     (sk.mirrors.Entropy(), np.sqrt(2 * np.log(3000)) / in_linf),
     (sk.mirrors.PNorm(), np.sqrt(np.log(6000)) / (np.e * in_linf)),
 ]:
-    method = sk.MirrorDescent(sk.schedules.InverseSqrt(initial), mirror, "full")
+    method = sk.MirrorDescent(sk.schedules.InverseSqrt(initial), mirror, batch_size="full")
     solution = sk.solve(problem, method, steps=size(2000), output="best", records=64)
     sk.plot.convergence(solution, ax, optimum=optimum, label=type(mirror).__name__)
     print(f"{type(mirror).__name__}: gap {solution.value:.3g}")

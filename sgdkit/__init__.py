@@ -1,17 +1,9 @@
 """Stochastic and constrained convex optimisation on JAX."""
 
-from sgdkit import (
-    losses,
-    mirrors,
-    online,
-    penalties,
-    plot,
-    programming,
-    schedules,
-    sets,
-    theory,
-    transforms,
-)
+import importlib as _importlib
+import typing as _typing
+
+from sgdkit import losses, mirrors, penalties, schedules, sets
 from sgdkit.core.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.methods.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.adagrad import AdaGrad
@@ -26,7 +18,6 @@ from sgdkit.methods.interior_point import InteriorPoint
 from sgdkit.methods.lbfgs import LBFGS
 from sgdkit.methods.mirror_descent import ExponentiatedGradient, MirrorDescent
 from sgdkit.methods.newton import Newton
-from sgdkit.methods.optax_method import Optax
 from sgdkit.methods.primal_dual import PrimalDual
 from sgdkit.methods.saga import SAGA
 from sgdkit.methods.sdca import SDCA
@@ -48,6 +39,10 @@ from sgdkit.run.stopping import Status
 from sgdkit.run.stream import solve_stream
 from sgdkit.run.sweep import sweep
 from sgdkit.run.sweep_result import Sweep
+
+if _typing.TYPE_CHECKING:
+    from sgdkit import online, plot, programming, theory, transforms
+    from sgdkit.methods.optax_method import Optax
 
 __version__ = "0.1.0"
 
@@ -103,3 +98,16 @@ __all__ = [
 ]
 
 _warn_of_faulty_jax()
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Import the parts that many programs never use, and optax with them, at their first use."""
+    if name == "Optax":
+        return _importlib.import_module("sgdkit.methods.optax_method").Optax
+    if name in __all__:
+        return _importlib.import_module(f"sgdkit.{name}")
+    raise AttributeError(f"module 'sgdkit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -56,7 +56,9 @@ class _Linear(BaseEstimator):
         seed = int(check_random_state(self.random_state).randint(2**31))
         # scikit-learn's users expect float64 data to be solved in float64.
         with jax.enable_x64(X.dtype == np.float64):
-            problem = LinearModel(X, y, loss, self.fit_intercept, weights, penalty, self.constraint)
+            problem = LinearModel(
+                X, y, loss, self.fit_intercept, weights, penalty=penalty, constraint=self.constraint
+            )
             tol = 1e-11 if X.dtype == np.float64 and problem._smooth else 1e-4
             tol = tol if self.tol is None else self.tol
             solution = solve(problem, self.method, tol=tol, steps=self.max_steps, seed=seed)

@@ -73,10 +73,3 @@ def contraction(curvatures: tuple[Array, Array], rate: Array) -> Array:
     """1 − μα, where the prox of an ℓ2 penalty shortens α as if the penalty were part of L."""
     mu, in_prox = curvatures
     return jnp.maximum(1 - mu * rate / (1 + rate * in_prox), 0)
-
-
-def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
-    """Kahan's sum, so that a total of many terms keeps growing in float32."""
-    term = tree.map(jnp.add, lost, term)
-    new = tree.map(jnp.add, total, term)
-    return new, tree.map(lambda term, new, old: term - (new - old), term, new, total)

@@ -23,6 +23,13 @@ class Mirror(Module):
 
     For your own, subclass this and write `to_dual` and `to_primal`; `sk.AdaGradNorm` also calls
     `dual_norm`.
+
+    >>> class Steep(sk.mirrors.Mirror):  # h = ‖x‖²
+    ...     def to_dual(self, x): return 2 * x
+    ...     def to_primal(self, theta, constraint=None): return theta / 2
+    >>> method = sk.MirrorDescent(1.0, Steep())
+    >>> print(sk.solve(sk.Objective(jnp.sum), method, x0=0.0, steps=1, output="last").x)
+    -0.5
     """
 
     def to_dual(self, x: Tree) -> Tree:

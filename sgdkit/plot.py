@@ -189,7 +189,7 @@ def path(result: Path, ax: Any = None, *, names: Any = None) -> Any:
 
     >>> problem = sk.LinearModel(jnp.eye(2), [4.0, 2.0], sk.losses.Squared(),
     ...                          penalty=sk.penalties.L1(1.0))
-    >>> len(sk.plot.path(sk.path(problem, 5)).lines)
+    >>> len(sk.plot.path(sk.path(problem, values=5)).lines)
     2
     """
     checks.instance("result", result, Path, "sk.path(problem)")

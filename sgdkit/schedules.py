@@ -29,7 +29,11 @@ __all__ = [
 
 
 class Schedule(Module):
-    """A step size for each step. To add one, subclass this and write `_at`."""
+    """A step size for each step. Call it with the number of steps already taken.
+
+    >>> print(sk.schedules.InverseSqrt(1.0)(3))
+    0.5
+    """
 
     _rules: ClassVar[dict[str, str]] = {}
 

@@ -79,11 +79,11 @@ METHODS = {
     "SGD": (sk.SGD(0.2, 3), _SMOOTH),
     "AcceleratedSGD": (sk.AcceleratedSGD(0.02, 3), _SMOOTH),
     "DualAveraging": (sk.DualAveraging(0.2, 3), _SMOOTH),
-    "MirrorDescent": (sk.MirrorDescent(0.2, sk.mirrors.PNorm(1.5), 3), _SIMPLEX),
+    "MirrorDescent": (sk.MirrorDescent(0.2, sk.mirrors.PNorm(1.5), batch_size=3), _SIMPLEX),
     "ExponentiatedGradient": (sk.ExponentiatedGradient(0.2, 3), _SIMPLEX),
     "AdaGrad": (sk.AdaGrad(0.2, 3), _SMOOTH),
     "AdaGradNorm": (sk.AdaGradNorm(0.2, 3), _SMOOTH),
-    "VariableMetric": (sk.VariableMetric(0.2, np.arange(1.0, 6), 3), _SMOOTH),
+    "VariableMetric": (sk.VariableMetric(0.2, np.arange(1.0, 6), batch_size=3), _SMOOTH),
     "SVRG": (sk.SVRG(0.2, 3, inner_steps=7), _SMOOTH),
     "SAGA": (sk.SAGA(0.2, 3), _SMOOTH),
     "Bundle": (sk.Bundle(0.5), _KINKED),
@@ -94,6 +94,13 @@ METHODS = {
         {"loss": sk.losses.Logistic(), "penalty": P.L1(0.02)},
     ),
     "InteriorPoint": (sk.InteriorPoint(0.9), _KINKED),
-    "SDCA": (sk.SDCA(0.9, 3), _KINKED),
+    "SDCA": (sk.SDCA(0.9, 3, shrinking=True), _KINKED),
     "PrimalDual": (sk.PrimalDual(0.9), _KINKED),
 }
+
+# The methods that take more than a LinearModel.
+GENERAL = [
+    name
+    for name in METHODS
+    if name not in ("LBFGS", "WorkingSet", "InteriorPoint", "SDCA", "PrimalDual")
+]

@@ -92,7 +92,7 @@ def test_a_learner_and_a_sweep_give_the_same_numbers():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="one gradient a round"):
+    with pytest.raises(ValueError, match="one stochastic gradient a step"):
         sk.online.play(sk.FISTA(), kinked, STREAM, jnp.ones(3))
     with pytest.raises(ValueError, match="lipschitz"):
         sk.online.play(sk.SGD(), kinked, STREAM, jnp.ones(3))

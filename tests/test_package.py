@@ -37,10 +37,28 @@ def test_imports_point_one_way():
                         assert RANK[parts[1]] < RANK[own], f"{path} imports {node.module}"
 
 
+NOT_BUILT_BY_USERS = {
+    *("Solution", "Sweep", "Path", "Play", "Guarantee", "HardInstance"),
+    *("ConstrainedSolution", "LinearSolution", "SampleAverage"),
+    *("Problem", "Method", "Set", "Penalty", "Loss", "Schedule"),
+}
+
+
 def signature(fn):
     parameters = inspect.signature(fn).parameters.values()
     shown = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
     return str(inspect.Signature(shown))
+
+
+def members(kind):
+    """Public fields, properties and methods, the inherited ones too, as far as sgdkit made them."""
+    own = [base for base in kind.__mro__ if base.__module__.startswith("sgdkit")]
+    for name in sorted(
+        {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    ):
+        item = getattr(kind, name, None)
+        if name in ("__call__", "__getitem__") or not name.startswith(("_", "set_")):
+            yield name + (signature(item) if inspect.isfunction(item) else "")
 
 
 def public_api(module, prefix):
@@ -48,18 +66,16 @@ def public_api(module, prefix):
         value, path = getattr(module, name), f"{prefix}.{name}"
         if inspect.ismodule(value):
             yield from public_api(value, path)
-        elif isinstance(value, enum.EnumType):
+            continue
+        assert ">>>" in value.__doc__, f"{path} has no example"
+        if isinstance(value, enum.EnumType):
             yield from (f"{path}.{member.name} = {member.value}" for member in value)
         elif inspect.isclass(value) and issubclass(value, Exception):
             yield f"{path}: {value.__base__.__name__}"
         else:
-            assert value.__doc__, path
-            yield path + signature(value)
-            for member, item in sorted(vars(value).items()) if inspect.isclass(value) else ():
-                if not member.startswith("_") and (
-                    inspect.isfunction(item) or isinstance(item, property)
-                ):
-                    yield f"{path}.{member}{signature(item) if inspect.isfunction(item) else ''}"
+            yield path + ("" if name in NOT_BUILT_BY_USERS else signature(value))
+            if inspect.isclass(value) and (names := "; ".join(members(value))):
+                yield f"    {names}"
 
 
 def test_the_public_api_is_as_pinned():
@@ -70,11 +86,12 @@ def test_the_public_api_is_as_pinned():
 
 def test_importing_has_no_side_effects_and_needs_no_extra():
     program = """
-import os, sys, jax, optax
+import os, sys, jax
 sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "orbax", "pandas"]))
 before = dict(os.environ), dict(jax.config.values)
 import sgdkit as sk
 assert before == (dict(os.environ), dict(jax.config.values))
+assert "optax" not in sys.modules
 jax.config.update("jax_num_cpu_devices", 2)  # This fails once a backend has started.
 for extra, call in {
     "plot": lambda: sk.plot.convergence(None),

@@ -32,7 +32,7 @@ FORMS = {
     "entropy": (T.exponentiated_gradient, sk.ExponentiatedGradient(0.3), None, SIMPLEX),
     "adagrad": (lambda rate: T.adagrad(rate, BALL, L1), sk.AdaGrad(0.3), L1, BALL),
     "norm": (
-        lambda rate: T.adagrad_norm(rate, ENTROPY),
+        lambda rate: T.adagrad_norm(rate, mirror=ENTROPY),
         sk.AdaGradNorm(0.3, mirror=ENTROPY),
         None,
         SIMPLEX,
@@ -45,7 +45,7 @@ FORMS = {
         L1,
         BALL,
     ),
-    "frank-wolfe": (lambda rate: T.frank_wolfe(BALL, rate), sk.FrankWolfe(0.3), None, BALL),
+    "frank-wolfe": (lambda rate: T.frank_wolfe(rate, BALL), sk.FrankWolfe(0.3), None, BALL),
     "metric": (
         lambda rate: T.variable_metric(rate, 2.0, BALL),
         sk.VariableMetric(0.3, 2.0),
@@ -68,7 +68,10 @@ def train(optimizer, params, loss=LOSS, steps=8):
 @pytest.mark.parametrize("name", FORMS)
 def test_equals_its_method_inside_every_wrapper(name):
     build, method, penalty, constraint = FORMS[name]
-    problem, pair = sk.Objective(LOSS, (), penalty, constraint), {"w": START, "free": START}
+    problem, pair = (
+        sk.Objective(LOSS, (), penalty=penalty, constraint=constraint),
+        {"w": START, "free": START},
+    )
 
     def pair_loss(params):
         return LOSS(params["w"]) + params["free"].sum()
@@ -76,9 +79,7 @@ def test_equals_its_method_inside_every_wrapper(name):
     @jax.jit
     def everything(rate):
         plain, state = train(build(rate), START)
-        answer = {"fista": lambda: state.memory, "accelerated": lambda: state.memory[0]}.get(
-            name, lambda: plain
-        )()
+        answer = T.get_iterate(state) if name in ("fista", "accelerated") else plain
         own = jax.lax.fori_loop(
             0, 8, lambda _, s: method.step(problem, s), method.init(problem, START)
         )

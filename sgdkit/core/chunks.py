@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 
 
@@ -24,21 +25,31 @@ def sum_over_rows(fn: Callable[[Tree, Array | None], Tree], data: Tree, size: in
 
     def part(index: Any) -> Tree:
         start = jnp.minimum(index * size, n - size)
-        chunk = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, size), data)
         fresh = start + jnp.arange(size, dtype=jnp.int32) >= index * size
-        return fn(chunk, fresh if n % size else None)
+        return fn(_chunk(data, start, size), fresh if n % size else None)
 
     def add(carry: tuple, index: Array) -> tuple[tuple, None]:
-        total, lost = carry  # Kahan's compensated sum
-        term = jax.tree.map(jnp.add, part(index), lost)
-        new = jax.tree.map(jnp.add, total, term)
-        lost = jax.tree.map(
-            lambda t, a, b: jnp.where(jnp.isinf(a), 0, t - (a - b)), term, new, total
-        )
-        return (new, lost), None
+        return tree.add_compensated(carry[0], carry[1], part(index)), None
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0)))
     return lax.scan(add, (zero, zero), jnp.arange(count, dtype=jnp.int32))[0][0]
+
+
+def map_over_rows(fn: Callable[[Tree], Array], data: Tree, size: int) -> Array:
+    """`fn(data)`, for an `fn` that treats each row apart, taken `size` rows at a time."""
+    n = len(jax.tree.leaves(data)[0])
+    if n <= size:
+        return fn(data)
+
+    def write(index: Array, result: Array) -> Array:
+        start = jnp.minimum(index * size, n - size)
+        return lax.dynamic_update_slice_in_dim(result, fn(_chunk(data, start, size)), start, 0)
+
+    return lax.fori_loop(0, -(-n // size), write, jnp.zeros_like(jax.eval_shape(fn, data)))
+
+
+def _chunk(data: Tree, start: Array, size: int) -> Tree:
+    return jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, size), data)
 
 
 def masked(values: Array, fresh: Array | None) -> Array:

@@ -162,6 +162,15 @@ def add_scaled(x: Tree, scale: Number, y: Tree) -> Tree:
     return map(lambda x, scale, y: x + scale * y, x, scale, y)
 
 
+def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
+    """Kahan's sum, so that a total of many terms keeps growing in float32."""
+    term = map(jnp.add, lost, term)
+    new = map(jnp.add, total, term)
+    return new, map(
+        lambda t, new, old: jnp.where(jnp.isinf(new), 0, t - (new - old)), term, new, total
+    )
+
+
 def sub(x: Tree, y: Tree) -> Tree:
     return map(jnp.subtract, widen(x), y)
 

@@ -15,8 +15,11 @@ from sgdkit.core.tree import Number
 class Loss(Module):
     """A function of a prediction z and a target b that is convex in z. Call it: `loss(z, b)`.
 
-    To add one, subclass this and write `_value`. The other hooks add default steps and
-    certificates.
+    `sk.LinearModel` also takes a plain function `loss(z, b)`, for which it proves no constants.
+
+    >>> loss = sk.losses.Squared()
+    >>> print(loss(3.0, 1.0), loss.grad(3.0, 1.0))
+    2.0 2.0
     """
 
     _task = "regression"  # or "binary", or "multiclass"

@@ -1,7 +1,6 @@
 """Losses of a real target."""
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.scipy.special import xlogy
 
@@ -20,7 +19,7 @@ class Squared(Loss):
     _has_conjugate = True
 
     def _value(self, z: Array, b: Array) -> Array:
-        return optax.losses.l2_loss(z - b)
+        return jnp.square(z - b) / 2
 
     def _grad(self, z: Array, b: Array) -> Array:
         return z - b

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.methods.base import Plan, State, Stochastic, usable
 from sgdkit.problems.base import Problem
@@ -34,7 +33,7 @@ class AcceleratedSGD(Stochastic):
         share = tree.ratio(weight, sums[1] + weight)
         g = problem.grad(tree.blend(state.x, v, share), batch)
         pull = tree.map(jnp.multiply, tree.widen(g), -weight)
-        sums, lost = kernels.add_compensated(sums, lost, (pull, weight))
+        sums, lost = tree.add_compensated(sums, lost, (pull, weight))
         v = problem.prox(*sums)
         y = tree.map(lambda y, v, share: (1 - share) * y + share * v, state.x, v, share)
         return state._replace(point=y, memory=(v, sums, lost), step_size=rate)

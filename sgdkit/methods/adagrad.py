@@ -1,5 +1,6 @@
 """AdaGrad, with a diagonal or a full metric."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ class AdaGrad(Stochastic):
     [-0.5 -0.5]
     """
 
-    epsilon: Number = 1e-10
+    epsilon: Number = dataclasses.field(default=1e-10, kw_only=True)
     full_matrix: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:

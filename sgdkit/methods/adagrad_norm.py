@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.methods.base import Plan, State, dual_norm
 from sgdkit.methods.mirror_descent import Mirrored, spread
@@ -32,7 +31,7 @@ class AdaGradNorm(Mirrored):
         g, scale = self._gradient_and_rate(problem, state, batch)
         slope = g if dual is None else problem._with_penalty(g, state.x)
         size = dual_norm(problem, self._mirror(problem), slope)
-        total, lost = kernels.add_compensated(total, lost, size**2)
+        total, lost = tree.add_compensated(total, lost, size**2)
         rate = tree.ratio(scale, jnp.sqrt(total), scale)
         x, dual = self._move(problem, state.x, dual, rate, g)
         return state._replace(point=x, memory=(dual, total, lost), step_size=rate)

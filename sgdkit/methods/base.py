@@ -65,6 +65,7 @@ class Method(Module):
 
     _settles = True  # whether it converges to rounding, so that a lack of progress means a stall
     _takes_polyak = False
+    _revisits = False  # whether it needs all the examples at hand, and not only its batch
 
     @property
     def batch_size(self) -> Any:

@@ -9,6 +9,7 @@ from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.methods import sdca
 from sgdkit.methods.base import Method
+from sgdkit.methods.bundle import Bundle
 from sgdkit.methods.fista import FISTA
 from sgdkit.methods.interior_point import InteriorPoint
 from sgdkit.methods.lbfgs import LBFGS
@@ -31,6 +32,15 @@ def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
             return Newton(), "a function of few parameters"
         return _first_order(problem), "a function of many parameters"
     return _smooth(problem, tree.size(x)) if problem._smooth else _kinked(problem, tree.size(x))
+
+
+def second_choice(problem: Problem, first: Method, x: Tree) -> Method | None:
+    """A slower and surer method, for when the first choice stops short of the tolerance."""
+    if not isinstance(problem, LinearModel):
+        return Bundle()  # A user's function may have kinks.
+    if isinstance(first, sdca.SDCA) and _hessian_is_cheap(problem, tree.size(x), 200):
+        return InteriorPoint()
+    return None
 
 
 def _first_order(problem: Problem) -> Method:

@@ -39,7 +39,7 @@ class DualAveraging(Mirrored):
     def _step(self, problem: Problem, state: State, batch: Any) -> State:
         origin, total, lost = state.memory
         g, rate = self._gradient_and_rate(problem, state, batch)
-        total, lost = kernels.add_compensated(total, lost, g)
+        total, lost = tree.add_compensated(total, lost, g)
         geometry = self._mirror(problem), problem.penalty, problem.constraint
         k = state.count.to_float(rate.dtype) + 1
         sums = problem._coef(origin), problem._coef(total)

@@ -28,7 +28,7 @@ class Memory(NamedTuple):
 
 
 class LBFGS(Method):
-    """x ← x − αH∇F, with H built from the last few gradients, and α from an exact line search.
+    """x ← x − αH∇F, with H built from the last `size` steps, and α from an exact line search.
 
     For a `LinearModel` with a smooth loss, no set, and no penalty or `SquaredL2`. H starts from the
     columns' means and variances, so their units do not matter. A step is two passes over the data.
@@ -39,11 +39,11 @@ class LBFGS(Method):
     [1000.]
     """
 
-    memory: int = static(default=16, kw_only=True)
+    size: int = static(default=16, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(memory=checks.integer("memory", self.memory))
+        self._set(size=checks.integer("size", self.size))
 
     def _check(self, problem: Problem, x0: Tree) -> None:
         fits = hasattr(problem, "A") and problem._smooth and problem._plain
@@ -61,8 +61,8 @@ class LBFGS(Method):
         scale = tree.ravel(
             tree.map(lambda q, h: tree.ratio(1.0, q + _BEND * bend * h, 1.0), ridge, loss)
         )
-        history = jnp.zeros((self.memory, len(scale)), z.dtype)
-        products = jnp.zeros((self.memory,) * 2, z.dtype)
+        history = jnp.zeros((self.size, len(scale)), z.dtype)
+        products = jnp.zeros((self.size,) * 2, z.dtype)
         g = _gradient(problem, x, z)
         return state._replace(
             memory=Memory(z, g, history, history, products, scale, centre, jnp.int32(0))
@@ -77,7 +77,7 @@ class LBFGS(Method):
 
     def _step(self, problem: Any, state: State, batch: Any) -> State:
         x, memory = state.x, state.memory
-        slot = (state.count.low % self.memory).astype(jnp.int32)
+        slot = (state.count.low % self.size).astype(jnp.int32)
         direction = tree.unravel(_direction(problem, x, memory, slot), x)
         dz = problem._scores(direction, problem._design, HIGHEST)
         rate = line_minimum(problem, x, direction, memory.z, dz, self._rate(state))
@@ -98,7 +98,7 @@ class LBFGS(Method):
         return Plan(1.0, "last")
 
     def _state_bytes(self, problem: Problem, x: Tree) -> float:
-        return tree.nbytes(x) * (2.0 * self.memory + 4)
+        return tree.nbytes(x) * (2.0 * self.size + 4)
 
     def _check_every(self, problem: Problem, x: Tree) -> int:
         return 6
@@ -148,5 +148,3 @@ def _direction(problem: Any, x: Tree, memory: Memory, oldest: Array) -> Array:
     r = gamma * initial(memory.gradient - combine(a, memory.changes))
     b = solve_triangular(upper, curvatures * a - onto(memory.changes, r), trans="T")
     return -(r + combine(b, memory.moves))
-
-

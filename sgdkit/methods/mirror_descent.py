@@ -1,5 +1,6 @@
 """Mirror descent, and exponentiated gradient."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from sgdkit.problems.constants import Facts
 class Mirrored(Stochastic):
     """A method whose geometry is a mirror map. Its memory holds the dual point."""
 
-    mirror: Mirror = Euclidean()
+    mirror: Mirror = dataclasses.field(default=Euclidean(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,8 +95,8 @@ class MirrorDescent(Mirrored):
         self,
         step_size: Any = None,
         mirror: Mirror | None = None,
-        batch_size: int | str = 1,
         *,
+        batch_size: int | str = 1,
         reshuffle: bool = False,
     ) -> None:
         mirror = Euclidean() if mirror is None else mirror
@@ -135,4 +136,4 @@ class ExponentiatedGradient(MirrorDescent):
     def __init__(
         self, step_size: Any = None, batch_size: int | str = 1, *, reshuffle: bool = False
     ) -> None:
-        super().__init__(step_size, Entropy(), batch_size, reshuffle=reshuffle)
+        super().__init__(step_size, Entropy(), batch_size=batch_size, reshuffle=reshuffle)

@@ -63,6 +63,8 @@ class SDCA(Stochastic):
 
     shrinking: bool = static(default=False, kw_only=True)
 
+    _revisits = True
+
     def _check(self, problem: Any, x0: Tree) -> None:
         check_linear(
             self,

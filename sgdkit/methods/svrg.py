@@ -20,6 +20,7 @@ class VarianceReduced(Stochastic):
     """A method for a smooth mean over examples, whose noise vanishes at the optimum."""
 
     _settles = True
+    _revisits = True
 
     def _check(self, problem: Problem, x0: Tree) -> None:
         name = type(self).__name__

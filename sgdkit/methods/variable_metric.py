@@ -38,8 +38,8 @@ class VariableMetric(Stochastic):
         self,
         step_size: Any = None,
         metric: Any = None,
-        batch_size: int | str = 1,
         *,
+        batch_size: int | str = 1,
         reshuffle: bool = False,
     ) -> None:
         if metric is None:

@@ -11,7 +11,7 @@ from sgdkit import schedules
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method, State, Stochastic
+from sgdkit.methods.base import Method, State
 from sgdkit.methods.mirror_descent import MirrorDescent
 from sgdkit.methods.sgd import SGD
 from sgdkit.problems.base import Problem, as_scalar
@@ -90,10 +90,10 @@ class Learner(Module):
 
 
 def checked_start(problem: Rounds, method: Any, x0: Tree) -> Tree:
-    request.check_method(method)
-    if not isinstance(method, Stochastic) or method.batch_size != 1 or method.reshuffle:
+    request.check_one_gradient(method)
+    if method.batch_size != 1 or method.reshuffle:
         raise ValueError(
-            f"method must take one gradient a round, as sk.SGD() does; {method} does not."
+            f"method must take one gradient a round, with batch_size=1 and no reshuffle: {method}."
         )
     x0 = request.starting_point(problem, x0)[0]
     method._check(problem, x0)

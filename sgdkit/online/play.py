@@ -40,6 +40,10 @@ class Play:
         best: That point's `Solution`. The true regret is at most `rounds × best.gap` higher.
         bound: The theorem's bound on the regret, with the largest gradient that was seen; `inf`
             if none applies, and NaN under `jit`.
+
+    >>> result = sk.online.play(sk.SGD(0.5), lambda x, y: (x - y) ** 2, jnp.full(3, 2.0), 0.0)
+    >>> print(result.losses, result.regret.round(3))
+    [4. 0. 0.] 4.0
     """
 
     losses: Array
@@ -126,7 +130,11 @@ def play(
         learner, mean, (losses, sizes, plays, examples) = grids.entry(runs, index)
         if adversary is not None or best is None:
             hindsight = FiniteSum(
-                loss, stream if adversary is None else examples, None, penalty, constraint
+                loss,
+                stream if adversary is None else examples,
+                None,
+                penalty=penalty,
+                constraint=constraint,
             )
             best = solve(hindsight, x0=mean, tol=64 * tree.eps(x0))._replace(
                 state=None, method=None, history=None

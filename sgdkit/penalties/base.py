@@ -12,7 +12,9 @@ from sgdkit.sets import Set
 class Penalty(Module):
     """A convex function r ≥ 0 of the parameters, with r(0) = 0 and an exact prox.
 
-    To add one, subclass this, declare its numbers as fields, and write `_value` and `_prox`.
+    >>> penalty = sk.penalties.L1(2.0)
+    >>> print(penalty.value(3.0), penalty.prox(3.0, 0.5))
+    6.0 2.0
     """
 
     _separable = False  # whether `step` may differ between coordinates

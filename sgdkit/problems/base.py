@@ -30,6 +30,10 @@ class Problem(Module):
         penalty: One of `sk.penalties`.
         constraint: One of `sk.sets`.
         constants: What you know of the problem, as `sk.Constants`.
+
+    >>> problem = sk.Objective(lambda x: x**2, penalty=sk.penalties.L1(1.0))
+    >>> print(problem.value(3.0), problem.grad(3.0), problem.prox(3.0, 0.5))
+    12.0 6.0 2.5
     """
 
     penalty: Any

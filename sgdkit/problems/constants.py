@@ -43,8 +43,8 @@ class Constants(Module):
     strong_convexity: Number = optional_number(default=None)
     noise: Number = optional_number(default=None)
     distance: Number = optional_number(default=None)
-    example_smoothness: Number = optional_number(default=None)
-    estimated: tuple[str, ...] = static(default=())
+    example_smoothness: Number = optional_number(default=None, kw_only=True)
+    estimated: tuple[str, ...] = static(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name, value in self._children().items():

@@ -41,10 +41,10 @@ class Expectation(Problem):
         self,
         loss: Callable,
         sampler: Callable,
+        *,
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,
-        *,
         value: Callable | None = None,
         value_samples: int = 4096,
     ) -> None:

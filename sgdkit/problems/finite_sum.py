@@ -41,10 +41,10 @@ class FiniteSum(Examples):
         loss: Callable,
         data: Tree,
         weights: Any = None,
+        *,
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,
-        *,
         mesh: Any = None,
     ) -> None:
         checks.function("loss", loss, "loss(x, example)")

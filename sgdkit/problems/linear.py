@@ -24,7 +24,12 @@ from sgdkit.problems.sparse import Sparse, as_sparse, is_sparse
 
 
 class Coefficients(NamedTuple):
-    """The parameters of a `LinearModel` with an intercept."""
+    """The parameters of a `LinearModel` with an intercept: z = A @ coef + intercept.
+
+    >>> problem = sk.LinearModel([[1.0]], [0.0], sk.losses.Squared(), intercept=True)
+    >>> print(problem.scores(sk.Coefficients(jnp.array([2.0]), 0.5)))
+    [2.5]
+    """
 
     coef: Array
     intercept: Array
@@ -63,10 +68,10 @@ class LinearModel(Examples):
         loss: Any,
         intercept: bool = False,
         weights: Any = None,
+        *,
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,
-        *,
         classes: Any = None,
         mesh: Any = None,
     ) -> None:

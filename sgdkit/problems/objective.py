@@ -32,6 +32,7 @@ class Objective(Problem):
         self,
         fun: Callable,
         args: Any = (),
+        *,
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,

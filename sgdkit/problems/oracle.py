@@ -39,10 +39,10 @@ class Oracle(Problem):
         self,
         grad: Callable,
         value: Callable | None = None,
+        *,
         penalty: Any = None,
         constraint: Any = None,
         constants: Constants | None = None,
-        *,
         args: Any = (),
     ) -> None:
         checks.function("grad", grad, "grad(x, key)")

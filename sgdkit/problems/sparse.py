@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, devices, tree
-from sgdkit.core.chunks import along_rows, masked, sum_over_rows, take, weighted
+from sgdkit.core.chunks import along_rows, map_over_rows, masked, sum_over_rows, take, weighted
 from sgdkit.core.compat import SLOW_WHEN_NARROW
 from sgdkit.core.control import least
 from sgdkit.core.module import Module, static
@@ -113,11 +113,16 @@ class Sparse(Pieces):
         return Rows(self, indices)
 
     def matvec(self, x: Array, precision: Any = None) -> Array:
-        z, width = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype), self.values.shape[1]
-        if not (SLOW_WHEN_NARROW and width <= 16 and x.ndim == 1):
-            return self.dot(take(x, self.columns), z)
-        terms, ones = self.values * take(x, self.columns), jnp.ones(width, x.dtype)
-        return self._add(z, jnp.matmul(terms, ones, precision=tree.HIGHEST))
+        width = self.values.shape[1]
+
+        def sums(pieces: tuple) -> Array:
+            terms = weighted(take(x, pieces[0]), pieces[1])
+            if SLOW_WHEN_NARROW and width <= 16 and x.ndim == 1:
+                return jnp.matmul(terms, jnp.ones(width, x.dtype), precision=tree.HIGHEST)
+            return terms.sum(1)
+
+        z = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
+        return self._add(z, map_over_rows(sums, (self.columns, self.values), -(-(2**17) // width)))
 
     def rmatvec(self, theta: Array) -> Array:
         def part(rows: tuple, fresh: Array | None) -> Array:

@@ -107,6 +107,13 @@ class ConstrainedSolution:
         fresh_residual: The same on fresh samples.
         violation_rate: The share of fresh samples with fun > 0.
         violation_bound: An upper bound on its true chance, at the given confidence.
+
+    >>> import jax
+    >>> covered = sk.programming.ExpectationConstraint(lambda x, demand: demand - x)
+    >>> result = sk.programming.solve_constrained(sk.Objective(lambda x: x), covered, x0=0.0,
+    ...                                           sampler=jax.random.uniform)
+    >>> print(f"{result.x:.1f}", result.violation_rate.round(1))
+    0.5 [0.5]
     """
 
     x: Tree
@@ -191,7 +198,10 @@ def solve_constrained(
     )
     for _ in range(7):
         relaxed = Objective(
-            _penalised, (problem, constraints, drawn, prices), problem.penalty, problem.constraint
+            _penalised,
+            (problem, constraints, drawn, prices),
+            penalty=problem.penalty,
+            constraint=problem.constraint,
         )
         solution = solve(relaxed, Bundle(), x0=x, tol=tol)
         residual, spread, _ = _assess(constraints, solution.x, drawn)

@@ -29,6 +29,9 @@ class LinearSolution(Solution):
         primal_residual: The largest violation of a row, relative to the size of its terms.
         dual_residual: The same for the reduced costs.
         duality_gap: The distance between the two objectives, with the worth of both violations.
+
+    >>> print(sk.programming.linear_program([-1, -2], [[1, 1]], [3], upper=2).dual.round(2))
+    [1.]
     """
 
     dual: Any = None

@@ -40,7 +40,11 @@ def cvar(values: Any, level: Number, weights: Any = None) -> Array:
 
 
 class RiskPoint(NamedTuple):
-    """A sampled CVaR objective's parameters. At the optimum `threshold` is the value at risk."""
+    """A sampled CVaR objective's parameters. At the optimum `threshold` is the value at risk.
+
+    >>> sk.programming.RiskPoint(2.0)
+    RiskPoint(x=2.0, threshold=0.0)
+    """
 
     x: Tree
     threshold: Number = 0.0
@@ -68,7 +72,7 @@ class _Excess:
         return point.threshold + excess / (1 - self.level)
 
 
-def cvar_objective(problem: Problem, level: Number) -> Problem:
+def cvar_objective(problem: FiniteSum | Expectation, level: Number) -> Problem:
     """The problem with the CVaR of its loss in place of the mean. Rockafellar and Uryasev (2000).
 
     A `FiniteSum` becomes an `Objective` of the same parameters, for `sk.Bundle`. An `Expectation`
@@ -81,8 +85,12 @@ def cvar_objective(problem: Problem, level: Number) -> Problem:
     level = checks.scalar("level", level, "in (0, 1)")
     if isinstance(problem, FiniteSum):
         args = problem.data, problem.weights, level
-        return Objective(_Tail(problem.loss), args, problem.penalty, problem.constraint)
+        return Objective(
+            _Tail(problem.loss), args, penalty=problem.penalty, constraint=problem.constraint
+        )
     checks.instance("problem", problem, Expectation, "a FiniteSum or an Expectation")
     penalty = problem.penalty and Separable(RiskPoint(problem.penalty, None))
     constraint = problem.constraint and Product(RiskPoint(problem.constraint, None))
-    return Expectation(_Excess(problem.loss, float(level)), problem.sampler, penalty, constraint)  # type: ignore[attr-defined]
+    return Expectation(
+        _Excess(problem.loss, float(level)), problem.sampler, penalty=penalty, constraint=constraint
+    )

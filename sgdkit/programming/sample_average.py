@@ -33,7 +33,9 @@ def scenarios(problem: Expectation, samples: int, seed: Any = 0) -> FiniteSum:
     """
     checks.instance("problem", problem, Expectation, "sk.Expectation(loss, sampler)")
     data = problem.sample(keys_from(seed, 1)[0], checks.integer("samples", samples))
-    return FiniteSum(problem.loss, data, None, problem.penalty, problem.constraint)
+    return FiniteSum(
+        problem.loss, data, None, penalty=problem.penalty, constraint=problem.constraint
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,13 @@ class SampleAverage:
         optimum_interval: A statistical lower bound on the optimum and an upper one, each at the
             given confidence.
         proven: Whether `solver_error` comes from certificates, and not from estimates.
+
+    >>> import jax
+    >>> problem = sk.Expectation(lambda x, y: (x - y) ** 2, jax.random.uniform,
+    ...                          constraint=sk.sets.Box(0, 1))
+    >>> low, high = sk.programming.sample_average(problem, 1000, x0=0.0).optimum_interval
+    >>> print(f"{low:.2f} {high:.2f}")  # the optimum is 1/12
+    0.08 0.08
     """
 
     x: Tree

@@ -114,12 +114,12 @@ class Job:
         entries, seeds = (np.stack(axis) for axis in zip(*group, strict=True))
         index = np.unravel_index(entries, layout.shape[:-1]) if numbers else ()
         values = [grid.entry(v, i.ravel()) for v, i in zip(numbers, index, strict=True)]
-        count, resume = Count.of(0), None
+        count = resume = None
         if state is not None:
             everywhere = *(i.repeat(layout.seeds, 0) for i in index), seeds.reshape(-1, 1)
             count = grid.entry(state.count, (0,) * len(layout.shape))
             resume = grid.entry(state, everywhere)
-        clock = jax.tree.map(lambda v: v.reshape(1).repeat(len(group)), request.clock_at(count))
+        clock = jax.tree.map(lambda v: v.reshape(1).repeat(len(group)), request.first_clock(count))
         tile = Tile(values, words[seeds.ravel()], resume, clock)
         tile = tile if self.mesh is None else devices.place(tile, self.mesh, SPLIT)
         shared = self.problem, self.method, self.x0, np.asarray(self.marks[-1], self.dtype)

@@ -82,6 +82,10 @@ class Saver:
         self._header[name] = value if self._stored is None else self._stored[name]
         return self._header[name]
 
+    def keep_marks(self, marks: np.ndarray) -> np.ndarray:
+        """When to record. It comes from a model of costs, which a later release may change."""
+        return np.array(self.keep("marks", marks.tolist()), np.int64)
+
     def resume(self, tiles: list[Tile], probe: Tile) -> tuple[list[Tile], int]:
         """The stored tiles and their steps, or the fresh ones.
 

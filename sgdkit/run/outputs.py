@@ -115,7 +115,7 @@ class Random(Output):
     words: Array
 
     def add(self, problem: Problem, before: State, after: State) -> Output:
-        total = kernels.add_compensated(*self.total, after.step_size)
+        total = tree.add_compensated(*self.total, after.step_size)
         draw = random.uniform(random.fold(self.words, before.count), after.step_size.dtype)
         x = tree.where(draw * total[0] <= after.step_size, before.x, self.x)
         return self._replace(x=x, total=total)

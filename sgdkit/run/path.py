@@ -23,6 +23,10 @@ class Path(Module):
         key: What was varied.
         values: Its values.
         x, value, gap, status, steps: As in `Solution`, for each of them.
+
+    >>> problem = sk.LinearModel([[1.0]], [3.0], sk.losses.Squared(), penalty=sk.penalties.L1(1))
+    >>> sk.path(problem, values=[2.0, 1.0])
+    Path of problem.penalty.strength from 2 to 1: 2 of 2 points converged
     """
 
     key: str = static()
@@ -41,8 +45,8 @@ class Path(Module):
 
 def path(
     problem: Problem,
-    values: Any = 30,
     method: Method | None = None,
+    values: Any = 30,
     *,
     key: str | None = None,
     x0: Tree = None,
@@ -52,22 +56,24 @@ def path(
 
     Args:
         problem: What to minimise.
+        method: As for `solve`.
         values: The values, best from the most to the least regularised. For a penalty that is or
             holds a norm, a count: from the least strength at which the coefficients are zero, down
             to a thousandth of it.
-        method: As for `solve`.
         key: A grid path, as for `sweep`; by default the penalty's strength, else the set's radius.
         x0: The first start.
         **options: For `solve`, such as `tol`.
 
     >>> problem = sk.LinearModel(jnp.eye(2), [4.0, 2.0], sk.losses.Squared(),
     ...                          penalty=sk.penalties.L1(1.0))
-    >>> print(sk.path(problem, [2.0, 1.0, 0.5]).x.round(3))
+    >>> print(sk.path(problem, values=[2.0, 1.0, 0.5]).x.round(3))
     [[0. 0.]
      [2. 0.]
      [3. 1.]]
     """
     request.check_problem(problem)
+    if method is not None:
+        request.check_method(method)
     if key is None:
         key = "problem.constraint.radius" if problem.penalty is None else "problem.penalty.strength"
     if not key.startswith("problem."):

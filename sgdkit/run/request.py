@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
@@ -22,7 +21,7 @@ def check_problem(problem: Any) -> None:
 
 
 def check_method(method: Any) -> None:
-    if isinstance(method, optax.GradientTransformation):
+    if isinstance(method, tuple) and hasattr(method, "update"):
         raise TypeError("method is an optax transformation. Wrap it: sk.Optax(transformation).")
     checks.instance("method", method, Method, "sk.SGD(0.1)")
 
@@ -68,6 +67,25 @@ def check_state(state: Any, method: Method, x0: Tree, output: str | None) -> Non
         raise ValueError("state comes from a run with a step_size of its own. Give it again.")
 
 
+def check_start(
+    problem: Problem, method: Method, like: Tree, x0: Tree, state: Any, output: str | None
+) -> None:
+    """Whether the method can begin on this problem, or go on from this state."""
+    if state is None:
+        method._check(problem, like)
+    else:
+        check_state(state, method, x0, output)
+
+
+def check_one_gradient(method: Any) -> None:
+    """For data that is seen once, in order."""
+    check_method(method)
+    if method.batch_size == "full" or method._revisits:
+        raise ValueError(
+            f"method must take one stochastic gradient a step, as sk.SGD does; {method} does not."
+        )
+
+
 def with_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Method]:
     """Every number in the working dtype, so that 1, 1.0 and an array all share one program."""
     names = ["penalty", "constraint", "_constants"] + ["loss"] * isinstance(problem, LinearModel)
@@ -90,7 +108,9 @@ def first_round(problem: Problem, method: Method, like: Tree, runs: int = 1) -> 
     return int(1e9 / (runs * method._cost(problem, like))) if known else 8
 
 
-def clock_at(count: Count) -> Clock:
+def first_clock(count: Count | None) -> Clock:
+    """For a call that goes on from this count, or begins."""
+    count = Count.of(0) if count is None else count
     return Clock(count, Count.of(0), np.int32(0))  # type: ignore[arg-type]
 
 

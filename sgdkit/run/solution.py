@@ -32,6 +32,11 @@ class Solution(Module):
         state: Pass it back to `solve` to go on. `state.x` is the last iterate.
         method: The method that ran.
         output: Which of the iterates, or which mean of them, `x` is.
+
+    >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
+    >>> solution = sk.solve(problem, sk.GradientDescent(0.2), steps=1)
+    >>> print(solution.x, solution.value, solution.status)
+    [1.] 1.25 Status.MAX_STEPS
     """
 
     x: Tree

@@ -1,5 +1,6 @@
 """One run."""
 
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,10 +12,8 @@ from sgdkit.core.control import under_jit
 from sgdkit.core.count import INT32_MAX, Count
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
-from sgdkit.methods.bundle import Bundle
-from sgdkit.methods.choice import choose
+from sgdkit.methods.choice import choose, second_choice
 from sgdkit.problems.base import Problem
-from sgdkit.problems.linear import LinearModel
 from sgdkit.run import loop, records, request, rounds
 from sgdkit.run.checkpoint import Saver
 from sgdkit.run.implicit import attach
@@ -76,10 +75,7 @@ def solve(
     method, reason = choose(problem, like) if method is None else (method, None)
     request.check_method(method)
     method = request.for_shards(problem, method)
-    if state is None:
-        method._check(problem, like)
-    else:
-        request.check_state(state, method, x0, output)
+    request.check_start(problem, method, like, x0, state, output)
     steps, tol, test, marks = _plan(problem, method, like, steps, tol, records)
     words = state.words if isinstance(state, RunState) else random.seed_words(seed)
     problem, numbers = request.with_dtype(problem, method, tree.dtype(like))
@@ -91,7 +87,7 @@ def solve(
 
     def begin() -> Tile:
         run = loop.compiled_start(Mode(output, test), fixed, *inputs_fixed)
-        return Tile([], words, run, request.clock_at(Count.of(0) if state is None else state.count))
+        return Tile([], words, run, request.first_clock(state and state.count))
 
     def go_on(tile: Tile, stop: int) -> Tile:
         mode = Mode(None, test)
@@ -106,13 +102,11 @@ def solve(
         tile = go_on(begin(), marks[-1])
     else:
         mesh = getattr(problem, "_mesh", None)
-        saver = checkpoint and Saver(
-            checkpoint,
-            mesh,
-            problem=problem,
-            method=numbers,
-            request=(inputs[1:], tol, output, marks),
-        )
+        saver = None
+        if checkpoint is not None:
+            asked = inputs[1:], tol, output, records
+            saver = Saver(checkpoint, mesh, problem=problem, method=numbers, request=asked)
+            marks = saver.keep_marks(marks)
         pace = Pace(request.first_round(problem, method, like), mesh)
         (tile,) = rounds.drive([begin], go_on, int(marks[-1]), pace, progress, saver)
     solution = package(tile, marks, method)._replace(_test=test, _reason=reason, _tol=tol)
@@ -120,22 +114,29 @@ def solve(
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
         x, value = attach(problem, inputs[:2], solution.x, solution.value, converged)
         return solution._replace(x=x, value=value)
-    if reason and test and not isinstance(problem, LinearModel):
-        return _past_a_kink(problem, solution, None if steps is None else int(steps), progress)
+    stopped_short = solution.status in (Status.STALLED, Status.MAX_STEPS)
+    if reason and test and stopped_short and (other := second_choice(problem, method, like)):
+        return _try_again(problem, other, solution, steps, progress, checkpoint)
     return solution
 
 
-def _past_a_kink(problem: Problem, first: Solution, steps: int | None, progress: Any) -> Solution:
-    """A user's function may have kinks, at which a method for smooth ones stops short."""
-    left = None if steps is None else steps - first.steps
-    if first.status not in (Status.STALLED, Status.MAX_STEPS) or (left is not None and left < 1):
+def _try_again(
+    problem: Problem, method: Method, first: Solution, steps: Any, progress: Any, checkpoint: Any
+) -> Solution:
+    """Go on from `first` with another method, and return the better of the two."""
+    left = None if steps is None else int(steps) - first.steps
+    if left is not None and left < 1:
         return first
-    second = solve(problem, Bundle(), x0=first.x, steps=left, tol=first._tol, progress=progress)
+    options = {"progress": progress, "checkpoint": checkpoint and Path(checkpoint) / "second"}
+    second = solve(problem, method, x0=first.x, steps=left, tol=first._tol, **options)
     if not (second.status == Status.CONVERGED or second.value < first.value):
         return first
-    return second._replace(
-        _reason=f"a function on which {type(first.method).__name__} stopped short"
+    later = History(first.steps + second.history.steps, second.history.value)
+    history = History(
+        *(np.append(*both)[-records.CAPACITY :] for both in zip(first.history, later, strict=True))
     )
+    reason = f"a problem on which {type(first.method).__name__} stopped short"
+    return second._replace(steps=first.steps + second.steps, history=history, _reason=reason)
 
 
 def _plan(problem: Problem, method: Method, like: Tree, steps: Any, tol: Any, count: Any) -> tuple:

@@ -13,9 +13,7 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss
-from sgdkit.methods.base import Method, Stochastic
-from sgdkit.methods.sdca import SDCA
-from sgdkit.methods.svrg import VarianceReduced
+from sgdkit.methods.base import Method
 from sgdkit.problems.examples import Examples
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear import LinearModel
@@ -69,15 +67,7 @@ def solve_stream(
     >>> print(solution.state.x, solution.steps)
     3.0 50
     """
-    request.check_method(method)
-    if (
-        not isinstance(method, Stochastic)
-        or isinstance(method, VarianceReduced | SDCA)
-        or method.batch_size == "full"
-    ):
-        raise ValueError(
-            f"method must take one minibatch gradient a step, as sk.SGD does, not {method}."
-        )
+    request.check_one_gradient(method)
     if output == "best":
         raise ValueError(
             'output="best" needs the whole objective at every step. Use "mean" or "last".'
@@ -173,10 +163,7 @@ class _Trainer:
             part, self.x0 if self.state is None else self.state.x
         )
         request.check_output(part, self.output)
-        if self.state is None:
-            self.method._check(part, self.like)
-        else:
-            request.check_state(self.state, self.method, self.x0, self.output)
+        request.check_start(part, self.method, self.like, self.x0, self.state, self.output)
         dtype = tree.dtype(self.like)
         steps = None if self.steps is None else np.asarray(self.steps, dtype)
         run = loop.compiled_start(
@@ -187,12 +174,7 @@ class _Trainer:
             self.words,
             self.state,
         )
-        return Tile(
-            [],
-            self.words,
-            run,
-            request.clock_at(Count.of(0) if self.state is None else self.state.count),
-        )
+        return Tile([], self.words, run, request.first_clock(self.state and self.state.count))
 
     def train(self, part: Examples, chunk: Chunk) -> bool:
         """Whether the run can go on."""

@@ -106,8 +106,9 @@ def sweep(
     else:
         mesh, saver = mesh or getattr(problem, "_mesh", None), None
         if checkpoint is not None:
-            asked = tuple(values), numbers, x0, words, state, output, marks
+            asked = tuple(values), numbers, x0, words, state, output, steps, records
             saver = Saver(checkpoint, mesh, problem=job.problem, method=job.method, request=asked)
+            job.marks = saver.keep_marks(marks)
             # Rounding depends on the tiles' shape, so a run keeps the one that it began with.
             entries, count = saver.keep("tile", [layout.entries, layout.seeds])
             layout = layout._replace(entries=entries, seeds=count)

@@ -24,6 +24,11 @@ class Sweep(Module):
         state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory.
         seeds: The seeds.
         method: The method, before the grid's values were put in.
+
+    >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
+    >>> runs = sk.sweep(problem, sk.GradientDescent(), {"step_size": [0.2, 0.4]}, steps=1)
+    >>> print(runs.best_params, runs.best.x, runs[0, 0].x)
+    {'step_size': 0.4} [2.] [1.]
     """
 
     x: Tree

@@ -17,7 +17,9 @@ from sgdkit.core.tree import Number, Tree
 class Set(Module):
     """A closed convex set of parameter pytrees.
 
-    To add one, subclass this, declare its numbers as fields, and write `_project` and `_contains`.
+    >>> box = sk.sets.Box(0.0, 1.0)
+    >>> print(box.contains(2.0), box.project(2.0))
+    False 1.0
     """
 
     _takes_metric = True  # whether `_project` is as fast and as sure in any diagonal metric

@@ -11,7 +11,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.control import anywhere
 from sgdkit.core.roots import increasing_root
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import RadialSet, length, map_rows, rows
+from sgdkit.sets.base import RadialSet, Set, length, map_rows, rows
 from sgdkit.sets.boxes import Box
 from sgdkit.sets.simplex import Simplex
 
@@ -108,14 +108,12 @@ class CappedSimplex(RadialSet):
 
         return tree.norm([across(*row) for row in rows(self.axis, tree.as_point(x), self.cap)])
 
-    def _reach(self, x: Tree) -> Array:
-        return tree.norm(tree.sub(x, self._project(x, None))) + self.diameter(x)
+    _reach = Set._reach
 
     def _width(self, x: Tree) -> Array:
         return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self.cap))
 
-    def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
-        return self._project(tree.map(jnp.subtract, x, amount), metric)
+    _shrink_and_project = Simplex._shrink_and_project  # type: ignore[assignment]
 
 
 def _filled(cap: Array, radius: Array) -> Array:

@@ -71,6 +71,10 @@ class Product(Set):
         return all(part is None or part._takes_metric for part in self._parts)
 
     @property
+    def _iterative(self) -> bool:  # type: ignore[override]
+        return any(part is not None and part._iterative for part in self._parts)
+
+    @property
     def _takes_l1(self) -> bool:
         return all(part is None or part._takes_l1 for part in self._parts)
 

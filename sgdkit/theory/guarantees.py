@@ -88,6 +88,11 @@ class Guarantee:
         formula: The bound in symbols.
         assumptions: All that it rests on, with the constants' values.
         at: The bound of the same run after another number of steps; NaN where there is none.
+
+    >>> problem = sk.Objective(jnp.abs, constants=sk.Constants(lipschitz=1.0, distance=1.0))
+    >>> bound = sk.theory.guarantee(problem, sk.SGD(), steps=100, x0=1.0)
+    >>> print(f"{bound.value:.2f} {bound.at(25):.3f}")
+    0.10 0.250
     """
 
     value: float

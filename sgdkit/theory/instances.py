@@ -33,6 +33,10 @@ class HardInstance:
         optimum: Every member's optimal value.
         lower_bound: The bound.
         formula: The bound in symbols.
+
+    >>> instance = sk.theory.le_cam(steps=6)
+    >>> print(instance.steps, round(instance.lower_bound, 4))
+    6 0.0417
     """
 
     problem: Problem
@@ -80,7 +84,11 @@ def _one_coin_value(x: Array, target: Array, bias: Array, size: Array) -> Array:
 def _coin_family(steps: int, d: int, M: float, R: float, bias: float, bound: tuple) -> HardInstance:
     targets, constants = R * _signs(d), Constants(lipschitz=M, distance=R * math.sqrt(d))
     problem = Oracle(
-        _one_coin, _one_coin_value, None, LinfBall(R), constants, args=(targets[0], bias, M)
+        _one_coin,
+        _one_coin_value,
+        constraint=LinfBall(R),
+        constants=constants,
+        args=(targets[0], bias, M),
     )
     return HardInstance(problem, {"problem.args.0": targets}, jnp.zeros(d), steps, 0.0, *bound)
 
@@ -237,5 +245,7 @@ def nesterov_max(steps: int, lipschitz: float = 1.0, distance: float = 1.0) -> H
     K, M, R = _checked(steps, lipschitz=lipschitz, distance=distance)
     root = math.sqrt(K + 1)
     args, bound = (M * root / (1 + root), M / (R * (1 + root))), M * R / (2 * (1 + root))
-    problem = Objective(_first_maximum, args, None, L2Ball(R), Constants(lipschitz=M, distance=R))
+    problem = Objective(
+        _first_maximum, args, constraint=L2Ball(R), constants=Constants(lipschitz=M, distance=R)
+    )
     return HardInstance(problem, {}, jnp.zeros(K + 1), K, -bound, bound, "MR/(2(1 + √(K+1)))")

@@ -20,7 +20,14 @@ _SYMBOLS = {
 
 
 class NoGuarantee(ValueError):
-    """No theorem covers the run. The message says which assumption each one lacks."""
+    """No theorem covers the run. The message says which assumption each one lacks.
+
+    >>> try:
+    ...     sk.theory.guarantee(sk.Objective(jnp.abs), sk.SGD(0.1), steps=100, x0=1.0)
+    ... except sk.theory.NoGuarantee:
+    ...     print("Give the problem its constants.")
+    Give the problem its constants.
+    """
 
 
 class Bound(NamedTuple):

@@ -4,15 +4,14 @@
 whole optimisers. All need `params` in `update`.
 """
 
+from sgdkit.transforms.accelerated import accelerated_sgd, fista, get_iterate
 from sgdkit.transforms.averaging import average, get_average
 from sgdkit.transforms.geometry import project, prox
 from sgdkit.transforms.optimizers import (
-    accelerated_sgd,
     adagrad,
     adagrad_norm,
     dual_averaging,
     exponentiated_gradient,
-    fista,
     frank_wolfe,
     mirror_descent,
     variable_metric,
@@ -28,6 +27,7 @@ __all__ = [
     "fista",
     "frank_wolfe",
     "get_average",
+    "get_iterate",
     "mirror_descent",
     "project",
     "prox",

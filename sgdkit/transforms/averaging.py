@@ -11,7 +11,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
-from sgdkit.transforms.base import aligned, require
+from sgdkit.transforms.base import aligned, find, require
 
 
 class AverageState(NamedTuple):
@@ -67,15 +67,12 @@ def get_average(state: Any) -> Tree:
     """The mean that `average` keeps, from anywhere inside an optimiser's state.
 
     It is in float32 at least, also for parameters in half precision.
+
+    >>> print(sk.transforms.get_average(sk.transforms.average().init(jnp.ones(2))))
+    [1. 1.]
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AverageState))
-    found = [node for node in nodes if isinstance(node, AverageState)]
-    if len(found) != 1:
-        raise ValueError(
-            f"state holds {len(found)} averages, not one. Put sk.transforms.average() once, at "
-            "the end of the chain, or pass the part of the state that holds the one you want."
-        )
-    mean, read = RunningMean(*found[0].mean), RunningMean.read
+    cure = "Put sk.transforms.average() once, at the end of the chain"
+    mean, read = RunningMean(*find(state, AverageState, "averages", cure).mean), RunningMean.read
     for _ in range(jnp.ndim(mean.settled)):
         read = jax.vmap(read)
     return read(mean)

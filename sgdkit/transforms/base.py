@@ -70,6 +70,18 @@ def require(name: str, params: Tree) -> Tree:
     return params
 
 
+def find(state: Any, kind: type, name: str, cure: str) -> Any:
+    """The one node of this kind in an optimiser's state."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    found = [node for node in nodes if isinstance(node, kind)]
+    if len(found) != 1:
+        raise ValueError(
+            f"state holds {len(found)} {name}, not one. {cure}. If there are several, pass the "
+            "part of the state that holds the one you want."
+        )
+    return found[0]
+
+
 def aligned(updates: Tree, x: Tree) -> Tree:
     """`updates` with the leaves of `x` wherever those are not floats."""
 

@@ -82,6 +82,7 @@ def adagrad(
     learning_rate: Any,
     constraint: Set | None = None,
     penalty: Penalty | None = None,
+    *,
     epsilon: Number = 1e-10,
 ) -> Transformation:
     """x ← the prox of x − H⁻¹g in the norm of H = (√Σg² + ε)/α, as `sk.AdaGrad`.
@@ -104,7 +105,7 @@ def adagrad(
 
 
 def adagrad_norm(
-    learning_rate: Any, mirror: Mirror | None = None, constraint: Set | None = None
+    learning_rate: Any, constraint: Set | None = None, *, mirror: Mirror | None = None
 ) -> Transformation:
     """Mirror descent with the step α/√Σ‖g‖², as `sk.AdaGradNorm`.
 
@@ -117,7 +118,7 @@ def adagrad_norm(
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
         dual, total, lost = turn.memory
-        total = kernels.add_compensated(total, lost, geometry[0].dual_norm(turn.updates) ** 2)
+        total = tree.add_compensated(total, lost, geometry[0].dual_norm(turn.updates) ** 2)
         rate = tree.ratio(turn.rate, jnp.sqrt(total[0]), turn.rate)
         x, dual = _mirror_move(*geometry, turn._replace(rate=rate), dual)
         return x, (dual, *total)
@@ -132,6 +133,7 @@ def dual_averaging(
     learning_rate: Any,
     constraint: Set | None = None,
     penalty: Penalty | None = None,
+    *,
     mirror: Mirror | None = None,
 ) -> Transformation:
     """x ← argmin over the set of ⟨Σg, u⟩ + k r(u) + D_h(u, x₁)/α_k, as `sk.DualAveraging`.
@@ -147,7 +149,7 @@ def dual_averaging(
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
         origin, total, lost = turn.memory
-        total = kernels.add_compensated(total, lost, turn.updates)
+        total = tree.add_compensated(total, lost, turn.updates)
         k = turn.steps.to_float(turn.rate.dtype) + 1
         x = kernels.dual_averaging_point(
             mirror, penalty, constraint, origin, total[0], turn.rate, k
@@ -160,63 +162,10 @@ def dual_averaging(
     return from_rule("dual_averaging", learning_rate, rule, begin)
 
 
-def fista(
-    learning_rate: Any, constraint: Set | None = None, penalty: Penalty | None = None
-) -> Transformation:
-    """x⁺ = P(y − αg); y ← x⁺ + k/(k+3) (x⁺ − x), as `sk.FISTA`.
+def frank_wolfe(learning_rate: Any, constraint: Set) -> Transformation:
+    """x ← x + α(s − x), with s the set's linear minimiser of g. A rate of `None` is 2/(k+2).
 
-    The parameters are y, where gradients are taken, and may leave the set. The feasible iterate x
-    is `state.memory`.
-
-    >>> optimizer = sk.transforms.fista(1.0, sk.sets.NonNegative())
-    >>> y = jnp.ones(2)
-    >>> print(optimizer.update(jnp.array([3.0, -1.0]), optimizer.init(y), y)[1].memory)
-    [0. 2.]
-    """
-    check_geometry(penalty, constraint)
-
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        x = prox(penalty, constraint, tree.add_scaled(turn.x, -turn.rate, turn.updates), turn.rate)
-        k = turn.steps.to_float(turn.rate.dtype)
-        return tree.blend(x, turn.memory, -k / (k + 3)), x
-
-    return from_rule("fista", learning_rate, rule, lambda x: x)
-
-
-def accelerated_sgd(
-    learning_rate: Any, constraint: Set | None = None, penalty: Penalty | None = None
-) -> Transformation:
-    """`sk.AcceleratedSGD`, with weights a_k = learning_rate · (k+2)/2.
-
-    The parameters are the points x where gradients are taken. The answer y is `state.memory[0]`.
-
-    >>> optimizer = sk.transforms.accelerated_sgd(1.0)
-    >>> x = jnp.zeros(1)
-    >>> print(optimizer.update(jnp.array([-3.0]), optimizer.init(x), x)[1].memory[0])
-    [3.]
-    """
-    check_geometry(penalty, constraint)
-
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        (y, sums, lost), k = turn.memory, turn.steps.to_float(turn.rate.dtype)
-        weight, following = turn.rate * (k + 2) / 2, turn.rate * (k + 3) / 2
-        pull = tree.map(jnp.multiply, turn.updates, -weight)
-        (point, total), lost = kernels.add_compensated(sums, lost, (pull, weight))
-        v = prox(penalty, constraint, point, total)
-        y = tree.blend(y, v, tree.ratio(weight, total))
-        return tree.blend(y, v, tree.ratio(following, total + following)), (y, (point, total), lost)
-
-    def begin(x: Tree) -> Any:
-        zero = jnp.zeros((), tree.dtype(x))
-        return x, (x, zero), (tree.zeros(x), zero)
-
-    return from_rule("accelerated_sgd", learning_rate, rule, begin)
-
-
-def frank_wolfe(constraint: Set, learning_rate: Any = None) -> Transformation:
-    """x ← x + α(s − x), with s the set's linear minimiser of g and by default α = 2/(k+2).
-
-    >>> optimizer = sk.transforms.frank_wolfe(sk.sets.Simplex())
+    >>> optimizer = sk.transforms.frank_wolfe(None, sk.sets.Simplex())
     >>> x = jnp.array([0.5, 0.5])
     >>> print(x + optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(x), x)[0])
     [0. 1.]

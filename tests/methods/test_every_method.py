@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import sgdkit as sk
-from tests.catalogue import METHODS
+from tests.catalogue import GENERAL, METHODS
 from tests.helpers import close, no_compilation, same, toy
 
 every_method = pytest.mark.parametrize("name", METHODS)
@@ -36,12 +36,15 @@ def test_sweeping_resuming_and_new_numbers(name):
     rest = sk.solve(problem, method, steps=13, state=rest.state)
     same((rest.x, rest.value, rest.steps, rest.state), (whole.x, whole.value, 21, whole.state))
 
-    runs = sk.sweep(problem, method, {key: [step / 2, step]}, seeds=2, steps=21)
+    with jax.debug_nans():
+        runs = sk.sweep(problem, method, {key: [step / 2, step]}, seeds=2, steps=21)
     close(runs[1, 1].x, whole.x, 1e-4)
     close(runs.value[1, 1], whole.value)
 
     halved = jax.tree.map(lambda v: v / 2, (method, problem.penalty, problem.constraint))
-    other = sk.LinearModel(-toy()[0], toy()[1], problem.loss, False, None, *halved[1:])
+    other = sk.LinearModel(
+        -toy()[0], toy()[1], problem.loss, penalty=halved[1], constraint=halved[2]
+    )
     with no_compilation():
         sk.solve(other, halved[0], steps=33, seed=5)
         sk.sweep(other, halved[0], {key: [step / 3, step / 4]}, seeds=[7, 8], steps=5)
@@ -63,13 +66,6 @@ def test_lowers_for_accelerators_with_no_host_callback(name):
     assert not re.search(r"python\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
-GENERAL = [
-    name
-    for name in METHODS
-    if name not in ("LBFGS", "WorkingSet", "InteriorPoint", "SDCA", "PrimalDual")
-]
-
-
 @pytest.mark.parametrize("name", GENERAL)
 @pytest.mark.slow
 def test_a_pytree_in_the_users_own_loop_equals_a_vector(name):
@@ -89,7 +85,9 @@ def test_a_pytree_in_the_users_own_loop_equals_a_vector(name):
         return jax.lax.scan(step, method.init(problem, x0), keys)[0].x
 
     on_tree = method._replace(metric=split(method.metric)) if name == "VariableMetric" else method
-    problem = sk.FiniteSum(loss, (linear.A, linear.b), None, linear.penalty, linear.constraint)
+    problem = sk.FiniteSum(
+        loss, (linear.A, linear.b), None, penalty=linear.penalty, constraint=linear.constraint
+    )
     with jax.debug_nans():
         both = jax.jit(
             lambda x0: (loop(problem, on_tree, split(x0)), split(loop(linear, method, x0)))

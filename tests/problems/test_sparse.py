@@ -38,7 +38,7 @@ ROOT = sk.schedules.InverseSqrt(1.0)
 @pytest.mark.slow
 def test_lazy_steps_give_the_dense_iterates(A, method, penalty, output, loss):
     def run(A):
-        problem = sk.LinearModel(A, LABELS, loss, output != "geometric", WEIGHTS, penalty)
+        problem = sk.LinearModel(A, LABELS, loss, output != "geometric", WEIGHTS, penalty=penalty)
         return sk.solve(problem, method, steps=600, output=output)
 
     lazy, dense = run(sp.csr_array(A)), run(A)

@@ -24,7 +24,13 @@ def close(a, b, tol=2e-5):
 
 def model(rows=slice(None), convert=np.asarray, **options):
     return sk.LinearModel(
-        convert(A[rows]), B[rows], sk.losses.Logistic(), True, WEIGHTS[rows], PENALTY, **options
+        convert(A[rows]),
+        B[rows],
+        sk.losses.Logistic(),
+        True,
+        WEIGHTS[rows],
+        penalty=PENALTY,
+        **options,
     )
 
 
@@ -86,7 +92,9 @@ def one_process():
     best = sk.solve(model()).value
     close(sk.solve(model(convert=scipy.sparse.csr_array), mesh=mesh).value, best, 1e-4)
     close(sk.solve(sharded, sk.SAGA(batch_size=8)).value, best, 1e-4)
-    summed = sk.FiniteSum(lambda x, row: (row[0] @ x - row[1]) ** 2, (A, B), WEIGHTS, PENALTY)
+    summed = sk.FiniteSum(
+        lambda x, row: (row[0] @ x - row[1]) ** 2, (A, B), WEIGHTS, penalty=PENALTY
+    )
     close(
         *(sk.solve(summed, sk.SVRG(0.02, 8), x0=jnp.zeros(5), mesh=m).value for m in (mesh, None)),
         1e-4,

@@ -7,6 +7,7 @@ import scipy.sparse
 from sklearn.linear_model import lasso_path
 
 import sgdkit as sk
+from sgdkit.methods import choice
 from tests.helpers import close, no_compilation, optimum, real, toy
 from tests.test_losses import LOSSES
 
@@ -43,7 +44,9 @@ def test_the_gap_is_never_understated(loss, penalty, constraint):
     A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))
     A = A / 100 if isinstance(loss, L.Poisson) and isinstance(constraint, S.Simplex) else A
     weights = np.random.default_rng(0).random(len(b)) if constraint is None else None
-    solution = check(sk.LinearModel(A, b, loss, True, weights, penalty, constraint))
+    solution = check(
+        sk.LinearModel(A, b, loss, True, weights, penalty=penalty, constraint=constraint)
+    )
     assert solution.status == sk.Status.CONVERGED
     assert "chosen for" in str(solution)
 
@@ -53,6 +56,8 @@ def test_the_gap_is_never_understated(loss, penalty, constraint):
     [
         (sk.SDCA(reshuffle=True), L.Hinge(), P.SquaredL2(0.05), True),
         (sk.SDCA(batch_size=4), L.MulticlassHinge(), P.ElasticNet(0.1), False),
+        (sk.SDCA(shrinking=True), L.Hinge(), P.ElasticNet(0.05), False),
+        (sk.SDCA(shrinking=True), L.MulticlassHinge(), P.SquaredL2(0.1), True),
         (sk.SDCA(), L.Logistic(), P.SquaredL2(0.05), False),
         (sk.PrimalDual(), L.Quantile(0.8), P.L1(0.01), True),
         (sk.PrimalDual(), L.MulticlassHinge(), P.GroupL1(0.05, axis=1), False),
@@ -130,14 +135,14 @@ def test_many_parameters_and_no_certificate():
 def test_a_path_agrees_with_scikit_learn():
     A, b = real(L.Squared(), scaled=True)
     problem = sk.LinearModel(A, b, L.Squared(), True, penalty=P.L1(1.0))
-    result = sk.path(problem, 12, tol=1e-5)
+    result = sk.path(problem, values=12, tol=1e-5)
     strengths, coef, _ = lasso_path(
         A.astype(float), b - b.mean(), alphas=12, tol=1e-12, max_iter=10**5
     )
     close((result.values, result.x.coef), (strengths, coef.T), 2e-3)
     assert (result.status == sk.Status.CONVERGED).all()
     with no_compilation():
-        sk.path(problem, [0.3, 0.2])
+        sk.path(problem, values=[0.3, 0.2])
     close(sk.plot.path(result).lines[2].get_ydata(), coef[2], 2e-3)
 
 
@@ -149,3 +154,15 @@ def test_a_point_outside_the_set_gets_no_certificate():
     problem = sk.Objective(jnp.sum, constraint=S.Simplex())
     solution = sk.solve(problem, Escaping(1.0), x0=jnp.ones(3))
     assert (solution.status, solution.gap) == (sk.Status.STALLED, np.inf)
+
+
+def test_a_first_choice_that_stops_short_is_followed_by_a_surer_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(choice, "_hessian_is_cheap", lambda problem, size, passes: passes > 8)
+    monkeypatch.setattr(sk.SDCA, "_budget", lambda *_: 100)
+    problem = sk.LinearModel(*toy(), L.Hinge(), penalty=P.SquaredL2(1e-3))
+    for _ in range(2):  # The second call resumes both.
+        solution = sk.solve(problem, checkpoint=tmp_path)
+        assert isinstance(solution.method, sk.InteriorPoint)
+        assert solution.steps == solution.history.steps[-1] == 100 + int(solution.state.count)
+        close(solution.value, optimum(problem), 1e-4)
+    assert list(tmp_path.glob("second/step_*"))

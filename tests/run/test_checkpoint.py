@@ -56,9 +56,10 @@ def stored(tmp_path):
 
 
 def test_format_1_opens_and_goes_on_from_its_step(stored, monkeypatch):
-    written = []
+    written, unbroken = [], outcome(run("solve", None))
     monkeypatch.setattr(checkpoint.Saver, "_write", lambda self, tiles, done: written.append(done))
-    close(outcome(run("solve", stored)), outcome(run("solve", None)), 1e-4)
+    monkeypatch.setattr(sk.AdaGrad, "_cost", lambda *_: 1.0)  # as a later release might
+    close(outcome(run("solve", stored)), unbroken, 1e-4)
     assert written[0] == 1800
 
 

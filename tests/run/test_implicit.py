@@ -32,7 +32,7 @@ def test_ridge_and_lasso_meet_their_closed_forms(x64):
 def test_radius_data_and_weights_agree_with_finite_differences(x64):
     def answer(radius, A, weights):
         problem = sk.LinearModel(
-            A, np.arange(40) % 3, L.Softmax(), True, weights, None, sk.sets.L2Ball(radius)
+            A, np.arange(40) % 3, L.Softmax(), True, weights, constraint=sk.sets.L2Ball(radius)
         )
         return sk.solve(problem, tol=1e-13).x.coef
 

@@ -64,3 +64,23 @@ def test_linear_minimizer_and_diameter(name):
     widest = np.linalg.norm((corners[:2000] - corners[2000:]).reshape(2000, -1), axis=1).max()
     close(subject.diameter(g[0]), widest, 1e-4)
     assert not subject.contains(1.1 * corners[0] - 0.1 * corners[2000])
+
+
+@every_set
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32", "float64"])
+@pytest.mark.slow
+def test_hard_inputs(name, dtype):
+    subject, x = SETS[name][0], generated()[0][:4]
+    sizes = [0, 1e-4, 1, 1e3] if dtype == "float16" else [0, 1e-30, 1, 1e8, 1e20]
+    with jax.enable_x64(dtype == "float64"):
+        once = jax.jit(lambda x: (u := subject.project(x), subject.contains(u)))
+        for size in sizes:
+            for point in *(size * x), np.full(SHAPE, size):
+                with jax.debug_nans(size <= 1):
+                    nearest, inside = once(jnp.asarray(point, dtype))
+                assert nearest.dtype == dtype
+                # An iterative projection may fail on a point far away, but then says so.
+                assert inside or (subject._iterative and np.isnan(np.float64(nearest)).all()), size
+        nearest, inside = once(jnp.asarray(x[0], dtype).at[1, 1].set(jnp.nan))
+        assert np.isnan(np.float64(nearest)).any()
+        assert not inside

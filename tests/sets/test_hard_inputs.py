@@ -56,6 +56,22 @@ def test_long_vectors_agree_with_sorting(kind, size):
             assert np.abs(project(np.float32(x), radius) - expected).sum() < 1e-5 * radius
 
 
+@pytest.mark.parametrize("kind", [S.Simplex, S.L1Ball])
+def test_a_nan_of_either_sign_in_a_long_vector_spoils_all_of_it(kind):
+    project, x = jax.jit(kind().project), -np.arange(1000, dtype=np.float32)
+    for bad in nan, -nan:
+        assert np.isnan(project(np.where(x == -700, np.float32(bad), x))).all()
+    close(project(x - 5)[[0, -1],], np.array([1, 0] if kind is S.Simplex else [0, -1]))
+
+
+@pytest.mark.parametrize("kind", [S.Simplex, S.L1Ball])
+def test_a_metric_of_any_size_and_a_point_far_away(kind):
+    project, rng = jax.jit(jax.vmap(kind().project)), np.random.default_rng(0)
+    x = rng.normal(size=(600, 5)) * 10.0 ** rng.integers(0, 16, (600, 1))
+    h = 10.0 ** (rng.integers(-14, 8, (600, 1)) + rng.uniform(-3, 3, x.shape))
+    close(np.abs(project(np.float32(x), np.float32(h))).sum(1)[np.abs(x).sum(1) > 1], 1, 1e-4)
+
+
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision_is_summed_in_float32(dtype):
     nearest = jax.jit(S.Simplex(64.0).project)(jnp.ones(4096, dtype))
@@ -90,8 +106,9 @@ def test_a_degenerate_polyhedron_agrees_with_the_set_that_it_describes():
     [
         S.Polyhedron([[1.0], [-1.0]], [0.0, -1.0]),
         S.Intersection(S.Box(0, 1), S.Box(2, 3), max_iterations=50),
+        S.Product(S.Polyhedron([[1.0], [-1.0]], [0.0, -1.0])),
     ],
-    ids=["polyhedron", "intersection"],
+    ids=["polyhedron", "intersection", "product"],
 )
 def test_an_iterative_projection_reports_a_miss(empty):
     with pytest.warns(RuntimeWarning, match="missed its accuracy"):

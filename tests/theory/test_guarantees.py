@@ -40,7 +40,7 @@ def experts(x, key):
 
 # Each is hard enough that the measured mean is within a small factor of the bound.
 LIPSCHITZ = (
-    sk.Oracle(coin, kink, None, S.Box(-0.01, 1.0), C(lipschitz=1.0, distance=1.0)),
+    sk.Oracle(coin, kink, constraint=S.Box(-0.01, 1.0), constants=C(lipschitz=1.0, distance=1.0)),
     jnp.ones(1),
 )
 SMOOTH = (
@@ -59,28 +59,30 @@ WALLED = (
     sk.Oracle(
         lambda x, key: noisy(0 * x + 0.1, key),
         lambda x: x.sum() / 10,
-        None,
-        S.Box(0, 1),
-        C(smoothness=0.1, noise=1),
+        constraint=S.Box(0, 1),
+        constants=C(smoothness=0.1, noise=1),
     ),
     jnp.ones(1),
 )
 STRONG = (
-    sk.Oracle(noisy, bowl, None, S.LinfBall(0.4), C(lipschitz=1.08, strong_convexity=1)),
+    sk.Oracle(
+        noisy, bowl, constraint=S.LinfBall(0.4), constants=C(lipschitz=1.08, strong_convexity=1)
+    ),
     jnp.full(1, 0.4),
 )
 RIDGE = (
     sk.Oracle(
         lambda x, key: noisy(0 * x, key),
         lambda x: 0 * x[0],
-        sk.penalties.SquaredL2(1.0),
-        None,
-        C(lipschitz=1.0),
+        penalty=sk.penalties.SquaredL2(1.0),
+        constants=C(lipschitz=1.0),
     ),
     jnp.zeros(1),
 )
 EXPERTS = (
-    sk.Oracle(experts, lambda x: 0.2 * (1 - x[0]), None, S.Simplex(), C(lipschitz=1.0)),
+    sk.Oracle(
+        experts, lambda x: 0.2 * (1 - x[0]), constraint=S.Simplex(), constants=C(lipschitz=1.0)
+    ),
     jnp.ones(16) / 16,
 )
 STREAM = T.StreamingLeastSquares(jnp.ones(8), jnp.zeros(8), 1.0), jnp.full(8, 0.1)
@@ -127,9 +129,8 @@ def test_the_high_probability_bound():
         sk.Oracle(
             lambda x, key: jnp.where(jax.random.bernoulli(key, 0.55), 1.0, -1.0) + 0 * x,
             lambda x: x[0] / 10,
-            None,
-            S.Box(0, 1),
-            C(lipschitz=1.0),
+            constraint=S.Box(0, 1),
+            constants=C(lipschitz=1.0),
         ),
         jnp.ones(1),
     )

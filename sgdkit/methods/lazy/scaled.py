@@ -139,7 +139,7 @@ def _count_iterate(state: ScaledState, rate: Array) -> Memory:
     term = weight * jnp.stack(
         [0 * k, memory.scale, memory.scale * memory.sums[0], jnp.ones_like(k)]
     )
-    sums, lost = kernels.add_compensated(memory.sums, memory.lost, term)
+    sums, lost = tree.add_compensated(memory.sums, memory.lost, term)
     log = None if average.log is None else set_at(average.log, memory.age + 1, sums[:3])
     (coef, offset), intercept = split(average.offset), split(state.point)[1]
     offset = join(coef, None if intercept is None else offset + weight * intercept)
@@ -172,7 +172,7 @@ def step(problem: Any, state: ScaledState, batch: Array, rate: Array) -> ScaledS
         )
     if memory.l1 is not None:
         term = jnp.zeros_like(memory.sums).at[0].set(rate * memory.l1 / memory.scale)
-        sums, lost = kernels.add_compensated(memory.sums, memory.lost, term)
+        sums, lost = tree.add_compensated(memory.sums, memory.lost, term)
         memory = memory._replace(sums=sums, lost=lost)
     if memory.l2 is not None:
         memory = memory._replace(scale=memory.scale * (1 / (1 + rate * memory.l2)))

@@ -1,0 +1,85 @@
+"""The accelerated optimisers, whose parameters run ahead of their answer."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.penalties import Penalty
+from sgdkit.penalties.base import prox
+from sgdkit.sets import Set
+from sgdkit.transforms.base import Turn, find, from_rule
+from sgdkit.transforms.geometry import check_geometry
+
+
+class Behind(NamedTuple):
+    iterate: Tree
+    sums: Any = ()
+
+
+def fista(
+    learning_rate: Any, constraint: Set | None = None, penalty: Penalty | None = None
+) -> optax.GradientTransformation:
+    """x⁺ = P(y − αg); y ← x⁺ + k/(k+3) (x⁺ − x), as `sk.FISTA`.
+
+    The parameters are y, where gradients are taken, and may leave the set. `get_iterate` reads the
+    feasible x.
+
+    >>> optimizer = sk.transforms.fista(1.0, sk.sets.NonNegative())
+    >>> y = jnp.ones(2)
+    >>> _, state = optimizer.update(jnp.array([3.0, -1.0]), optimizer.init(y), y)
+    >>> print(sk.transforms.get_iterate(state))
+    [0. 2.]
+    """
+    check_geometry(penalty, constraint)
+
+    def rule(turn: Turn) -> tuple[Tree, Any]:
+        x = prox(penalty, constraint, tree.add_scaled(turn.x, -turn.rate, turn.updates), turn.rate)
+        k = turn.steps.to_float(turn.rate.dtype)
+        return tree.blend(x, turn.memory.iterate, -k / (k + 3)), Behind(x)
+
+    return from_rule("fista", learning_rate, rule, Behind)
+
+
+def accelerated_sgd(
+    learning_rate: Any, constraint: Set | None = None, penalty: Penalty | None = None
+) -> optax.GradientTransformation:
+    """`sk.AcceleratedSGD`, with weights a_k = learning_rate · (k+2)/2.
+
+    The parameters are the points x where gradients are taken. `get_iterate` reads the answer y.
+
+    >>> optimizer = sk.transforms.accelerated_sgd(1.0)
+    >>> x = jnp.zeros(1)
+    >>> _, state = optimizer.update(jnp.array([-3.0]), optimizer.init(x), x)
+    >>> print(sk.transforms.get_iterate(state))
+    [3.]
+    """
+    check_geometry(penalty, constraint)
+
+    def rule(turn: Turn) -> tuple[Tree, Any]:
+        (y, (sums, lost)), k = turn.memory, turn.steps.to_float(turn.rate.dtype)
+        weight, following = turn.rate * (k + 2) / 2, turn.rate * (k + 3) / 2
+        pull = tree.map(jnp.multiply, turn.updates, -weight)
+        (point, total), lost = tree.add_compensated(sums, lost, (pull, weight))
+        v = prox(penalty, constraint, point, total)
+        y = tree.blend(y, v, tree.ratio(weight, total))
+        ahead = tree.blend(y, v, tree.ratio(following, total + following))
+        return ahead, Behind(y, ((point, total), lost))
+
+    def begin(x: Tree) -> Any:
+        zero = jnp.zeros((), tree.dtype(x))
+        return Behind(x, ((x, zero), (tree.zeros(x), zero)))
+
+    return from_rule("accelerated_sgd", learning_rate, rule, begin)
+
+
+def get_iterate(state: Any) -> Tree:
+    """The answer of `fista` or `accelerated_sgd`, from anywhere inside an optimiser's state.
+
+    >>> print(sk.transforms.get_iterate(sk.transforms.fista(0.1).init(jnp.ones(2))))
+    [1. 1.]
+    """
+    cure = "Only fista and accelerated_sgd keep one; for the others the parameters are the answer"
+    return find(state, Behind, "iterates", cure).iterate
