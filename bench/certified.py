@@ -161,9 +161,11 @@ def compare(task, families):
             )
 
     assert good_enough(ours.result.x.T), ours.result
-    patience = min(max(6 * ours.seconds, 0.5), PATIENCE)
+    patience = max(6 * ours.seconds, 0.5)  # enough to tell whether SAGA is five times slower
     found = {
-        name: least_budget(task, build, good_enough, patience)
+        name: least_budget(
+            task, build, good_enough, patience if name == "saga" else min(patience, PATIENCE)
+        )
         for family in families
         for name, build in family(task)
     }

@@ -1,5 +1,6 @@
 """First calls and peak memory, each measured in a fresh process."""
 
+import importlib
 import json
 import statistics
 import subprocess
@@ -42,7 +43,14 @@ def compile_time(who, radius, swept):
     return once(call)[0] - once(call)[0]
 
 
+def import_time(name):
+    return once(lambda: importlib.import_module(name).__name__)[0]
+
+
 def first_calls():
+    pairs = [[in_child("import_time", name) for name in ("sgdkit", "optax")] for _ in range(5)]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    yield Row("import, after JAX", duration(ours), f"optax {duration(theirs)}", theirs / ours, None)
     for swept, name in (False, "solve"), (True, "sweep"):
         for radius, kind in (None, "no constraint"), (50.0, "ℓ1 ball"):
             pairs = [
@@ -61,7 +69,7 @@ def megabytes(field):
 
 
 def peak_memory(n, d, entries, steps):
-    """How far a warm sweep takes the process above what it held with the data loaded."""
+    """How far a sweep and its compilation take the process above what it held with the data."""
     import sgdkit as sk
     from bench import data
 

@@ -92,3 +92,18 @@ def growth():
     for name, timing in times.items():
         cells = duration(timing.seconds), f"12 × the base {duration(12 * base)}"
         yield Row(f"ten times the {name}", *cells, 12 * base / timing.seconds, 1)
+
+    for method in sk.SAGA(0.1), sk.SDCA():
+        times = race({n: table_steps(method, n) for n in (10_000, 100_000)})
+        short, long = (timing.seconds for timing in times.values())
+        cells = duration(long), f"12 × the base {duration(12 * short)}"
+        yield Row(
+            f"an epoch of {type(method).__name__}, ten times the rows", *cells, 12 * short / long, 1
+        )
+
+
+def table_steps(method, n):
+    """A method with an entry for each row must not copy them all at each step."""
+    penalty = sk.penalties.SquaredL2(0.01)
+    problem = sk.LinearModel(*data.gaussian(n, 16), sk.losses.Logistic(), penalty=penalty)
+    return lambda: sk.solve(problem, method, steps=n).x

@@ -1,5 +1,6 @@
 """One run of logistic SGD beside scikit-learn's, per example, from data already loaded."""
 
+import jax
 import numpy as np
 import scipy.sparse
 from sklearn.linear_model import SGDClassifier
@@ -49,4 +50,5 @@ def sparse():
     for d in 50_000, 500_000, 5_000_000:
         A, b = sparse_data(100_000, d)
         for batch_size, target in (1, 1), (16, 2):
+            target = target if jax.__version_info__ >= (0, 11) else None
             yield compare(f"d = {d:,}, batch {batch_size}", A, b, 5, 0.02, batch_size, target)

@@ -102,18 +102,34 @@ def scikit_learn_sweep(epochs):
         return np.reshape(Parallel(os.cpu_count())(jobs), (len(RATES), SEEDS))
 
 
-def unconstrained():
-    times = race({**contenders(None, 1, 5000), "sklearn": lambda: scikit_learn_sweep(1)})
-    for name, key, target in ("optax", "optax", 1.3), ("SGDClassifier", "sklearn", 10):
-        check(times["ours"], times[key])
-        yield versus("batch 1, 5,000 steps", times["ours"], name, times[key], target)
+def machine_limits():
+    """A large matrix product, and one pass over an array far larger than the cache."""
+    square, long = jnp.ones((2048, 2048)), jnp.ones((2**14, 2**12))
+    product, column = jax.jit(jnp.matmul), jnp.ones(2**12)
+    return {"product": lambda: product(square, square), "pass": lambda: product(long, column)}
 
-    square = jnp.ones((2048, 2048))
-    peak = jax.jit(lambda a: a @ a)
-    times = race({**contenders(None, 32, 2000), "peak": lambda: peak(square)})
-    check(times["ours"], times["optax"])
-    yield versus("batch 32, 2,000 steps", times["ours"], "optax", times["optax"], 1.3)
-    ours = 4 * 32 * 784 * len(RATES) * SEEDS * 2000 / times["ours"].seconds / 1e9
-    best = 2 * 2048**3 / times["peak"].seconds / 1e9
-    cells = f"{ours:.0f} GFLOP/s", f"2,048³ product {best:.0f} GFLOP/s"
-    yield Row("batch 32, share of the matrix-product peak", *cells, ours / best, 0.5)
+
+def shares(times, batch_size, steps):
+    """Of each limit. A step must read each seed's batch, and read and write each run's x."""
+    runs, d, seconds = len(RATES) * SEEDS, 784, times["ours"].seconds
+    flops = 4 * batch_size * d * runs * steps / seconds, 2 * 2048**3 / times["product"].seconds
+    moved = 4 * d * (SEEDS * batch_size + 2 * runs) * steps / seconds, 2**28 / times["pass"].seconds
+    binding = max(flops, moved, key=lambda pair: pair[0] / pair[1])
+    for name, unit, pair in ("matrix-product peak", "GFLOP/s", flops), ("bandwidth", "GB/s", moved):
+        cells = (f"{rate / 1e9:.3g} {unit}" for rate in pair)
+        yield Row(
+            f"… share of the {name}", *cells, pair[0] / pair[1], 0.5 if pair is binding else None
+        )
+
+
+def unconstrained():
+    for batch_size, steps in (1, 5000), (32, 2000):
+        calls = {**contenders(None, batch_size, steps), **machine_limits()}
+        if batch_size == 1:
+            calls["SGDClassifier"] = lambda: scikit_learn_sweep(1)
+        times, work = race(calls), f"batch {batch_size}, {steps:,} steps"
+        for name, target in ("optax", 1.3), ("SGDClassifier", 10):
+            if name in times:
+                check(times["ours"], times[name])
+                yield versus(work, times["ours"], name, times[name], target)
+        yield from shares(times, batch_size, steps)

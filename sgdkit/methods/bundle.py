@@ -96,6 +96,8 @@ class Bundle(Method):
         )
         rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
         memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate)
+        # A move to a point that has no gradient ends the run, as it would under any method.
+        trial = tree.map(lambda leaf: jnp.where(jnp.isnan(g).any(), jnp.nan, leaf), trial)
         return state._replace(
             point=tree.where(serious, trial, state.x), memory=memory, step_size=rate
         )

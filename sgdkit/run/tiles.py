@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 _CACHE_BYTES = 2**21
+_SCRATCH_BYTES = 2**26  # evaluating the objective takes a few numbers for each row and run
 _SHARED_ENOUGH = 32  # step sizes in a tile, for the batch's gather to be a small part of a step
 
 
@@ -42,7 +43,8 @@ def shape(
     if most is None:
         most = int(device_memory() / 8 / cores() // peak_bytes)
         if jax.default_backend() == "cpu":
-            most = min(most, max(_CACHE_BYTES // hot_bytes, min(entries, _SHARED_ENOUGH)))
+            modest = min(_CACHE_BYTES // hot_bytes, int(_SCRATCH_BYTES // peak_bytes))
+            most = min(most, max(modest, min(entries, _SHARED_ENOUGH)))
         most = min(most, -(-entries * seeds // workers))
     columns = -(-entries // min(max(most, 1), entries))
     across = -(-entries // columns)

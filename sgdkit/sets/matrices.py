@@ -9,7 +9,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.fixed_point import fixed_point
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets import spectral
-from sgdkit.sets.base import Set
+from sgdkit.sets.base import Set, length
 from sgdkit.sets.simplex import L1Ball
 
 
@@ -142,4 +142,4 @@ class PSDCone(MatrixSet):
 
     def _contains(self, x: Tree, tol: Number) -> Array:
         y = tree.widen(x)
-        return tree.max(jnp.abs, tree.sub(y, self._project(y, None))) <= tol * tree.norm(y)
+        return tree.max(jnp.abs, tree.sub(y, self._project(y, None))) <= tol * length(tree.ravel(y))

@@ -159,7 +159,9 @@ def sparse_gradients(steps: int, chances: Any) -> HardInstance:
     bias, targets = np.minimum(0.8, 1 / np.sqrt(6 * K * chances)), _signs(len(chances))
     constants = Constants(lipschitz=math.sqrt(chances.sum()), distance=math.sqrt(len(chances)))
     args = targets[0], bias, chances
-    problem = _RareCoins(_rare_coins, _rare_coins_value, None, LinfBall(1.0), constants, args=args)
+    problem = _RareCoins(
+        _rare_coins, _rare_coins_value, constraint=LinfBall(1.0), constants=constants, args=args
+    )
     bound = float(chances @ bias / 4), "Σ min(p/5, √(p/(96K)))"
     return HardInstance(
         problem, {"problem.args.0": targets}, jnp.zeros(len(chances)), K, 0.0, *bound

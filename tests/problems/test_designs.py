@@ -16,12 +16,14 @@ def test_products(n, sparse):
     A, w, x = (rng.random(shape, np.float32) for shape in ((n, 4), n, 4))
     problem = sk.LinearModel(scipy.sparse.csr_array(A) if sparse else A, w, sk.losses.Squared())
 
-    def products(design):
+    def products(design, w, x):
         pulls = design.rmatvec(w), design.precise_rmatvec(w), design.column_squares(w)
         return design.matvec(x), *pulls, design.gram(w)
 
     B = A.astype(float)
-    close(jax.jit(products)(problem._design), (B @ x, w @ B, w @ B, w @ B**2, B.T * w @ B), 1e-4)
+    close(
+        jax.jit(products)(problem._design, w, x), (B @ x, w @ B, w @ B, w @ B**2, B.T * w @ B), 1e-4
+    )
 
 
 def test_a_problem_keeps_its_own_copy_of_the_data():
