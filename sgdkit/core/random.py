@@ -77,17 +77,18 @@ def indices(key: Array, n: int, size: int) -> Array:
 def permute(words: Array, positions: Array, n: int) -> Array:
     """Entries of a random permutation of range(n), which is never stored.
 
-    A Feistel network permutes the next power of four; values past `n` go through it again.
+    A Feistel network permutes the next power of two; values past `n` go through it again.
     """
-    half = max(2, ((n - 1).bit_length() + 1) // 2)
-    mask = np.uint32(2**half - 1)
+    bits = max(4, (n - 1).bit_length())
     round_keys = _bits(words, np.arange(6))
 
     def encrypt(value: Array) -> Array:
-        left, right = value >> half, value & mask
-        for round_key in round_keys:
-            left, right = right, left ^ (_mix(right ^ round_key) & mask)
-        return left << half | right
+        for turn, round_key in enumerate(round_keys):
+            low = (bits + turn % 2) // 2
+            left, right = value >> low, value & np.uint32(2**low - 1)
+            mixed = left ^ (_mix(right ^ round_key) & np.uint32(2 ** (bits - low) - 1))
+            value = right << (bits - low) | mixed
+        return value
 
     shuffled = lax.while_loop(
         lambda value: anywhere(value >= n),

@@ -16,6 +16,7 @@ from sgdkit.penalties.elastic import Elastic
 from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
+_SWEEPS = 60
 
 
 class Model(NamedTuple):
@@ -179,4 +180,4 @@ def _coordinate_descent(problem: Any, like: Tree, g: Array, H: Array) -> Array:
         return new, moved > 1e-3 * whole, count + 1
 
     start = jnp.stack([x, g]), jnp.bool(True), 0
-    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < 60), sweep, start)[0][0] - x
+    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < _SWEEPS), sweep, start)[0][0] - x

@@ -91,6 +91,18 @@ class Job:
     dtype: Any
     mesh: Mesh | None
 
+    def __post_init__(self) -> None:
+        self._lock = threading.Lock()
+        self._traced: set = set()
+
+    def _call(self, program: Any, *args: Any) -> Any:
+        """Workers would each trace a new program; in turn, the second finds it done."""
+        if self.workers > 1 and program not in self._traced:
+            with self._lock:
+                program.trace(*args)
+                self._traced.add(program)
+        return program(*args)
+
     @property
     def workers(self) -> int:
         sharded = self.mesh is not None or getattr(self.problem, "_mesh", None) is not None
@@ -123,12 +135,14 @@ class Job:
         tile = Tile(values, words[seeds.ravel()], resume, clock)
         tile = tile if self.mesh is None else devices.place(tile, self.mesh, SPLIT)
         shared = self.problem, self.method, self.x0, np.asarray(self.marks[-1], self.dtype)
-        run, clock = _start(self.mode, self.keys, layout.entries, self.mesh, shared, tile)
+        run, clock = self._call(
+            _start, self.mode, self.keys, layout.entries, self.mesh, shared, tile
+        )
         return tile._replace(run=run, clock=clock)
 
     def go_on(self, layout: Layout, tile: Tile, stop: int) -> Tile:
         shared = self.problem, self.method, rounds.every_mark(self.marks), Count.of(stop)
-        run, clock = _advance(self.keys, layout.entries, self.mesh, shared, tile)
+        run, clock = self._call(_advance, self.keys, layout.entries, self.mesh, shared, tile)
         return tile._replace(run=run, clock=clock)
 
     def run_traced(self, shape: tuple, numbers: list, words: Any, state: Any) -> Run:

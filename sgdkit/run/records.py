@@ -6,10 +6,12 @@ CAPACITY = 128
 _FREE = 2e7  # operations that nobody would notice
 
 
-def for_history(steps: int, step_cost: float, value_cost: float, records: int | None) -> np.ndarray:
+def for_history(
+    steps: int, step_cost: float, value_cost: float, records: int | None, runs: int = 1
+) -> np.ndarray:
     """Counts spaced evenly on a log scale, by default as many as cost a tenth of the run."""
     if records is None:
-        affordable = max(0.1 * steps * step_cost, _FREE) / value_cost
+        affordable = max(0.1 * steps * step_cost, _FREE * min(1, 10 / runs)) / value_cost
         records = int(np.clip(affordable, 1, 64))
     records = min(records, steps)
     first = min(max(1.0, value_cost / step_cost), steps / records)

@@ -94,12 +94,12 @@ def with_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, M
 
 
 def history_marks(
-    problem: Problem, method: Method, like: Tree, steps: int, count: Any
+    problem: Problem, method: Method, like: Tree, steps: int, count: Any, runs: int = 1
 ) -> np.ndarray:
     if count is not None and checks.integer("records", count) > records.CAPACITY:
         raise ValueError(f"records must be at most {records.CAPACITY}, but got {count}.")
     value_cost = problem._cost(like, "full") / 2 + 8 * tree.size(like) + 5000
-    return records.for_history(steps, method._cost(problem, like), value_cost, count)
+    return records.for_history(steps, method._cost(problem, like), value_cost, count, runs)
 
 
 def first_round(problem: Problem, method: Method, like: Tree, runs: int = 1) -> int:

@@ -81,7 +81,7 @@ def sweep(
     _check_room(shape, like)
 
     dtype = tree.dtype(like)
-    marks = request.history_marks(*first, like, steps, records)
+    marks = request.history_marks(*first, like, steps, records, math.prod(shape))
     numbers = [_as_numbers(key, v, dtype) for key, v in values.items()]
     words = _words(seeds) if state is None else state.words[(0,) * len(values)]
     x0, traced = (

@@ -28,7 +28,7 @@ class MatrixSet(Set):
             return nearest
         y, h = tree.widen(x), tree.ravel(x, metric)
         numbers = tree.astype(self, h.dtype), y, h / lax.stop_gradient(h.max())
-        tol = lax.stop_gradient(8 * tree.eps(y) * tree.norm(y))
+        tol = lax.stop_gradient(8 * tree.eps(y) * length(tree.ravel(y)))
         return tree.unravel(
             fixed_point(_weighted_step, 20_000, tree.ravel(nearest), tol, numbers), x
         )

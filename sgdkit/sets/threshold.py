@@ -125,6 +125,7 @@ def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     return t if signed else t.at_least(0.0)
 
 
+@functools.partial(jax.jit, static_argnums=3)  # so that nested loops and vmaps trace it once
 def _solve(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     return _newton(u, w, radius, _start(u, w, radius, signed), signed)
 
