@@ -111,19 +111,15 @@ def skglm(task):
 def cyanure(task):
     from cyanure import estimators
 
-    names = {L.Logistic: "logistic", L.Softmax: "multiclass-logistic", L.Squared: "square"}
+    names = {L.Logistic: "logistic", L.Softmax: "multiclass-logistic"}
+    if isinstance(task.loss, L.Hinge):
+        return
+    kind = estimators.Regression
     if type(task.loss) in names:
-        kind = estimators.Regression if isinstance(task.loss, L.Squared) else estimators.Classifier
-        options = {
-            "penalty": "l1" if isinstance(task.penalty, P.L1) else "l2",
-            "fit_intercept": False,
-        }
-        options |= {
-            "loss": names[type(task.loss)],
-            "lambda_1": task.penalty.strength,
-            "verbose": False,
-        }
-        yield "cyanure", lambda tol: kind(tol=tol, max_iter=300, duality_gap_interval=5, **options)
+        kind = functools.partial(estimators.Classifier, loss=names[type(task.loss)])
+    options = {"penalty": "l1" if isinstance(task.penalty, P.L1) else "l2", "fit_intercept": False}
+    options |= {"lambda_1": task.penalty.strength, "verbose": False}
+    yield "cyanure", lambda tol: kind(tol=tol, max_iter=300, duality_gap_interval=5, **options)
 
 
 def least_budget(task, build, good_enough, patience):

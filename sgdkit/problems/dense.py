@@ -107,7 +107,9 @@ class Dense(Module):
         return self._sum(lambda rows, w: transposed_product(jnp.square(rows), w), weights, 1024)
 
     def columns_at(self, indices: Array) -> Array:
-        return self.matrix.at[:, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        # Entry by entry, the result comes out in rows. A gather of whole columns is transposed.
+        entries = self.matrix.at[jnp.arange(len(self.matrix))[:, None], indices[None, :]]
+        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def absolute(self) -> "Dense":
         return Dense(jnp.abs(self.matrix))

@@ -16,7 +16,7 @@ from sgdkit.penalties.elastic import Elastic
 from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
-_SWEEPS = 60
+_SWEEPS = 20
 
 
 class Model(NamedTuple):
