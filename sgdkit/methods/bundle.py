@@ -23,6 +23,7 @@ class Cuts(NamedTuple):
     shares: Array
     loss: Array
     rate: Array
+    blind: Array  # trials in a row that gained, but had no gradient
 
 
 class Bundle(Method):
@@ -49,16 +50,15 @@ class Bundle(Method):
         loss, g = facts.problem._value_and_grad(state.x, None)
         slopes = jnp.tile(tree.ravel(state.x, g), (self.size, 1))
         zeros = jnp.zeros(self.size, facts.dtype)
-        return state._replace(
-            memory=Cuts(slopes, zeros, zeros.at[0].set(1), loss, self._rate(state))
-        )
+        cuts = Cuts(slopes, zeros, zeros.at[0].set(1), loss, self._rate(state), jnp.int32(0))
+        return state._replace(memory=cuts)
 
     def _step(self, problem: Problem, state: State, batch: Any) -> State:
         with jax.default_matmul_precision("highest"):
             return self._cut_and_move(problem, state)
 
     def _cut_and_move(self, problem: Problem, state: State) -> State:
-        (slopes, errors, shares, loss, rate), x = state.memory, tree.ravel(state.x)
+        (slopes, errors, shares, loss, rate, blind), x = state.memory, tree.ravel(state.x)
 
         def point(slope: Array) -> Array:
             return tree.ravel(
@@ -95,9 +95,10 @@ class Bundle(Method):
             jnp.abs(x).max() + jnp.abs(move).max(), jnp.abs(slopes).max(), rate
         )
         rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
-        memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate)
-        # A move to a point that has no gradient ends the run, as it would under any method.
-        trial = tree.map(lambda leaf: jnp.where(jnp.isnan(g).any(), jnp.nan, leaf), trial)
+        # Autodiff can give NaN exactly at a kink, so only several in a row end the run.
+        blind = jnp.where(jnp.isnan(g).any(), blind + serious.astype(blind.dtype), 0)
+        trial = tree.map(lambda leaf: jnp.where(blind >= 4, jnp.nan, leaf), trial)
+        memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate, blind)
         return state._replace(
             point=tree.where(serious, trial, state.x), memory=memory, step_size=rate
         )

@@ -93,7 +93,10 @@ class ChanceConstraint(CVaRConstraint):
             band = jnp.minimum(tail, 1 - tail) / 4
             sums = [share * cvar(outcomes, 1 - share) for share in (tail + band, tail - band)]
             return (sums[0] - sums[1]) / (2 * band)
-        return outcomes.max(0) if self.form == "scenario" else super()._measure(outcomes)
+        if self.form == "scenario":
+            # The derivative of `max` is 0/0 if XLA rounds two copies of the outcomes apart.
+            return jnp.take_along_axis(outcomes, outcomes.argmax(0)[None], 0)[0]
+        return super()._measure(outcomes)
 
 
 @dataclasses.dataclass(frozen=True)

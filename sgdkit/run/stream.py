@@ -72,7 +72,9 @@ def solve_stream(
         raise ValueError(
             'output="best" needs the whole objective at every step. Use "mean" or "last".'
         )
-    epochs, leaves = checks.integer("epochs", epochs), jax.tree.leaves(data)
+    epochs = checks.integer("epochs", epochs)
+    # JAX is to refuse an iterable that is no pytree, such as a generator, unless told it is a leaf.
+    leaves = jax.tree.leaves(data, lambda node: not jax.tree_util.is_tree_node(type(node)))
     arrays = type(data) is not list and all(hasattr(leaf, "shape") for leaf in leaves)
     if isinstance(data, Iterator) and (epochs > 1 or evaluate):
         raise ValueError(

@@ -184,7 +184,7 @@ def test_variants():
     compare(sk.MirrorDescent(STEP, batch_size=3), arguments, sgd)
     compare(sk.Optax(optax.sgd(STEP), 3), arguments, sgd)
     compare(sk.SVRG(STEP, 3, inner_steps=7, anchor="mean"), arguments, lambda *a: svrg(*a, True))
-    compare(sk.AdaGrad(STEP, 3, 0.1, full_matrix=True), arguments, full_adagrad, tol=2e-3)
+    compare(sk.AdaGrad(STEP, 3, epsilon=0.1, full_matrix=True), arguments, full_adagrad, tol=2e-3)
 
 
 def test_a_random_anchor_is_uniform_over_the_round():

@@ -54,10 +54,7 @@ def test_odd_starts_and_columns_never_give_a_false_answer(name, dtype):
         on_simplex = isinstance(hard.constraint, sk.sets.Simplex)
         assert_honest(hard, solution, hard.value(hard.x0) if on_simplex else optimum(hard))
 
-    if name == "ExponentiatedGradient":
-        with pytest.raises(ValueError, match="x0"):
-            sk.solve(problem, method, x0=np.full(5, np.nan), steps=300, tol=1e-3)
-    elif name != "SDCA":  # which takes no start
+    if name != "SDCA":  # which takes no start
         solution = sk.solve(problem, method, x0=np.full(5, np.inf), steps=10**6, tol=1e-3)
         assert solution.status == sk.Status.DIVERGED
         assert solution.steps <= 2
@@ -101,3 +98,10 @@ def test_a_nan_gradient_midway_ends_the_run_soon(name):
     solution = sk.solve(problem, method, x0=jnp.full(5, 0.2), steps=10**5)
     assert solution.status == sk.Status.DIVERGED
     assert solution.steps < 100
+
+
+def test_a_bundle_run_outlives_a_nan_gradient_at_a_kink():
+    problem = sk.Objective(lambda x: 1 + jnp.linalg.norm(x), constraint=sk.sets.Box(0, 1))
+    assert jnp.isnan(problem.grad(jnp.zeros(2))).all()
+    solution = sk.solve(problem, sk.Bundle(100.0), x0=jnp.ones(2), steps=2)
+    assert (solution.status, solution.value) == (sk.Status.MAX_STEPS, 1)
