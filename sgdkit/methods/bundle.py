@@ -23,7 +23,7 @@ class Cuts(NamedTuple):
     shares: Array
     loss: Array
     rate: Array
-    blind: Array  # trials in a row that gained, but had no gradient
+    blind: Array  # trials in a row with no gradient, from the first that x moved to
 
 
 class Bundle(Method):
@@ -96,12 +96,11 @@ class Bundle(Method):
         )
         rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
         # Autodiff can give NaN exactly at a kink, so only several in a row end the run.
-        blind = jnp.where(jnp.isnan(g).any(), blind + serious.astype(blind.dtype), 0)
-        trial = tree.map(lambda leaf: jnp.where(blind >= 4, jnp.nan, leaf), trial)
+        blind = jnp.where(jnp.isnan(g).any() & (serious | (blind > 0)), blind + 1, 0)
+        x = tree.where(serious, trial, state.x)
+        x = tree.map(lambda leaf: jnp.where(blind >= 4, jnp.nan, leaf), x)
         memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate, blind)
-        return state._replace(
-            point=tree.where(serious, trial, state.x), memory=memory, step_size=rate
-        )
+        return state._replace(point=x, memory=memory, step_size=rate)
 
     def _dual(self, problem: Problem, state: State) -> Cut:
         cuts = state.memory
