@@ -5,9 +5,12 @@ import warnings
 import jax
 import jaxlib
 
-# Whether XLA:CPU is slow on tall arrays of a few columns. It then sums each row faster as a
-# product with ones, and forms AᵀA faster as a batch of short products.
+# Whether XLA:CPU is slow on tall arrays of a few columns. It then forms AᵀA faster as a batch
+# of short products.
 SLOW_WHEN_NARROW = jax.__version_info__ >= (0, 11)
+
+# Whether XLA:CPU needs `one_kernel` to run small loops quickly. It is tied to this release.
+SPLITS_SMALL_LOOPS = jax.__version__ == jaxlib.__version__ == "0.10.1"
 
 _FAULTS = {
     "0.10.2": "silently computes wrong values on the CPU for some vmapped matrix products",

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import tree
+from sgdkit.core import one_kernel, tree
 from sgdkit.core.control import anywhere, update_when
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
@@ -51,6 +51,7 @@ class Mode(NamedTuple):
     output: str | None
     test: str | None  # what a tolerance applies to: "gap", "stationarity", or None without one
     swept: bool = False
+    one_kernel: bool = False  # whether the loop over steps may be forced into one
 
 
 class Clock(NamedTuple):
@@ -189,7 +190,8 @@ def _steps(
         new = method._advance(problem, state, jax.tree.map(lambda v: _entry(v, index), batches))
         return new, output.add(problem, state, new), index + 1
 
-    return lax.while_loop(going, step, (state, output, jnp.int32(0)))
+    repeat: Any = one_kernel.while_loop if mode.one_kernel else lax.while_loop
+    return repeat(going, step, (state, output, jnp.int32(0)))
 
 
 def _entry(leaf: Array, index: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
+from sgdkit.core.compat import SPLITS_SMALL_LOOPS
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method, State
@@ -126,3 +127,10 @@ def for_shards(problem: Any, method: Any) -> Method:
 def check_not_saving(checkpoint: Any) -> None:
     if checkpoint is not None:
         raise ValueError("checkpoint cannot be written under jit, vmap or grad. Call this eagerly.")
+
+
+def wants_one_kernel(problem: Problem, method: Method) -> bool:
+    """Whether the steps are single rows of a linear model, on one CPU that would split them up."""
+    if not (SPLITS_SMALL_LOOPS and isinstance(problem, LinearModel) and method.batch_size == 1):
+        return False
+    return jax.default_backend() == "cpu" and jax.device_count() == 1

@@ -90,7 +90,7 @@ def solve(
         return Tile([], words, run, request.first_clock(state and state.count))
 
     def go_on(tile: Tile, stop: int) -> Tile:
-        mode = Mode(None, test)
+        mode = Mode(None, test, one_kernel=not traced and request.wants_one_kernel(problem, method))
         times = rounds.every_mark(marks), Count.of(stop)
         run, clock = loop.compiled_advance(
             mode, fixed, inputs_fixed[0], tile.run, words, tile.clock, *times, tol_fixed
