@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import tree
@@ -93,15 +92,14 @@ def finite_rows(name: str, array: Any) -> None:
     if isinstance(array, jax.core.Tracer) or not tree.is_float(array) or array.size == 0:
         return
     rows = np.asarray(array)
-    if jnp.finfo(rows.dtype).bits < 32:
-        rows = rows.astype(np.float32)
     rows = rows.reshape(len(rows), -1)
-    # One product finds the suspects, without a mask as large as the data.
-    with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(rows @ np.ones(rows.shape[1], rows.dtype)))
-    for row in suspects:
-        if not np.isfinite(rows[row]).all():
-            refuse_row(name, row, rows[row][~np.isfinite(rows[row])][0])
+    # In blocks, so that no mask is as large as the data. A product with ones would be as quick,
+    # but leaves BLAS's threads spinning on the cores that the run is about to need.
+    size = max(2**17 // rows.shape[1], 1)
+    for start in range(0, len(rows), size):
+        if not (finite := np.isfinite(rows[start : start + size])).all():
+            row, column = np.unravel_index(finite.argmin(), finite.shape)
+            refuse_row(name, start + row, rows[start + row, column])
 
 
 def refuse_row(name: str, row: Any, value: Any) -> None:

@@ -154,6 +154,10 @@ class Softmax(Multiclass):
     def _grad(self, z: Array, b: Array) -> Array:
         return self._from_others(jax.nn.softmax(z), b)
 
+    def _bend(self, z: Array, b: Array, dz: Array) -> Array:
+        p = jax.nn.softmax(z)
+        return self._from_others(p * (dz - (p * dz).sum(-1, keepdims=True)), b)
+
     def _conjugate(self, theta: Array, b: Array) -> Array:
         own = xlog1py(jnp.maximum(1 + theta, 0), jnp.maximum(theta, -1))
         return jnp.where(own_class(theta, b), own, xlogy(abs(theta), abs(theta))).sum(-1)

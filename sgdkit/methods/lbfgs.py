@@ -80,7 +80,8 @@ class LBFGS(Method):
         slot = (state.count.low % self.size).astype(jnp.int32)
         direction = tree.unravel(_direction(problem, x, memory, slot), x)
         dz = problem._scores(direction, problem._design, HIGHEST)
-        rate = line_minimum(problem, x, direction, memory.z, dz, self._rate(state))
+        slope = tree.vdot(memory.gradient, tree.ravel(direction))
+        rate = line_minimum(problem, x, direction, memory.z, dz, self._rate(state), slope)
         x, z = tree.add_scaled(x, rate, direction), memory.z + rate * dz
         g = _gradient(problem, x, z)
         move, change = rate * tree.ravel(direction), g - memory.gradient

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import weighted
 from sgdkit.core.control import anywhere, update_when
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
@@ -77,19 +78,22 @@ def prox_step(
     return descend(problem, y, rate, g), rate
 
 
-def line_minimum(problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Array) -> Array:
-    """Newton's method on the slope along the line, kept inside a bracket. Values would cancel."""
+def line_minimum(
+    problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Array, start: Array
+) -> Array:
+    """Newton's method on the slope along the line, kept inside a bracket. Values would cancel.
+
+    `start` is the slope at x.
+    """
     loss, b = problem.loss, problem.b
     linear = tree.vdot(problem._with_penalty(tree.zeros(x), x), d)
     quadratic = tree.vdot(problem._with_penalty(tree.zeros(x), d), d)
 
     def along(values: Array) -> Array:
-        return problem._mean((values * dz).reshape(len(z), -1).sum(1))
+        return weighted(values * dz, problem.weights).sum() / len(z)
 
     def slope_at(t: Array) -> Array:
         return along(loss._grad(z + t * dz, b)) + linear + t * quadratic
-
-    start = slope_at(jnp.zeros_like(first))
 
     def refine(carry: tuple) -> tuple:
         t, low, high, going, count = carry
@@ -98,7 +102,10 @@ def line_minimum(problem: Any, x: Tree, d: Tree, z: Array, dz: Array, first: Arr
         newton = t - slope / (along(loss._bend(z + t * dz, b, dz)) + quadratic)
         # An exponential loss makes Newton creep back from an overshoot.
         trusted = (newton > low) & (newton < jnp.minimum(high, 16 * t)) & (slope < -100 * start)
-        close = jnp.abs(slope) <= -0.1 * start
+        # If the secant from 0 agrees with it, Newton's step needs no check.
+        secant = t * tree.ratio(start, start - slope, jnp.inf)
+        steady = trusted & (jnp.abs(secant - newton) <= 0.1 * jnp.minimum(t, newton))
+        close = steady | (jnp.abs(slope) <= -0.1 * start)
         fallback = jnp.where(
             jnp.isinf(high), 16 * t, jnp.where(low > 0, (low + high) / 2, high / 8)
         )

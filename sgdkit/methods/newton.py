@@ -47,7 +47,7 @@ class Newton(Method):
             z, dz = line = [problem._scores(v, problem._design, HIGHEST) for v in (x, move)]
             memory = (problem.loss._grad(z, problem.b) + problem.loss._bend(z, problem.b, dz),)
             if self.step_size is None and problem._plain:
-                best = line_minimum(problem, x, move, z, dz, first)
+                best = line_minimum(problem, x, move, z, dz, first, -2 * decrease)
                 first = jnp.where(best > 1.05, best.clip(max=4), first)
         rate = search(problem, x, target, decrease, first, line)
         new = tree.where(rate == 1, target, tree.blend(x, target, rate))

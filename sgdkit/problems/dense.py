@@ -54,6 +54,9 @@ class Dense(Module):
     def rmatvec(self, theta: Array) -> Array:
         if len(self.matrix) == 1:
             return self.matrix[0] * theta[0] if theta.ndim == 1 else self.matrix.T * theta
+        if theta.ndim == 2:
+            # As (θᵀA)ᵀ, held so by the barriers. Otherwise XLA:CPU transposes A, the large one.
+            return lax.optimization_barrier(lax.optimization_barrier(theta.T) @ self.matrix).T
         if len(theta) > 1024 and (length := _block_length(len(theta), 1024)):
             return _in_blocks(self.matrix, theta, length, None)
         return transposed_product(self.matrix, theta, None)

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from sgdkit.core import checks, devices, tree
 from sgdkit.core.chunks import along_rows, map_over_rows, masked, sum_over_rows, take, weighted
-from sgdkit.core.compat import SLOW_WHEN_NARROW
 from sgdkit.core.control import least
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
@@ -113,16 +112,19 @@ class Sparse(Pieces):
         return Rows(self, indices)
 
     def matvec(self, x: Array, precision: Any = None) -> Array:
-        width = self.values.shape[1]
+        def terms(columns: Array, values: Array) -> Array:
+            return weighted(take(x, columns), values)
 
-        def sums(pieces: tuple) -> Array:
-            terms = weighted(take(x, pieces[0]), pieces[1])
-            if SLOW_WHEN_NARROW and width <= 16 and x.ndim == 1:
-                return jnp.matmul(terms, jnp.ones(width, x.dtype), precision=tree.HIGHEST)
-            return terms.sum(1)
-
-        z = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
-        return self._add(z, map_over_rows(sums, (self.columns, self.values), -(-(2**17) // width)))
+        width, pieces = self.values.shape[1], (self.columns, self.values)
+        if width <= 16:
+            # Written out, the sum is one kernel. The barriers keep other work from being repeated
+            # in it for each entry, and it from being repeated in each reader.
+            x = lax.optimization_barrier(x)
+            each = [terms(self.columns[:, j], self.values[:, j]) for j in range(width)]
+            sums: Any = lax.optimization_barrier(sum(each))
+        else:
+            sums = map_over_rows(lambda rows: terms(*rows).sum(1), pieces, -(-(2**17) // width))
+        return self._add(jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype), sums)
 
     def rmatvec(self, theta: Array) -> Array:
         def part(rows: tuple, fresh: Array | None) -> Array:
