@@ -110,10 +110,10 @@ def machine_limits():
 
 
 def shares(times, batch_size, steps):
-    """Of each limit. A step must read each seed's batch, and read and write each run's x."""
+    """Of each limit. A step must read each seed's batch from memory; the iterates stay in cache."""
     runs, d, seconds = len(RATES) * SEEDS, 784, times["ours"].seconds
     flops = 4 * batch_size * d * runs * steps / seconds, 2 * 2048**3 / times["product"].seconds
-    moved = 4 * d * (SEEDS * batch_size + 2 * runs) * steps / seconds, 2**28 / times["pass"].seconds
+    moved = 4 * d * SEEDS * batch_size * steps / seconds, 2**28 / times["pass"].seconds
     binding = max(flops, moved, key=lambda pair: pair[0] / pair[1])
     for name, unit, pair in ("matrix-product peak", "GFLOP/s", flops), ("bandwidth", "GB/s", moved):
         cells = (f"{rate / 1e9:.3g} {unit}" for rate in pair)

@@ -44,6 +44,7 @@ def race(contenders, blocks=5, block_seconds=0.1):
     samples = {name: [] for name in contenders}
     for _ in range(blocks):
         for name, fn in contenders.items():
+            time.sleep(0.05)  # BLAS's threads spin for a while after the last one's work.
             times = [once(fn)[0]]
             while sum(times) < block_seconds:
                 times.append(once(fn)[0])
