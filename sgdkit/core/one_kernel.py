@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -46,7 +45,9 @@ def _fits(jaxpr: Any) -> bool:
 def _allowed(operation: Any) -> bool:
     name = operation.primitive.name
     if name in _CALLS:
-        return all(map(_fits, jax.extend.core.jaxprs_in_params(operation.params)))
+        from jax.extend.core import jaxprs_in_params  # Importing it adds to JAX's options.
+
+        return all(map(_fits, jaxprs_in_params(operation.params)))
     inputs, outputs = ([v.aval for v in side] for side in (operation.invars, operation.outvars))
     if not all(str(array.dtype) in _DTYPES for array in inputs + outputs):
         return False
