@@ -9,6 +9,9 @@ import jaxlib
 # of short products.
 SLOW_WHEN_NARROW = jax.__version_info__ >= (0, 11)
 
+# Whether each of XLA:CPU's threads copies all of B to form ABᵀ, so that large data belongs in A.
+COPIES_RIGHT_FACTOR = jax.__version_info__ < (0, 11)
+
 # Whether XLA:CPU needs `one_kernel` to run small loops quickly. It is tied to this release.
 SPLITS_SMALL_LOOPS = jax.__version__ == jaxlib.__version__ == "0.10.1"
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core.chunks import masked, sum_over_rows, take
-from sgdkit.core.compat import SLOW_WHEN_NARROW
+from sgdkit.core.compat import COPIES_RIGHT_FACTOR, SLOW_WHEN_NARROW
 from sgdkit.core.module import Module
 from sgdkit.core.tree import HIGHEST
 
@@ -46,7 +46,7 @@ class Dense(Module):
         if len(self.matrix) == 1:
             # A matrix product would keep XLA from making the whole loop one kernel.
             return transposed_product(x, self.matrix[0], precision)[None]
-        if x.ndim == 1:
+        if x.ndim == 1 and not (COPIES_RIGHT_FACTOR and self.entries > 2**23):
             # With x first, a sweep's runs stay on the leading axis and nothing is transposed.
             return lax.dot_general(x, self.matrix, (((0,), (1,)), ((), ())), precision=precision)
         return jnp.matmul(self.matrix, x, precision=precision)

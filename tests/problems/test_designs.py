@@ -26,6 +26,14 @@ def test_products(n, sparse):
     )
 
 
+def test_many_points_on_large_data():
+    rng = np.random.default_rng(0)
+    A, X = rng.random((2**13 + 1, 2**10), np.float32), rng.random((3, 2**10), np.float32)
+    problem = sk.LinearModel(A, A[:, 0], sk.losses.Squared())
+    values = jax.jit(lambda problem: jax.vmap(problem.value)(X))(problem)
+    close(values, np.square(X.astype(float) @ A.T - A[:, 0]).mean(1) / 2, 1e-5)
+
+
 def test_a_problem_keeps_its_own_copy_of_the_data():
     room = np.ones(2**19 + 16, np.float32)
     A = room[-room.ctypes.data % 64 // 4 :][: 2**19].reshape(-1, 2)  # JAX could adopt this buffer
