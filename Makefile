@@ -27,8 +27,7 @@ bench: $(VENV)/bench.installed
 	$(RUN) -m bench $(ARGS)
 
 docs: $(VENV)/dev.installed
-	$(RUN) -m pdoc --docformat google --no-show-source -o out/api \
-		sgdkit $(addprefix sgdkit.,sets penalties losses schedules mirrors transforms theory online programming plot estimators)
+	$(RUN) docs/build.py
 
 $(VENV)/%.installed: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
