@@ -30,12 +30,12 @@ def cvar(values: Any, level: Number, weights: Any = None) -> Array:
     values = tree.widen(tree.as_point(jnp.asarray(values)))
     tail = 1 - jnp.asarray(checks.scalar("level", level, "in (0, 1)"), values.dtype)
     order = jnp.argsort(-lax.stop_gradient(values), axis=0)
-    mass = (
-        jnp.ones_like(values)
-        if weights is None
-        else jnp.asarray(checks.number("weights", weights), values.dtype)[order]
-    )
-    shares = jnp.clip(tail * mass.sum(0, keepdims=True) - (jnp.cumsum(mass, 0) - mass), 0, mass)
+    if weights is None:  # XLA would take seconds to fold a running sum of ones.
+        ranks = lax.broadcasted_iota(values.dtype, values.shape, 0)
+        shares = jnp.clip(tail * len(values) - ranks, 0, 1)
+    else:
+        mass = jnp.asarray(checks.number("weights", weights), values.dtype)[order]
+        shares = jnp.clip(tail * mass.sum(0, keepdims=True) - (jnp.cumsum(mass, 0) - mass), 0, mass)
     return (shares * jnp.take_along_axis(values, order, 0)).sum(0) / shares.sum(0)
 
 
