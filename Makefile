@@ -2,18 +2,32 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
 PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+# The GPU and TPU compilers run with no device, and with no network in which to look for one.
+OFFLINE := unshare -rn env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOSTNAMES=localhost \
+	TPU_ACCELERATOR_TYPE=v5litepod-4
+FOR_GPU := $(OFFLINE) PYTHONPATH=$(VENV)/cuda PATH="$(CURDIR)/$(VENV)/cuda/nvidia/cu13/bin:$$PATH"
+FOR_TPU := $(OFFLINE) PYTHONPATH=$(VENV)/tpu
+JAX = $$($(RUN) -c 'import jax; print(jax.__version__)')
+cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
+tpu_packages = "jax[tpu]==$(JAX)"
+SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/test_transforms.py
 
-.PHONY: demo test test-all lint examples bench docs
-.PRECIOUS: $(VENV)/%.installed
+.PHONY: demo test test-all accelerators lint examples bench bench-gpu-counts docs
+.PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler
 
 demo: $(VENV)/dev.installed
 	$(RUN) -m examples.demo
 
 test: $(VENV)/dev.installed
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-all: $(VENV)/dev.installed
-	$(PYTEST)
+	$(PYTEST) $(ARGS)
+
+accelerators: $(VENV)/cuda.compiler $(VENV)/tpu.compiler
+	$(PYTEST) -m "not slow" --imitate gpu $(SHARED_SUITES)
+	$(FOR_GPU) $(PYTEST) tests/accelerators/compilers/test_gpu.py
+	$(FOR_TPU) $(RUN) -m pytest -q tests/accelerators/compilers/test_tpu.py
 
 lint: $(VENV)/dev.installed
 	$(RUN) -m ruff check .
@@ -23,8 +37,11 @@ lint: $(VENV)/dev.installed
 examples: $(VENV)/dev.installed $(VENV)/examples.installed
 	$(RUN) -m examples $(ARGS)
 
-bench: $(VENV)/bench.installed
+bench: $(VENV)/bench.installed $(if $(ARGS),,bench-gpu-counts)
 	$(RUN) -m bench $(ARGS)
+
+bench-gpu-counts: $(VENV)/bench.installed $(VENV)/cuda.compiler
+	$(FOR_GPU) $(RUN) -m bench gpu-counts
 
 docs: $(VENV)/dev.installed
 	$(RUN) docs/build.py
@@ -32,4 +49,8 @@ docs: $(VENV)/dev.installed
 $(VENV)/%.installed: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
 	$(RUN) -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(VENV)/%.compiler: $(VENV)/dev.installed
+	$(RUN) -m pip install --quiet --no-compile --upgrade --target $(VENV)/$* $($*_packages)
 	touch $@

@@ -1,5 +1,6 @@
 """Settings for the tests and the docstrings' examples."""
 
+import contextlib
 import os
 
 import jax
@@ -9,17 +10,33 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
+from tests.accelerators.imitation import imitate
 
-# Compiling is nearly all of the tests' time. Set XLA_FLAGS, even to "", to test optimised code.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
-)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 np.set_printoptions(precision=4, suppress=True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do; it is slower")
+    parser.addoption("--imitate", default="", help="any of gpu, tpu, tf32 and bf16, with commas")
+
+
+def pytest_configure(config):
+    # Compiling is nearly all of the tests' time.
+    if not config.getoption("optimised"):
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        flags += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _imitate(request):
+    with contextlib.ExitStack() as stack:
+        for name in filter(None, request.config.getoption("imitate").split(",")):
+            stack.enter_context(imitate(name))
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -22,16 +22,20 @@ TABLES = {
     "growth": "scale.growth",
     "first-call": "overheads.first_calls",
     "memory": "overheads.memory",
+    "gpu-counts": "gpu_counts.rows",
 }
+USUAL = [name for name in TABLES if name != "gpu-counts"]  # That one needs the GPU compiler.
 HEADER = "| Work | sgdkit | Peer | Speed-up | Target | First calls |\n|---|---|---|---|---|---|"
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
 def measure(name):
     module, function = TABLES[name].split(".")
-    lines = [f"JAX {jax.__version__} on the {jax.default_backend().upper()}:", "", HEADER]
+    module = importlib.import_module(f"bench.{module}")
+    where = getattr(module, "WHERE", f"on the {jax.default_backend().upper()}")
+    lines = [f"JAX {jax.__version__} {where}:", "", getattr(module, "HEADER", HEADER)]
     print(f"\n{name}", *lines, sep="\n", flush=True)
-    for row in getattr(importlib.import_module(f"bench.{module}"), function)():
+    for row in getattr(module, function)():
         lines.append(row.markdown())
         print(lines[-1], flush=True)
     return "\n".join(lines)
@@ -55,13 +59,13 @@ def main():
         parser.error(f"no table is called {', '.join(unknown)}")
     if len(options.names) != 1:
         # A process for each, so that no table inherits another's memory or threads.
-        for name in options.names or TABLES:
+        for name in options.names or USUAL:
             subprocess.run(
                 [sys.executable, "-m", "bench", name, *["--dry"] * options.dry], check=True
             )
         return
     table = measure(*options.names)
-    if not options.dry:
+    if not options.dry and jax.default_backend() == "cpu":
         record(*options.names, table)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.special
 
 from sgdkit import losses, penalties
-from sgdkit.core import checks
+from sgdkit.core import checks, platforms
 from sgdkit.problems.linear import LinearModel
+from sgdkit.run.request import default_tol
 from sgdkit.run.solve import solve
 from sgdkit.run.stopping import Status
 
@@ -55,11 +56,18 @@ class _Linear(BaseEstimator):
             )
         seed = int(check_random_state(self.random_state).randint(2**31))
         # scikit-learn's users expect float64 data to be solved in float64.
+        if X.dtype == np.float64 and platforms.platform_of() == "tpu":
+            warnings.warn(
+                "X is float64, which a TPU at best emulates, so it is fitted in float32. "
+                "Pass float32 to silence this, or fit under jax.default_device('cpu').",
+                stacklevel=3,
+            )
+            X = X.astype(np.float32)
         with jax.enable_x64(X.dtype == np.float64):
             problem = LinearModel(
                 X, y, loss, self.fit_intercept, weights, penalty=penalty, constraint=self.constraint
             )
-            tol = 1e-11 if X.dtype == np.float64 and problem._smooth else 1e-4
+            tol = 1e-11 if X.dtype == np.float64 and problem._smooth else default_tol(problem, 1e-4)
             tol = tol if self.tol is None else self.tol
             solution = solve(problem, self.method, tol=tol, steps=self.max_steps, seed=seed)
             if solution.status != Status.CONVERGED:

@@ -1,5 +1,6 @@
 """Moving arrays to and from a mesh of devices, which may span processes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,20 +9,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sgdkit.core import checks
+from sgdkit.core import checks, platforms, tree
 from sgdkit.core.control import under_jit
+from sgdkit.core.platforms import P, T
 from sgdkit.core.tree import Tree
 
 AXIS = "sgdkit"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 
-def line_of(mesh: Mesh | None) -> Mesh:
-    """The mesh's devices, or all of them, along one axis and in the order of their processes."""
-    if mesh is not None:
-        checks.instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
-    devices = jax.devices() if mesh is None else mesh.devices.ravel()
-    return Mesh(np.array(sorted(devices, key=lambda device: device.process_index)), (AXIS,))
+def line_of(mesh: Mesh) -> Mesh:
+    """The mesh's devices, along one axis and in the order of their processes."""
+    checks.instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
+    return Mesh(np.array(sorted(mesh.devices.flat, key=lambda d: d.process_index)), (AXIS,))
+
+
+def outside_user_mesh(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn` with any `jax.set_mesh` suspended, since sgdkit spreads work over a mesh of its own."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.sharding.get_abstract_mesh().empty or under_jit():
+            return fn(*args, **kwargs)
+        with jax.set_mesh(None):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def on_own_mesh(method: Callable[P, T]) -> Callable[P, T]:
+    """`outside_user_mesh` for a problem's method, if the problem's rows are spread."""
+
+    @functools.wraps(method)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if getattr(args[0], "_mesh", None) is None:
+            return method(*args, **kwargs)
+        return outside_user_mesh(lambda: method(*without_layout(args), **kwargs))()
+
+    return wrapped
+
+
+def without_layout(arrays: Tree) -> Tree:
+    """The arrays, with no trace in their types of a mesh of the user's that has explicit axes."""
+
+    def convert(leaf: Any) -> Any:
+        sharding = None if tree.is_traced(leaf) else getattr(leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or not sharding.mesh.explicit_axes:
+            return leaf
+        if sharding.is_fully_replicated:
+            return jax.device_put(np.asarray(leaf))
+        mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+        return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
+
+    return jax.tree.map(convert, arrays)
 
 
 def spans_processes(mesh: Mesh | None) -> bool:
@@ -74,10 +114,29 @@ def from_each_process(numbers: Any, mesh: Mesh | None) -> np.ndarray:
 def copy_in(array: Any) -> jax.Array:
     """`jnp.asarray`, with one copy in place of two: the CPU backend adopts an aligned buffer."""
     plain = isinstance(array, np.ndarray) and array.dtype.kind in "biuf"
-    if not plain or array.nbytes < 2**20 or jax.default_backend() != "cpu" or under_jit():
+    if not plain or array.nbytes < 2**20 or platforms.platform_of() != "cpu" or under_jit():
         return jnp.asarray(array)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
     room = np.empty(array.size * dtype.itemsize + 64, np.uint8)
     aligned = np.ndarray(array.shape, dtype, room, -room.ctypes.data % 64)
     aligned[...] = array
     return jax.device_put(aligned)
+
+
+def own_buffers(state: Tree) -> Tree:
+    """A copy whose arrays share no memory with each other or the user's, so it can be donated."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), state)
+
+
+def keeping_layout(fn: Callable, x: Tree, *rest: Tree) -> Tree:
+    """`fn(x, *rest)`, sharded like `x`, with XLA left to shard what comes between.
+
+    On explicitly sharded arrays JAX refuses operations, such as an SVD, that have no rule for it.
+    """
+    layout = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, x)
+    split = [sharding for sharding in jax.tree.leaves(layout) if any(sharding.spec)]
+    if not split:
+        return fn(x, *rest)
+    specs = jax.tree.map(lambda sharding: sharding.spec, layout)
+    with jax.sharding.use_abstract_mesh(split[0].mesh):
+        return jax.jit(jax.sharding.auto_axes(fn, out_sharding=specs))(x, *rest)

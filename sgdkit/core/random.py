@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks
+from sgdkit.core import checks, platforms
 from sgdkit.core.control import anywhere
 from sgdkit.core.count import Count
 
@@ -90,11 +90,17 @@ def permute(words: Array, positions: Array, n: int) -> Array:
             value = right << (bits - low) | mixed
         return value
 
-    shuffled = lax.while_loop(
-        lambda value: anywhere(value >= n),
-        lambda value: jnp.where(value >= n, encrypt(value), value),
+    def again(value: Array) -> Array:
+        return jnp.where(value >= n, encrypt(value), value)
+
+    # A GPU waits at each test of the loop below, so it first takes enough passes for nearly all.
+    passes = min(2**bits - n, int(np.ceil(14 / max(bits - np.log2(2**bits - n or 1), 0.09))))
+    first = platforms.on_gpu(
+        lambda value: lax.fori_loop(0, passes, lambda _, value: again(value), value),
+        lambda value: value,
         encrypt(positions.astype(jnp.uint32)),
     )
+    shuffled = lax.while_loop(lambda value: anywhere(value >= n), again, first)
     return shuffled.astype(jnp.int32)
 
 

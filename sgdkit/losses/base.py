@@ -26,6 +26,7 @@ class Loss(Module):
     _smooth = True  # whether the derivative in z is continuous
     _attained = True  # False if the loss can fall forever, so that no minimiser need exist
     _has_conjugate = False
+    _elementary = False  # whether it is known to need no log or exp, which a TPU takes roughly
 
     def __call__(self, z: Any, b: Any) -> Array:
         """The loss of each example."""

@@ -82,6 +82,7 @@ class SquaredHinge(Loss):
     """
 
     _task = "binary"
+    _elementary = True
     _has_conjugate = True
 
     def _value(self, z: Array, b: Array) -> Array:
@@ -173,6 +174,7 @@ class MulticlassHinge(Multiclass):
     0.5
     """
 
+    _elementary = True
     _smooth = False
 
     def _violations(self, z: Array, b: Array) -> Array:

@@ -16,6 +16,7 @@ class Squared(Loss):
     2.0
     """
 
+    _elementary = True
     _has_conjugate = True
 
     def _value(self, z: Array, b: Array) -> Array:
@@ -40,6 +41,7 @@ class Squared(Loss):
 class Piecewise(Loss):
     """A loss with one kink and a constant slope on each side of it."""
 
+    _elementary = True
     _smooth = False
     _has_conjugate = True
 
@@ -106,6 +108,7 @@ class Huber(Loss):
 
     delta: Number = 1.0
 
+    _elementary = True
     _has_conjugate = True
 
     def __post_init__(self) -> None:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, devices, random, tree
 from sgdkit.core.control import update_when
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, optional_number, static
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Number, Tree
 from sgdkit.mirrors import Mirror
 from sgdkit.problems.base import Problem
@@ -79,6 +80,7 @@ class Method(Module):
                 "Use it with SGD, GradientDescent or MirrorDescent."
             )
 
+    @full_precision
     def init(self, problem: Problem, x0: Tree = None, steps: int | None = None) -> State:
         """The state before the first step. A start outside the set is projected.
 
@@ -90,7 +92,7 @@ class Method(Module):
         checks.instance("problem", problem, Problem, "sk.LinearModel(A, b, loss)")
         x0 = problem._start(x0)
         self._check(problem, x0)
-        return self._begin(self._facts(problem, x0, steps))[0]
+        return devices.own_buffers(self._begin(self._facts(problem, x0, steps))[0])
 
     def step(self, problem: Problem, state: State, batch: Any = None) -> State:
         """One update, with `batch = problem.sample(key, method.batch_size)`."""
@@ -142,6 +144,10 @@ class Method(Module):
         """The fewest steps between two tests of the tolerance."""
         return max(1, round(8 * problem._cost(x, "full") / self._cost(problem, x)))
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        """The most steps that a GPU should take at once, of which the last may be wasted."""
+        return 64
+
     def _budget(self, problem: Problem, x: Tree) -> int:
         """The most steps when the user names no number."""
         if self.batch_size == "full" or not hasattr(problem, "size"):
@@ -172,6 +178,7 @@ class Method(Module):
         state = State(facts.x0, Count.of(0), jnp.zeros((), facts.dtype), default, None)
         return jax.tree.map(_firm, self._init(facts, state)), facts.output
 
+    @full_precision
     def _refreshed(self, problem: Problem, state: State) -> State:
         if (due := self._due(state)) is None:
             return state
@@ -184,7 +191,10 @@ class Method(Module):
         return state._replace(point=point, memory=memory)
 
     def _advance(self, problem: Problem, state: State, batch: Any) -> State:
-        return self._step(problem, state, batch)._replace(count=state.count + 1)
+        # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
+        noisy = batch is not None and not self._revisits
+        step = self._step if noisy else full_precision(self._step)
+        return step(problem, state, batch)._replace(count=state.count + 1)
 
     def _schedule(self, state: State) -> Any:
         return state.schedule if self.step_size is None else self.step_size
@@ -193,7 +203,7 @@ class Method(Module):
         return schedules._evaluate(self._schedule(state), state.count, state.step_size.dtype)
 
     def _gradient_and_rate(self, problem: Problem, state: State, batch: Any) -> tuple[Tree, Array]:
-        value, g = problem._value_and_grad(state.x, batch)
+        value, g = problem._evaluate(state.x, batch)
         if not isinstance(self.step_size, schedules.Polyak):
             return g, self._rate(state)
         mirror, slope = self._mirror(problem), problem._with_penalty(g, state.x)

@@ -54,10 +54,6 @@ class Bundle(Method):
         return state._replace(memory=cuts)
 
     def _step(self, problem: Problem, state: State, batch: Any) -> State:
-        with jax.default_matmul_precision("highest"):
-            return self._cut_and_move(problem, state)
-
-    def _cut_and_move(self, problem: Problem, state: State) -> State:
         (slopes, errors, shares, loss, rate, blind), x = state.memory, tree.ravel(state.x)
 
         def point(slope: Array) -> Array:
@@ -118,6 +114,9 @@ class Bundle(Method):
 
     def _check_every(self, problem: Problem, x: Tree) -> int:
         return 8
+
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return 1
 
     def _budget(self, problem: Problem, x: Tree) -> int:
         return 5000

@@ -104,6 +104,9 @@ class LBFGS(Method):
     def _check_every(self, problem: Problem, x: Tree) -> int:
         return 6
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return 1
+
     def _budget(self, problem: Problem, x: Tree) -> int:
         return 20_000
 

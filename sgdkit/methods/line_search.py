@@ -40,6 +40,9 @@ class Smooth(Method):
             return self.step_size is None and facts.proven("smoothness") is None
         return self.backtracking
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return super()._longest_block(problem, state) if state.memory[0] is None else 1
+
     def _first_trial(self, facts: Facts, state: State) -> Array | None:
         return self._rate(state) if self._searches(facts) else None
 

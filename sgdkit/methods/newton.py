@@ -70,6 +70,9 @@ class Newton(Method):
     def _check_every(self, problem: Problem, x: Tree) -> int:
         return 1
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return 1
+
     def _budget(self, problem: Problem, x: Tree) -> int:
         return 200
 

@@ -93,7 +93,7 @@ class Optax(Stochastic):
             point = tree.with_floats(x, tree.floats(params))
             return problem._loss(point, batch) + problem._penalty_value(point)
 
-        value, g = problem._value_and_grad(x, batch)
+        value, g = problem._evaluate(x, batch)
         g = _floats_only(problem._with_penalty(g, x))
         extra = {"value": value + problem._penalty_value(x), "grad": g, "value_fn": value_fn}
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.

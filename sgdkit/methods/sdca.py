@@ -151,6 +151,9 @@ class SDCA(Stochastic):
     def _cost(self, problem: Problem, x: Tree) -> float:
         return problem._cost(x, self.batch_size) + 500
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return min(self._check_every(problem, state.x), 64)
+
     def _check_every(self, problem: Any, x: Tree) -> int:
         return 2 * -(-problem.size // self.batch_size)
 

@@ -140,5 +140,8 @@ class SVRG(VarianceReduced):
     def _cost(self, problem: Problem, x: Tree) -> float:
         return 2.5 * super()._cost(problem, x)
 
+    def _longest_block(self, problem: Problem, state: State) -> int:
+        return min(self._epoch(problem), 64) if self.inner_steps is None else 64
+
     def _check_every(self, problem: Problem, x: Tree) -> int:
         return 2 * self._epoch(problem)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sgdkit.core import platforms, tree
 from sgdkit.core.chunks import masked, take
 from sgdkit.core.control import anywhere
 from sgdkit.core.module import Module
@@ -27,11 +28,21 @@ class Table(Module):
         def write(entries: Tree) -> Tree:
             return jax.tree.map(lambda old, new: set_at(old, self.rows, new), entries, self.waiting)
 
+        def in_a_loop(entries: Tree) -> Tree:
+            """XLA:CPU would repeat a one-row write in each reader, on a copy, but not in a loop."""
+            start = anywhere(self.rows >= 0), entries
+            return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), write(c[1])), start)[
+                1
+            ]
+
         if len(self.rows) > 1:
             return write(self.entries)
-        # XLA would repeat a one-row write inside each reader, on a copy. It cannot enter a loop.
-        start = anywhere(self.rows >= 0), self.entries
-        return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), write(c[1])), start)[1]
+        return platforms.on_cpu(in_a_loop, write, self.entries)
+
+    def unless(self, skipped: Array, before: "Table") -> "Table":
+        """Undo a step that was `skipped`. It only wrote what was waiting, which can be repeated."""
+        kept = tree.where(skipped, (before.rows, before.waiting), (self.rows, self.waiting))
+        return Table(self.entries, *kept)
 
     def exchange(self, batch: Array, new: Tree) -> tuple["Table", Tree, Tree]:
         """The table with `new`; each row's change; and that with repeated rows counted once."""

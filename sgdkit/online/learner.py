@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, devices, tree
 from sgdkit.core.module import Module, static
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method, State
 from sgdkit.methods.mirror_descent import MirrorDescent
@@ -78,7 +79,8 @@ class Learner(Module):
     ) -> None:
         problem = Rounds(loss, penalty, constraint, constants)
         x0 = checked_start(problem, method, x0)
-        self._set(**vars(begin(*request.with_dtype(problem, method, tree.dtype(x0)), x0, rounds)))
+        learner = begin(*request.with_dtype(problem, method, tree.dtype(x0)), x0, rounds)
+        self._set(**vars(devices.own_buffers(learner)))
 
     @property
     def x(self) -> Tree:
@@ -114,6 +116,7 @@ def _for_regret(problem: Rounds, method: Any, x0: Tree, rounds: Any) -> Method:
 
 
 @jax.jit
+@full_precision
 def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
     method = _for_regret(problem, method, x0, rounds)
     state, learner = method._begin(method._facts(problem, x0, rounds))[0], object.__new__(Learner)
@@ -122,6 +125,7 @@ def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
 
 
 @jax.jit
+@full_precision
 def update(learner: Learner, example: Tree) -> Learner:
     problem, x = learner.problem, learner.x
     paid = problem._loss(x, example) + problem._penalty_value(x)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.mean import RunningMean
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
 from sgdkit.online.learner import Learner, Rounds, begin, checked_start, update
@@ -155,6 +156,7 @@ def play(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@full_precision
 def _scan(
     adversary: Callable | None,
     rounds: int,
@@ -190,6 +192,7 @@ def _scan(
 
 
 @jax.jit
+@full_precision
 def _losses_at(problem: FiniteSum, x: Tree) -> Array:
     return jax.vmap(problem._one, (None, 0))(x, problem._rows(None)) + problem._penalty_value(x)
 

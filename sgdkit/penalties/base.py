@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.devices import keeping_layout
 from sgdkit.core.module import Module
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets import Set
 
@@ -20,6 +22,7 @@ class Penalty(Module):
     _separable = False  # whether `step` may differ between coordinates
     _smooth = False
 
+    @full_precision
     def value(self, x: Tree) -> Array:
         """r(x)."""
         return self._value(tree.as_point(x))
@@ -34,7 +37,7 @@ class Penalty(Module):
         """
         step = checks.number("step", step)
         check_pair(self, constraint, diagonal=not tree.is_scalar(step))
-        return self._prox(tree.as_point(x), step, constraint)
+        return prox(self, constraint, tree.as_point(x), step)
 
     def _value(self, x: Tree) -> Array:
         raise NotImplementedError
@@ -92,11 +95,12 @@ def check_pair(penalty: Penalty | None, constraint: Set | None, diagonal: bool =
         )
 
 
+@full_precision
 def prox(penalty: Penalty | None, constraint: Set | None, x: Tree, step: Tree) -> Tree:
     """The joint prox of a checked pair, either of which may be missing."""
     if penalty is not None:
-        return penalty._prox(x, step, constraint)
-    return x if constraint is None else constraint._project(x, metric_of(x, step))
+        return keeping_layout(lambda x, step: penalty._prox(x, step, constraint), x, step)
+    return x if constraint is None else keeping_layout(constraint._project, x, metric_of(x, step))
 
 
 def metric_of(x: Tree, step: Tree) -> Tree:

@@ -9,7 +9,9 @@ from jax import Array
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
+from sgdkit.core.devices import on_own_mesh
 from sgdkit.core.module import Module, brief
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Number, Tree
 from sgdkit.mirrors import Mirror
 from sgdkit.penalties import Penalty
@@ -45,6 +47,7 @@ class Problem(Module):
     _has_value = True
     _smooth = True  # False only if known not to be
     _attained = True
+    _elementary = False  # whether the loss is known to need no log or exp
 
     def __init__(self, penalty: Any, constraint: Any, constants: Constants | None) -> None:
         constants = Constants() if constants is None else constants
@@ -69,6 +72,8 @@ class Problem(Module):
         """The constants that are given or, for a `LinearModel`, proven."""
         return self._constants
 
+    @on_own_mesh
+    @full_precision
     def find_constants(
         self, x0: Tree = None, batch_size: int | str = 1, mirror: Mirror | None = None
     ) -> Constants:
@@ -79,6 +84,8 @@ class Problem(Module):
         x0 = self.project(self._start(x0))
         return Facts(self, x0, batch_size, mirror=mirror).collect(estimate=True)
 
+    @on_own_mesh
+    @full_precision
     def value(self, x: Tree) -> Array:
         """F(x): the mean loss plus the penalty. The constraint is not checked."""
         x = self._start(x)
@@ -93,12 +100,21 @@ class Problem(Module):
 
     def grad(self, x: Tree, batch: Any = None) -> Tree:
         """A subgradient of the batch's mean loss, or with `None` of f. The penalty is apart."""
-        return self._value_and_grad(x, batch)[1]
+        return self._evaluate(x, batch)[1]
 
+    @on_own_mesh
+    def _evaluate(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
+        if batch is None:
+            return full_precision(self._value_and_grad)(x, None)
+        with jax.named_scope("minibatch_gradient"):  # Its products alone may be rounded.
+            return self._value_and_grad(x, batch)
+
+    @full_precision
     def project(self, x: Tree) -> Tree:
         """The nearest feasible point."""
         return self._on_coef(lambda coef: prox(None, self.constraint, coef, 1.0), x)
 
+    @full_precision
     def prox(self, x: Tree, step: Tree) -> Tree:
         """The joint prox of the penalty and the constraint; `step` may be shaped like `x`."""
         own_step = step if tree.is_scalar(step) else self._coef(step)
@@ -127,6 +143,10 @@ class Problem(Module):
     def _batch_at(self, words: Array, count: Count, size: int, reshuffle: bool) -> Any:
         """The batch of the step with this count."""
         return self._sample(random.step_key(words, count), size)
+
+    def _gather(self, batch: Any) -> Any:
+        """The batch with its data fetched, if that spares a step the fetching."""
+        return batch
 
     def _sharded(self, mesh: Any) -> Self:
         if mesh is not None:

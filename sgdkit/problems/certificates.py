@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import tree
+from sgdkit.core import platforms, tree
 from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import prox
 from sgdkit.problems.constants import Facts
@@ -124,6 +124,13 @@ def _splitting_step(x: Tree, v: Tree, noise: Array | None) -> Tree:
     return _splitting_step(x, v, None) / noise
 
 
+def function_error(problem: Any, size: Array) -> Any:
+    """What the platform's `log` and `exp` may add to the error of terms of this size."""
+    return (
+        0 if problem._elementary else platforms.function_error(size.dtype) * tree.eps(size) * size
+    )
+
+
 def least_gap(gaps: list[Array], like: Array) -> Array:
     """The best of the bounds, of which any that is NaN proves nothing."""
     stacked = jnp.stack([jnp.full_like(like, jnp.inf), *gaps])
@@ -140,6 +147,9 @@ def from_gradient(problem: Any, x: Tree, cut: Cut | None = None) -> Report:
         loss, g = problem._value_and_grad(x, None)
     cost = problem._penalty_value(x)
     resolution = 4 * eps * (jnp.abs(loss) + cost + tree.sum(lambda g, x: jnp.abs(g * x), g, x))
+    resolution += function_error(
+        problem, jnp.abs(loss) + tree.sum(lambda g, x: jnp.abs(g * x), g, x)
+    )
     gaps = []
     if not problem._has_free_part:
         slope, level = cut or (g, loss)

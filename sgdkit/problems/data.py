@@ -12,15 +12,17 @@ from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss, Poisson
 
 
+def as_arrays(data: Tree) -> Tree:
+    """Data frames and their columns as NumPy arrays."""
+    return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, data)
+
+
 def on_device(data: Tree) -> Tree:
     """Copy NumPy arrays to the device once, and not at every call."""
-
-    def put(leaf: Any) -> Any:
-        if hasattr(leaf, "to_numpy"):
-            leaf = leaf.to_numpy()
-        return devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-    return jax.tree.map(put, data)
+    return jax.tree.map(
+        lambda leaf: devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf,
+        as_arrays(data),
+    )
 
 
 def numeric(name: str, array: Any, dtype: Any = None) -> Any:
@@ -77,9 +79,7 @@ def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
         raise ValueError(f"weights has {exact[row]} in row {row}; weights must be at least 0.")
     if not exact.any():
         raise ValueError("weights are all zero. Give at least one row a positive weight.")
-    return jnp.asarray((exact / exact.mean()).astype(weights.dtype)), weights.dtype.type(
-        exact.mean()
-    )
+    return (exact / exact.mean()).astype(weights.dtype), weights.dtype.type(exact.mean())
 
 
 def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Array, tuple | None]:
@@ -91,7 +91,7 @@ def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Ar
         if isinstance(loss, Poisson) and not tree.is_traced(b) and (np.asarray(b) < 0).any():
             row = np.argmax(np.asarray(b) < 0)
             raise ValueError(f"b has {b[row]} in row {row}; Poisson counts must be at least 0.")
-        return jnp.asarray(b), None
+        return b, None
     if classes is not None:
         classes = range(classes) if isinstance(classes, int) else classes
         classes = tuple(np.unique(np.asarray(classes)).tolist())
@@ -99,7 +99,7 @@ def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Ar
         return _traced_labels(b, loss, dtype, classes), classes
     codes, classes = _encode(np.asarray(b), loss, classes)
     encoded = (2 * codes - 1).astype(dtype) if loss._task == "binary" else codes.astype(np.int32)
-    return jnp.asarray(encoded), classes
+    return encoded, classes
 
 
 def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarray, tuple]:

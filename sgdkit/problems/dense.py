@@ -42,7 +42,7 @@ class Dense(Module):
     def rows(self, indices: Array) -> "Dense":
         return Dense(take(self.matrix, indices))
 
-    def matvec(self, x: Array, precision: Any = None) -> Array:
+    def matvec(self, x: Array, precision: Any = HIGHEST) -> Array:
         if len(self.matrix) == 1:
             # A matrix product would keep XLA from making the whole loop one kernel.
             return transposed_product(x, self.matrix[0], precision)[None]
@@ -51,15 +51,16 @@ class Dense(Module):
             return lax.dot_general(x, self.matrix, (((0,), (1,)), ((), ())), precision=precision)
         return jnp.matmul(self.matrix, x, precision=precision)
 
-    def rmatvec(self, theta: Array) -> Array:
+    def rmatvec(self, theta: Array, precision: Any = HIGHEST) -> Array:
         if len(self.matrix) == 1:
             return self.matrix[0] * theta[0] if theta.ndim == 1 else self.matrix.T * theta
         if theta.ndim == 2:
             # As (θᵀA)ᵀ, held so by the barriers. Otherwise XLA:CPU transposes A, the large one.
-            return lax.optimization_barrier(lax.optimization_barrier(theta.T) @ self.matrix).T
+            flipped = lax.optimization_barrier(theta.T)
+            return lax.optimization_barrier(jnp.matmul(flipped, self.matrix, precision=precision)).T
         if len(theta) > 1024 and (length := _block_length(len(theta), 1024)):
-            return _in_blocks(self.matrix, theta, length, None)
-        return transposed_product(self.matrix, theta, None)
+            return _in_blocks(self.matrix, theta, length, precision)
+        return transposed_product(self.matrix, theta, precision)
 
     def add_to(self, g: Array, theta: Array) -> Array:
         return g + self.rmatvec(theta)

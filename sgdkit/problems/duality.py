@@ -36,6 +36,7 @@ def report(problem: Any, x: Tree, dual: Array | None) -> Report:
     columns = along_rows(problem._column_sizes(), coef)
     wobble = eps * columns * spread[None]
     resolution = 2 * eps * (problem._mean(jnp.abs(losses)) + cost) + (wobble * jnp.abs(coef)).sum()
+    resolution += certificates.function_error(problem, problem._mean(jnp.abs(losses)))
     if problem.intercept:
         resolution += eps * (spread * jnp.abs(x.intercept)).sum()
     if not applies(problem, x, concrete=False):
@@ -49,6 +50,7 @@ def report(problem: Any, x: Tree, dual: Array | None) -> Report:
     ):
         terms = loss._conjugate(scale * theta, b)
         rounding = resolution + 2 * eps * (problem._mean(jnp.abs(terms)) + magnitude)
+        rounding += certificates.function_error(problem, problem._mean(jnp.abs(terms)))
         gaps.append(jnp.maximum(value + problem._mean(terms) + bound, 0) + rounding)
     if (floor := problem._floor()) is not None:
         gaps.append(jnp.maximum(value - floor, 0) + resolution + 2 * eps * jnp.abs(floor))

@@ -1,6 +1,6 @@
 """What the two problems over a data set share: weights, batches and shards."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,11 +9,18 @@ from jax.sharding import Mesh
 from sgdkit.core import devices, random, tree
 from sgdkit.core.chunks import take
 from sgdkit.core.count import Count
+from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem
-from sgdkit.problems.data import weights_of
+from sgdkit.problems.data import on_device, weights_of
 from sgdkit.problems.sharded import Shards
+
+
+class Gathered(NamedTuple):
+    """A batch as the rows themselves, with their weights."""
+
+    rows: tuple
 
 
 class Examples(Problem):
@@ -32,6 +39,13 @@ class Examples(Problem):
     def _weigh(self, weights: Any, dtype: Any = None) -> None:
         weights, scale = weights_of(weights, self.size, dtype)
         self._set(weights=weights, _weight_scale=scale)
+
+    def _place(self, mesh: Mesh | None, *names: str) -> None:
+        """Send these fields and the weights from the host to one device, or each its shard."""
+        if mesh is None:
+            self._set(**{name: on_device(getattr(self, name)) for name in (*names, "weights")})
+        else:
+            self._set(**vars(self._sharded(mesh)))
 
     def _sample(self, key: Array, size: int) -> Array:
         if self._mesh is None:
@@ -60,6 +74,7 @@ class Examples(Problem):
         length = self._shard_sizes(1)[0]
         return (local + jnp.arange(0, self.size, length, dtype=jnp.int32)[:, None]).ravel()
 
+    @outside_user_mesh
     def _sharded(self, mesh: Mesh | None) -> Self:
         """This process's rows, as its part of a problem spread over the mesh."""
         if mesh is None or (mesh := devices.line_of(mesh)) == self._mesh:
@@ -92,4 +107,5 @@ class Examples(Problem):
             return super()._with(name, value)
         other = self._replace()
         other._weigh(value, self.weights.dtype)
+        other._place(None)
         return other

@@ -15,8 +15,8 @@ from sgdkit.core.tree import Tree
 from sgdkit.problems import sharded
 from sgdkit.problems.base import Problem, as_scalar
 from sgdkit.problems.constants import Constants
-from sgdkit.problems.data import on_device
-from sgdkit.problems.examples import Examples
+from sgdkit.problems.data import as_arrays
+from sgdkit.problems.examples import Examples, Gathered
 
 
 class FiniteSum(Examples):
@@ -50,19 +50,23 @@ class FiniteSum(Examples):
         checks.function("loss", loss, "loss(x, example)")
         if (spread := sharded.mesh_of(data)) is not None:
             mesh, (data, weights) = mesh or spread, sharded.own_rows((data, weights))
-        with sharded.staging(mesh):
-            self._set(loss=loss, data=checked_rows("data", data), _order=None, _mesh=None)
-            self._weigh(weights)
+        self._set(loss=loss, data=checked_rows("data", data), _order=None, _mesh=None)
+        self._weigh(weights)
         Problem.__init__(self, penalty, constraint, constants)
-        self._set(**vars(self._sharded(mesh)))
+        self._place(mesh, "data")
 
     @property
     def size(self) -> int:
         return len(jax.tree.leaves(self.data)[0])
 
     def _rows(self, batch: Array | None) -> tuple[Tree, Array | None]:
+        if isinstance(batch, Gathered):
+            return batch.rows
         rows = self.data, self.weights
         return rows if batch is None else sharded.take_rows(rows, batch, self._mesh)
+
+    def _gather(self, batch: Array) -> Any:
+        return Gathered(self._rows(batch)) if self._mesh is None else batch
 
     def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
         return {"data": jax.tree.map(shards.spread, self.data)}
@@ -73,17 +77,15 @@ class FiniteSum(Examples):
         return value if weight is None else value * weight.astype(value.dtype)
 
     def _mean(self, fn: Callable, batch: Array | None) -> Tree:
+        def summed(rows: tuple) -> Tree:
+            return jax.lax.psum(sum_over_rows(fn, rows, 2048), devices.AXIS)
+
+        rows = self._rows(batch)
         if self._mesh is None:
-            total = sum_over_rows(fn, self._rows(batch), 2048)
+            total = sum_over_rows(fn, rows, 2048)
         else:
-
-            def summed(rows: tuple) -> Tree:
-                return jax.lax.psum(sum_over_rows(fn, rows, 2048), devices.AXIS)
-
-            total = devices.on_each(summed, self._mesh, devices.SPLIT, devices.WHOLE)(
-                self._rows(batch)
-            )
-        return jax.tree.map(lambda leaf: leaf / (self.size if batch is None else len(batch)), total)
+            total = devices.on_each(summed, self._mesh, devices.SPLIT, devices.WHOLE)(rows)
+        return jax.tree.map(lambda leaf: leaf / len(jax.tree.leaves(rows)[0]), total)
 
     def _total(self, x: Tree, rows: tuple, fresh: Array | None) -> Array:
         return masked(jax.vmap(self._one, (None, 0))(x, rows), fresh).sum()
@@ -122,7 +124,7 @@ def checked_rows(name: str, data: Tree) -> Tree:
         data,
         is_leaf=lambda node: type(node) is list and tree.is_number_list(node),
     )
-    data = on_device(data)
+    data = jax.tree.map(_in_working_dtype, as_arrays(data))
     leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
     for label, leaf in leaves or [(name, None)]:
         if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:
@@ -134,3 +136,11 @@ def checked_rows(name: str, data: Tree) -> Tree:
             )
         checks.finite_rows(label, leaf)
     return data
+
+
+def _in_working_dtype(leaf: Any) -> Any:
+    """So that the checks see what the device will: 1e39 is infinite in float32."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    with np.errstate(over="ignore"):
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, devices, tree
+from sgdkit.core import checks, tree
 from sgdkit.core.chunks import along_rows, weighted
+from sgdkit.core.devices import on_own_mesh
 from sgdkit.core.module import static
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.losses import Loss, Softmax
 from sgdkit.losses.base import Function
@@ -18,7 +20,7 @@ from sgdkit.problems.base import Problem
 from sgdkit.problems.certificates import Cut, Report
 from sgdkit.problems.constants import Constants, Facts
 from sgdkit.problems.dense import Dense
-from sgdkit.problems.examples import Examples
+from sgdkit.problems.examples import Examples, Gathered
 from sgdkit.problems.quadratic import Model
 from sgdkit.problems.sparse import Sparse, as_sparse, is_sparse
 
@@ -84,14 +86,13 @@ class LinearModel(Examples):
                 mesh or spread,
                 (sharded.own_rows(v) if isinstance(v, jax.Array) else v for v in (A, b, weights)),
             )
-        with sharded.staging(mesh):
-            A = _features(A)
-            b, classes = data.targets_of(b, A.shape[0], loss, A.dtype, classes)
-            self._set(A=A, b=b, loss=loss, intercept=bool(intercept), _classes=classes)
-            self._set(_sizes=None, _order=None, _mesh=None)
-            self._weigh(weights, A.dtype)
+        A = _features(A)
+        b, classes = data.targets_of(b, A.shape[0], loss, A.dtype, classes)
+        self._set(A=A, b=b, loss=loss, intercept=bool(intercept), _classes=classes)
+        self._set(_sizes=None, _order=None, _mesh=None)
+        self._weigh(weights, A.dtype)
         Problem.__init__(self, penalty, constraint, constants)
-        self._set(**vars(self._sharded(mesh)))
+        self._place(mesh, "A", "b")
 
     @property
     def size(self) -> int:
@@ -111,9 +112,10 @@ class LinearModel(Examples):
     def constants(self) -> Constants:
         return _proven_constants(self)
 
+    @on_own_mesh
     def scores(self, x: Tree, A: Any = None) -> Array:
         """The predictions z = A @ coef + intercept, on the training rows or on others."""
-        design = self._design if A is None else _wrap(tree.astype(_features(A), self.A.dtype))
+        design = self._design if A is None else _wrap(self._on_device(A))
         if design.shape[1] != self.A.shape[1]:
             raise ValueError(f"A has {design.shape[1]} columns; the model has {self.A.shape[1]}.")
         return self._scores(self._start(x), design, HIGHEST)
@@ -149,6 +151,10 @@ class LinearModel(Examples):
     def _attained(self) -> bool:  # type: ignore[override]
         return self.loss._attained
 
+    @property
+    def _elementary(self) -> bool:  # type: ignore[override]
+        return self.loss._elementary
+
     def _join(self, coef: Any, intercept: Any) -> Tree:
         return Coefficients(coef, intercept) if self.intercept else coef
 
@@ -167,14 +173,19 @@ class LinearModel(Examples):
     def _batch(self, batch: Array | None) -> tuple[Any, Array, Array | None]:
         if batch is None:
             return self._design, self.b, self.weights
+        if isinstance(batch, Gathered):
+            return batch.rows
         return self._design.rows(batch), *sharded.take_rows(
             (self.b, self.weights), batch, self._mesh
         )
 
+    def _gather(self, batch: Array) -> Any:
+        return Gathered(self._batch(batch)) if isinstance(self._design, Dense) else batch
+
     def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
         return {"A": shards.design(self.A), "b": shards.spread(self.b)}
 
-    def _scores(self, x: Tree, design: Any, precision: Any = None) -> Array:
+    def _scores(self, x: Tree, design: Any, precision: Any = HIGHEST) -> Array:
         z = design.matvec(self._coef(x), precision)
         return z + x.intercept[None] if self.intercept else z
 
@@ -213,12 +224,16 @@ class LinearModel(Examples):
 
     def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
         design, b, weights = self._batch(batch)
-        z = self._scores(x, design, HIGHEST if batch is None else None)
+        precision = HIGHEST if batch is None else None  # A minibatch's noise hides the rounding.
+        z = self._scores(x, design, precision)
         value = weighted(self.loss._value(z, b), weights).mean()
-        return value, self._pull(design, weighted(self.loss._grad(z, b), weights) / len(b))
+        theta = weighted(self.loss._grad(z, b), weights) / len(b)
+        return value, self._pull(design, theta, precision)
 
-    def _pull(self, design: Any, theta: Array) -> Tree:
-        return self._join(design.rmatvec(theta), theta.sum(0) if self.intercept else None)
+    def _pull(self, design: Any, theta: Array, precision: Any = HIGHEST) -> Tree:
+        return self._join(
+            design.rmatvec(theta, precision), theta.sum(0) if self.intercept else None
+        )
 
     def _terms(self, x: Tree, batch: Array | None) -> Array:
         design, b, weights = self._batch(batch)
@@ -279,13 +294,17 @@ class LinearModel(Examples):
 
     def _with(self, name: str, value: Any) -> Self:
         if name == "A":
-            value = tree.astype(_features(value), self.A.dtype)
+            value = self._on_device(value)
         if name == "b":
             value = data.targets_of(value, self.size, self.loss, self.A.dtype, self._classes)[0]
-        return super()._with(name, value)
+        return super()._with(name, data.on_device(value) if name == "b" else value)
+
+    def _on_device(self, A: Any) -> Any:
+        return data.on_device(tree.astype(_features(A), self.A.dtype))
 
 
 @jax.jit
+@full_precision
 def _proven_constants(problem: LinearModel) -> Constants:
     return Facts(problem, problem.x0).collect(estimate=False)
 
@@ -306,4 +325,4 @@ def _features(A: Any) -> Any:
     if is_sparse(A):
         return as_sparse(A)
     checks.finite_rows("A", A)
-    return devices.copy_in(A)
+    return A

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from sgdkit.core import tree
+from sgdkit.core import platforms, tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.control import anywhere
 from sgdkit.core.tree import Tree
@@ -146,7 +146,7 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
         new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
         return tree.where(going, new, now)._replace(count=count + 1)
 
-    d = _coordinate_descent(problem, like, g, H)
+    d = _first_move(problem, like, g, H)
     y = g + H @ d
     start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(True), 0)
     end = lax.while_loop(
@@ -155,8 +155,8 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
     return end.point, jnp.where(end.going, end.point - x, end.move)
 
 
-def _coordinate_descent(problem: Any, like: Tree, g: Array, H: Array) -> Array:
-    """A first move. Under an ℓ1 penalty a few cheap sweeps find most of the zeros."""
+def _first_move(problem: Any, like: Tree, g: Array, H: Array) -> Array:
+    """Under an ℓ1 penalty a few cheap sweeps find most of the zeros."""
     x, penalty = tree.ravel(like), problem.penalty
     if not isinstance(penalty, Elastic) or problem.constraint is not None:
         return jnp.zeros_like(x)
@@ -165,7 +165,25 @@ def _coordinate_descent(problem: Any, like: Tree, g: Array, H: Array) -> Array:
         spread = lambda coef: tree.map(jnp.add, coef, 0.0 if part is None else part)  # noqa: E731
         return tree.ravel(problem._on_coef(spread, tree.zeros(like)))
 
-    (l1, l2), h = map(strengths, penalty._parts()), jnp.diag(H)
+    l1, l2 = map(strengths, penalty._parts())
+    return platforms.on_cpu(_by_coordinates, _by_products, x, g, H, l1, l2) - x
+
+
+def _by_products(x: Array, g: Array, H: Array, l1: Array, l2: Array) -> Array:
+    """Accelerated prox steps, which move all coordinates at once, as an accelerator needs."""
+    root = jnp.sqrt(jnp.diag(H))
+    steps = 1 / (root * (jnp.abs(H) @ (1 / root)))  # Gershgorin's bound, for a unit diagonal
+
+    def step(k: Array, points: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, y = points
+        new = soft_threshold(y - steps * (g + H @ (y - x)), steps * l1) / (1 + steps * l2)
+        return new, new + k.astype(x.dtype) / (k + 3).astype(x.dtype) * (new - old)
+
+    return lax.fori_loop(0, 100, step, (x, x))[0]
+
+
+def _by_coordinates(x: Array, g: Array, H: Array, l1: Array, l2: Array) -> Array:
+    h = jnp.diag(H)
     table = jnp.stack([h, l1, 1 / (h + l2)], 1)
 
     def one(j: Array, both: Array) -> Array:
@@ -180,4 +198,4 @@ def _coordinate_descent(problem: Any, like: Tree, g: Array, H: Array) -> Array:
         return new, moved > 1e-3 * whole, count + 1
 
     start = jnp.stack([x, g]), jnp.bool(True), 0
-    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < _SWEEPS), sweep, start)[0][0] - x
+    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < _SWEEPS), sweep, start)[0][0]

@@ -4,7 +4,6 @@ Every device holds the same number of rows; a short shard is filled with rows of
 device draws from its own rows, so a batch's mean is unbiased, and only sums leave a device.
 """
 
-import contextlib
 import itertools
 import zlib
 from typing import Any
@@ -19,16 +18,9 @@ from sgdkit.core import devices, tree
 from sgdkit.core.chunks import take
 from sgdkit.core.devices import AXIS, SPLIT, WHOLE
 from sgdkit.core.module import Module, static
-from sgdkit.core.tree import Tree
+from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.problems.dense import Dense
 from sgdkit.problems.sparse import Sparse
-
-
-def staging(mesh: Mesh | None) -> Any:
-    """Data on its way to a mesh is prepared in host memory, so no one device holds it all."""
-    if mesh is None:
-        return contextlib.nullcontext()
-    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 def mesh_of(data: Tree) -> Mesh | None:
@@ -132,6 +124,7 @@ class Shards:
             owners=self.assemble(_padded(block, count) for block in owners),
             starts=self.assemble(block.astype(np.int32) for block in edged),
             shape=(self.length, A.shape[1]),
+            _most_pieces=self.largest(A._most_pieces),
         )
         return ShardedDesign(local, None, self.mesh, (self.length * self.mesh.size, A.shape[1]))
 
@@ -176,14 +169,16 @@ class ShardedDesign(Module):
             lambda design, *args: getattr(design, name)(*args), (per_row,), shared, True
         )
 
-    def matvec(self, x: Array, precision: Any = None) -> Array:
+    def matvec(self, x: Array, precision: Any = HIGHEST) -> Array:
         return self._each(lambda design, x: design.matvec(x, precision), shared=(x,))
 
     def mapped_matvec(self, fn: Any, x: Array) -> Array:
         return self.matvec(fn(x))
 
-    def rmatvec(self, theta: Array) -> Array:
-        return self._sum("rmatvec", theta)
+    def rmatvec(self, theta: Array, precision: Any = HIGHEST) -> Array:
+        return self._each(
+            lambda design, theta: design.rmatvec(theta, precision), (theta,), (), True
+        )
 
     def add_to(self, g: Array, theta: Array) -> Array:
         return g + self.rmatvec(theta)

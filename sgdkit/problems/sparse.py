@@ -4,6 +4,7 @@ XLA needs fixed shapes. Padding every row to the longest could multiply the memo
 so each row is cut into pieces of one width, and only its last piece is padded, with zeros.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, devices, tree
+from sgdkit.core import checks, platforms, tree
 from sgdkit.core.chunks import along_rows, map_over_rows, masked, sum_over_rows, take, weighted
 from sgdkit.core.control import least
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.problems.data import float_type
 from sgdkit.problems.dense import Dense
+
+_MOST_PADDED = 2**20  # entries in a batch
 
 
 def add_at(table: Array, indices: Array, values: Array) -> Array:
@@ -65,6 +68,22 @@ class Rows(Module):
         if source.starts is None:
             columns, values = take(source.columns, self.indices), take(source.values, self.indices)
             return fn(carry, Pieces(columns, values, None))
+        in_groups = functools.partial(self._fold_in_groups, fn)
+        if size * source._most_pieces * source.values.shape[1] > _MOST_PADDED:
+            return in_groups(carry)
+        return platforms.on_gpu(lambda carry: fn(carry, self._padded()), in_groups, carry)
+
+    def _padded(self) -> Pieces:
+        """Every row as long as the longest. A GPU does that sooner than it waits for a loop."""
+        source, rows = self.source, jnp.arange(len(self.indices), dtype=jnp.int32)
+        starts, stops = (take(source.starts, self.indices + end)[:, None] for end in (0, 1))
+        slots = starts + jnp.arange(source._most_pieces, dtype=starts.dtype)[None, :]
+        pieces = jnp.maximum(jnp.minimum(slots, stops - 1), 0).ravel()
+        values = masked(take(source.values, pieces), (slots < stops).ravel())
+        return Pieces(take(source.columns, pieces), values, rows.repeat(source._most_pieces))
+
+    def _fold_in_groups(self, fn: Callable[[Tree, Pieces], Tree], carry: Tree) -> Tree:
+        source, size = self.source, len(self.indices)
         stops = take(source.starts, self.indices + 1)
         ends = jnp.cumsum(stops - take(source.starts, self.indices))
 
@@ -82,7 +101,7 @@ class Rows(Module):
     def matvec(self, x: Array, precision: Any = None) -> Array:
         return self.mapped_matvec(lambda x: x, x)
 
-    def rmatvec(self, theta: Array) -> Array:
+    def rmatvec(self, theta: Array, precision: Any = None) -> Array:
         return self.add_to(jnp.zeros((self.source.shape[1], *theta.shape[1:]), theta.dtype), theta)
 
     def add_to(self, g: Array, theta: Array) -> Array:
@@ -99,6 +118,7 @@ class Sparse(Pieces):
 
     starts: Array | None
     shape: tuple[int, int] = static()
+    _most_pieces: int = static()  # at least as many as the longest row has
 
     @property
     def dtype(self) -> np.dtype:
@@ -126,7 +146,7 @@ class Sparse(Pieces):
             sums = map_over_rows(lambda rows: terms(*rows).sum(1), pieces, -(-(2**17) // width))
         return self._add(jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype), sums)
 
-    def rmatvec(self, theta: Array) -> Array:
+    def rmatvec(self, theta: Array, precision: Any = None) -> Array:
         def part(rows: tuple, fresh: Array | None) -> Array:
             pieces = Pieces(rows[0], rows[1], None)
             g = jnp.zeros((self.shape[1], *theta.shape[1:]), theta.dtype)
@@ -242,11 +262,12 @@ def _from_csr(A: Any) -> Sparse:
         columns, values = padded
     ragged = starts[-1] > len(lengths)
     return Sparse(
-        devices.copy_in(columns.reshape(-1, width)),
-        devices.copy_in(values.reshape(-1, width)),
-        jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), counts)) if ragged else None,
-        jnp.asarray(starts.astype(np.int32)) if ragged else None,
+        columns.reshape(-1, width),
+        values.reshape(-1, width),
+        np.repeat(np.arange(len(lengths), dtype=np.int32), counts) if ragged else None,
+        starts.astype(np.int32) if ragged else None,
         tuple(A.shape),
+        1 << int(counts.max() - 1).bit_length(),
     )
 
 
@@ -257,4 +278,4 @@ def _from_traced(A: Any) -> Sparse:
     real = (rows < A.shape[0]) & (columns < A.shape[1])
     starts = jnp.searchsorted(rows, jnp.arange(A.shape[0] + 1, dtype=jnp.int32))
     rows, columns, values = jax.tree.map(lambda v: jnp.where(real, v, 0), (rows, columns, A.data))
-    return Sparse(columns[:, None], values[:, None], rows, starts, tuple(A.shape))
+    return Sparse(columns[:, None], values[:, None], rows, starts, tuple(A.shape), A.shape[1])

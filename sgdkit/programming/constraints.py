@@ -11,6 +11,7 @@ from jax import Array
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Number, Tree
 from sgdkit.methods.bundle import Bundle
 from sgdkit.problems.base import Problem
@@ -129,6 +130,7 @@ class ConstrainedSolution:
 
 
 @jax.jit
+@full_precision
 def _assess(constraints: list, x: Tree, samples: Tree) -> tuple[Array, Array, Array]:
     """Each entry's measure, its typical size, and how many samples break it."""
     outcomes = [constraint._outcomes(x, samples) for constraint in constraints]

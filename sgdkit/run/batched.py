@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -22,7 +23,7 @@ from sgdkit.core.devices import SPLIT, WHOLE
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
-from sgdkit.run import grid, loop, records, request, rounds, tiles
+from sgdkit.run import blocks, grid, loop, records, request, rounds, tiles
 from sgdkit.run.loop import Clock, Mode, Run
 from sgdkit.run.progress import Pace
 from sgdkit.run.rounds import Tile
@@ -51,12 +52,12 @@ def _start(mode: Mode, keys: tuple, entries: int, mesh: Any, shared: tuple, tile
     return _over_tile(one, entries, mesh)(shared, *tile)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _advance(keys: tuple, entries: int, mesh: Any, shared: tuple, tile: Tile) -> tuple:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _advance(mode: Mode, keys: tuple, entries: int, mesh: Any, shared: tuple, tile: Tile) -> tuple:
     def one(shared: tuple, values: list, words: Any, run: Run, clock: Clock) -> tuple:
         problem, method, marks, stop = shared
         numbers = grid.configure(problem, method, dict(zip(keys, values, strict=True)))
-        return loop.advance(Mode(None, None, True), *numbers, run, words, clock, marks, stop, None)
+        return loop.advance(mode, *numbers, run, words, clock, marks, stop, None)
 
     return _over_tile(one, entries, mesh)(shared, *tile)
 
@@ -66,6 +67,7 @@ class Layout(NamedTuple):
     entries: int  # in a tile
     seeds: int
     keep_state: bool
+    on_device: bool = False  # whether the results stay there
 
     @property
     def flat(self) -> tuple[int, int]:
@@ -94,6 +96,7 @@ class Job:
     def __post_init__(self) -> None:
         self._lock = threading.Lock()
         self._traced: set = set()
+        self.machine = tiles.Machine.holding(self.problem, self.x0)
 
     def _call(self, program: Any, *args: Any) -> Any:
         """Workers would each trace a new program; in turn, the second finds it done."""
@@ -106,7 +109,7 @@ class Job:
     @property
     def workers(self) -> int:
         sharded = self.mesh is not None or getattr(self.problem, "_mesh", None) is not None
-        return 1 if sharded else tiles.cores()
+        return 1 if sharded else self.machine.cores
 
     @property
     def devices(self) -> int:
@@ -118,8 +121,14 @@ class Job:
         hot = 3 * tree.nbytes(like) + 64
         peak = 4 * state + problem._scratch_bytes(like, method.batch_size)
         flat = math.prod(shape[:-1]), shape[-1]
-        entries, seeds = tiles.shape(*flat, hot, peak, tile_size, self.workers * self.devices)
-        return Layout(shape, entries, seeds, 4 * state * math.prod(shape) < tiles.host_memory())
+        runs, workers, machine = math.prod(shape), self.workers * self.devices, self.machine
+        if not machine.is_cpu:
+            peak += blocks.GATHERED_BYTES / flat[0]
+        most = tile_size or min(machine.most_runs(flat[0], hot, peak), -(-runs // workers))
+        stays = 4 * state * runs < machine.memory and not devices.spans_processes(self.mesh)
+        keep_state = 4 * state * runs < tiles.host_memory()
+        on_device = stays and not machine.is_cpu
+        return Layout(shape, *tiles.shape(*flat, most, workers), keep_state or on_device, on_device)
 
     def begin(self, layout: Layout, numbers: list, words: Any, state: Any, group: list) -> Tile:
         """One tile for each device, joined along their first axes."""
@@ -142,7 +151,8 @@ class Job:
 
     def go_on(self, layout: Layout, tile: Tile, stop: int) -> Tile:
         shared = self.problem, self.method, rounds.every_mark(self.marks), Count.of(stop)
-        run, clock = self._call(_advance, self.keys, layout.entries, self.mesh, shared, tile)
+        mode = self.mode._replace(output=None, runs=layout.entries * layout.seeds)
+        run, clock = self._call(_advance, mode, self.keys, layout.entries, self.mesh, shared, tile)
         return tile._replace(run=run, clock=clock)
 
     def run_traced(self, shape: tuple, numbers: list, words: Any, state: Any) -> Run:
@@ -157,12 +167,15 @@ class Job:
         """All the runs, shaped like the sweep."""
         if self.mesh is not None:
             self.problem, self.x0 = devices.place((self.problem, self.x0), self.mesh, WHOLE)
-        every, results = layout.tiles(), _Results(layout)
+        every, results = layout.tiles(), (_OnDevice if layout.on_device else _OnHost)(layout)
         every += every[-1:] * (-len(every) % self.devices)
         groups = [every[i : i + self.devices] for i in range(0, len(every), self.devices)]
 
         def finish(index: int, tile: Tile) -> None:
-            results.write(groups[index], self._trim(devices.fetch(tile.run), layout))
+            results.write(
+                groups[index],
+                self._trim(tile.run if layout.on_device else devices.fetch(tile.run), layout),
+            )
 
         begins = [functools.partial(self.begin, layout, *inputs, group) for group in groups]
         go_on = functools.partial(self.go_on, layout)
@@ -179,20 +192,51 @@ class Job:
         return Run(None, loop.Output(run.output.name), run.verdict)  # type: ignore[arg-type]
 
 
-class _Results:
+class _OnDevice:
+    """The tiles' results, joined on the device once all are there."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._runs = layout, []  # type: ignore[var-annotated]
+        self._positions = np.zeros(layout.flat, np.int32)
+
+    def write(self, group: list, run: Run) -> None:
+        where = _places(group, self._layout)
+        count = len(group) * self._layout.seeds * self._layout.entries
+        numbers = len(self._runs) * count + np.arange(count)
+        self._positions[where] = numbers.reshape(-1, self._layout.entries)
+        self._runs.append(run)
+
+    def whole(self) -> Run:
+        return _joined(self._runs, self._positions.reshape(self._layout.shape))
+
+
+@jax.jit
+def _joined(runs: list[Run], positions: Any) -> Run:
+    def join(*parts: Any) -> Any:
+        return jnp.concatenate([jax.lax.collapse(part, 0, 2) for part in parts])[positions]
+
+    return jax.tree.map(join, *runs)
+
+
+def _places(group: list, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The entry and the seed of each run in a group of tiles."""
+    entries, seeds = (np.stack(axis) for axis in zip(*group, strict=True))
+    return entries.repeat(layout.seeds, 0), seeds.reshape(-1, 1)
+
+
+class _OnHost:
     """Host arrays for the whole sweep, filled a tile at a time."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._lock, self._arrays = layout, threading.Lock(), None
 
     def write(self, group: list, run: Run) -> None:
-        entries, seeds = (np.stack(axis) for axis in zip(*group, strict=True))
         with self._lock:
             if self._arrays is None:
                 flat = self._layout.flat
                 self._arrays = jax.tree.map(lambda v: np.empty(flat + v.shape[2:], v.dtype), run)
         for whole, part in zip(jax.tree.leaves(self._arrays), jax.tree.leaves(run), strict=True):
-            whole[entries.repeat(self._layout.seeds, 0), seeds.reshape(-1, 1)] = part
+            whole[_places(group, self._layout)] = part
 
     def whole(self) -> Run:
         return jax.tree.map(lambda v: v.reshape(self._layout.shape + v.shape[2:]), self._arrays)

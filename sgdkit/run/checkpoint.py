@@ -30,18 +30,26 @@ _DIFFERENCES = {
 class Saver:
     """One call's checkpoints. Nothing is written until the last one has proved to be its own."""
 
-    def __init__(self, directory: Any, mesh: Any, **identity: Any) -> None:
+    def __init__(self, directory: Any, mesh: Any) -> None:
         self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
         self._directory, self._mesh = Path(directory).absolute(), mesh
-        digests = {name: fingerprint.digest(value, mesh) for name, value in identity.items()}
-        self._header: dict[str, Any] = {"format": FORMAT, **digests}
+        self._header: dict[str, Any] = {"format": FORMAT}
         self._saved_at, self._stored, self._data = time.monotonic(), None, np.zeros(0, np.uint8)
         if found := self._checkpoints():
             self._last = found[-1]
             self._stored, self._data = self._read()
-            for name, difference in _DIFFERENCES.items():
-                if self._stored[name] != digests[name]:
-                    raise self._refusal(f"it comes from {difference}")
+
+    def holds(self, method: Any) -> bool:
+        """Whether there is a checkpoint, from this method."""
+        stored = self._stored
+        return stored is not None and stored["method"] == fingerprint.digest(method, self._mesh)
+
+    def check(self, **identity: Any) -> None:
+        """Refuse a checkpoint from another problem, method or request."""
+        for name, difference in _DIFFERENCES.items():
+            self._header[name] = fingerprint.digest(identity[name], self._mesh)
+            if self._stored is not None and self._stored[name] != self._header[name]:
+                raise self._refusal(f"it comes from {difference}")
 
     def _checkpoints(self) -> list[Path]:
         """Orbax gives a checkpoint its name only once it is whole."""

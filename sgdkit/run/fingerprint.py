@@ -9,7 +9,7 @@ import numpy as np
 from sgdkit.core import devices
 from sgdkit.core.module import Module
 
-_SKIPPED = {"_mesh", "mesh", "_sizes", "_order", "_weight_scale"}
+_SKIPPED = {"_mesh", "mesh", "_sizes", "_order", "_weight_scale", "_most_pieces"}
 
 
 def digest(value: Any, mesh: Any = None) -> str:

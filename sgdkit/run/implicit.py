@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 
 from sgdkit.core import tree
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem
 
@@ -84,6 +85,7 @@ def _trust(problem: Problem, x: Tree, value: Array, converged: Array) -> Array:
 
 
 @jax.jit
+@full_precision
 def _is_stationary(problem: Problem, x: Tree) -> Array:
     report = problem._report(x)
     measure = jnp.fmin(report.gap, problem._stationarity(x))

@@ -4,26 +4,25 @@ Steps run in blocks, whose batches are drawn together. What happens at a step de
 count, so no result depends on where a run is recorded, paused or resumed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import one_kernel, tree
-from sgdkit.core.control import anywhere, update_when
+from sgdkit.core import platforms, tree
+from sgdkit.core.control import anywhere
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method, State
 from sgdkit.problems.base import Problem
-from sgdkit.problems.examples import Examples
 from sgdkit.run import outputs, stopping
+from sgdkit.run.blocks import LONGEST, Block, Mode
 from sgdkit.run.outputs import Output
 from sgdkit.run.records import CAPACITY
 from sgdkit.run.stopping import Status, Watch, code
-
-_LONGEST_BLOCK = 1024
 
 
 class RunState(Module):
@@ -43,15 +42,6 @@ class RunState(Module):
     def count(self) -> Count:
         """The steps taken; `int(state.count)` reads it."""
         return self.method_state.count
-
-
-class Mode(NamedTuple):
-    """The part of a request that is compiled in."""
-
-    output: str | None
-    test: str | None  # what a tolerance applies to: "gap", "stationarity", or None without one
-    swept: bool = False
-    one_kernel: bool = False  # whether the loop over steps may be forced into one
 
 
 class Clock(NamedTuple):
@@ -79,6 +69,7 @@ class Run(NamedTuple):
     verdict: Verdict
 
 
+@platforms.full_precision
 def start(
     mode: Mode, problem: Problem, method: Method, x0: Tree, steps: Any, words: Array, resume: Any
 ) -> Run:
@@ -126,12 +117,11 @@ def advance(
         # Without a tolerance only a run that blew up ends early, and it need not be held still.
         return anywhere(going) if mode.test is None else going
 
-    def block(carry: tuple[Run, Clock]) -> tuple[Run, Clock]:
+    def block(end: Count, carry: tuple[Run, Clock]) -> tuple[Run, Clock]:
         (state, output, verdict), clock = carry
-        mark = jax.tree.map(lambda word: word[clock.records], marks)
-        to_upkeep = _until_upkeep(clock.count)
-        size = jnp.minimum(to_upkeep, jnp.minimum(*(clock.elapsed.until(c) for c in (mark, stop))))
-        state, output, taken = _steps(mode, problem, method, state, output, words, size)
+        to_upkeep = _until_upkeep(clock.count, output)
+        size = jnp.minimum(to_upkeep, clock.elapsed.until(end))
+        state, output, taken = Block(mode, problem, method, words).take(state, output, size)
         clock = Clock(state.count, clock.elapsed + taken, clock.records)
         output = tree.where(taken == to_upkeep, output.settle(clock.count), output)
 
@@ -141,79 +131,44 @@ def advance(
             status=jnp.where(healthy, verdict.status, code(Status.DIVERGED)),
             steps=tree.where(alive, clock.count, verdict.steps),
         )
-        run = Run(state, output, verdict)
-        due = ~(clock.elapsed < mark) | ~running(run)
-        final = ~(clock.elapsed < last)
-        if mode.test is None and problem._provable(state.x, concrete=False):
-            occasions = [(due & ~final, False), (due & final, True)]
-        else:
-            occasions = [(due, mode.test is not None)]
-        for condition, certify in occasions:
-            record = _recorder(mode, problem, method, run, clock, tol, certify, final)
-            verdict = update_when(condition, record, verdict)
-        clock = clock._replace(records=clock.records + due.astype(jnp.int32))
         return Run(state, output, verdict), clock
 
-    run = run._replace(state=run.state._replace(count=clock.count))
-    return lax.while_loop(lambda c: (c[1].elapsed < stop) & running(c[0]), block, (run, clock))
+    def until(end: Count, body: Any, carry: tuple[Run, Clock]) -> tuple[Run, Clock]:
+        return lax.while_loop(lambda c: (c[1].elapsed < end) & running(c[0]), body, carry)
+
+    def to_next_record(carry: tuple[Run, Clock]) -> tuple[Run, Clock]:
+        mark = jax.tree.map(lambda word: word[carry[1].records], marks)
+        end = tree.where(mark < stop, mark, stop)
+        run, clock = until(end, functools.partial(block, end), carry)
+        due, final = ~(clock.elapsed < mark) | ~running(run), ~(clock.elapsed < last)
+        # Without a tolerance, only the last record needs a certificate.
+        certify = [mode.test is not None]
+        certify += [True] * (mode.test is None and problem._provable(run.state.x, concrete=False))
+        recorders = [_recorder(mode, problem, method, run, clock, tol, c, final) for c in certify]
+        which = jnp.where(anywhere(due), jnp.where(anywhere(final), len(certify), 1), 0)
+        verdict = lax.switch(which, [lambda verdict: verdict, *recorders], run.verdict)
+        run = run._replace(verdict=tree.where(due, verdict, run.verdict))
+        return run, clock._replace(records=clock.records + due.astype(jnp.int32))
+
+    return until(
+        stop, to_next_record, (run._replace(state=run.state._replace(count=clock.count)), clock)
+    )
 
 
-def _until_upkeep(count: Count) -> Array:
-    """The steps to the next check of health: every power of two, and eight to an octave."""
+def _until_upkeep(count: Count, output: Output) -> Array:
+    """The steps to the next check of health: every power of two, and eight to an octave.
+
+    On a GPU no two are less than a block apart, unless the output needs it.
+    """
     octave = jnp.uint32(1) << (31 - lax.clz(count.low | 1))
-    stride = jnp.minimum(octave, jnp.clip(octave >> 3, 16, _LONGEST_BLOCK))
-    stride = jnp.where(count.high > 0, _LONGEST_BLOCK, stride)
+
+    def spaced(least: int, at_powers: bool = True) -> Array:
+        stride = jnp.clip(octave >> 3, least, LONGEST)
+        return jnp.minimum(octave, stride) if at_powers else stride
+
+    stride = platforms.on_gpu(lambda: spaced(64, output.name == "suffix"), lambda: spaced(16))
+    stride = jnp.where(count.high > 0, LONGEST, stride)
     return (stride - (count.low & (stride - 1))).astype(jnp.int32)
-
-
-def _steps(
-    mode: Mode,
-    problem: Problem,
-    method: Method,
-    state: State,
-    output: Output,
-    words: Array,
-    size: Array,
-) -> tuple[State, Output, Array]:
-    """Up to `size` steps: fewer if the block of batches runs out or the method needs a refresh."""
-    state = method._refreshed(problem, state)
-    batches = _draw(mode, problem, method, words, state.count)
-    if batches is not None:
-        size = jnp.minimum(size, len(jax.tree.leaves(batches)[0]))
-
-    def going(carry: tuple) -> Array:
-        due, index = method._due(carry[0]), carry[2]
-        return index < size if due is None else (index < size) & (~anywhere(due) | (index == 0))
-
-    def step(carry: tuple) -> tuple:
-        state, output, index = carry
-        new = method._advance(problem, state, jax.tree.map(lambda v: _entry(v, index), batches))
-        return new, output.add(problem, state, new), index + 1
-
-    repeat: Any = one_kernel.while_loop if mode.one_kernel else lax.while_loop
-    return repeat(going, step, (state, output, jnp.int32(0)))
-
-
-def _entry(leaf: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
-
-
-def batch_at(problem: Any, method: Any, words: Array, count: Count) -> Any:
-    """The batch of the step with this count."""
-    if method.batch_size == "full":
-        return None
-    return problem._batch_at(words, count, method.batch_size, method.reshuffle)
-
-
-def _draw(mode: Mode, problem: Problem, method: Method, words: Array, count: Count) -> Any:
-    if method.batch_size == "full" or problem._exact:
-        return None
-    one = jax.eval_shape(lambda: batch_at(problem, method, words, count))
-    # A block that ends early wastes the rest, so costly draws come in short ones.
-    most = (_LONGEST_BLOCK if isinstance(problem, Examples) else 64) // (8 if mode.swept else 1)
-    size = min(max(2**15 // max(tree.nbytes(one), 1), 1), most)
-    offsets = jnp.arange(size, dtype=jnp.uint32)
-    return jax.vmap(lambda offset: batch_at(problem, method, words, count + offset))(offsets)
 
 
 def _recorder(
@@ -226,6 +181,7 @@ def _recorder(
     certify: bool,
     final: Array,
 ) -> Any:
+    @platforms.full_precision
     def record(verdict: Verdict) -> Verdict:
         x, status, watch = run.output.read(problem, run.state), verdict.status, verdict.watch
         if certify:

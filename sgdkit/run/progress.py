@@ -10,21 +10,29 @@ from sgdkit.core import devices
 
 
 class Pace:
-    """Sizes rounds to last about `seconds`. The processes of a mesh agree on each size."""
+    """Sizes rounds to last about `seconds`. The processes of a mesh agree on each size.
 
-    def __init__(self, first: int, mesh: Any = None, seconds: float = 0.25) -> None:
-        self.size, self._mesh, self._seconds = max(first, 1), mesh, seconds
+    The caller waits for a round before it asks for the next; or if `ahead`, for the round before,
+    so that the device always has one in hand.
+    """
+
+    def __init__(
+        self, first: int, mesh: Any = None, seconds: float = 0.25, ahead: bool = False
+    ) -> None:
+        self.size, self.ahead, self._mesh, self._seconds = max(first, 1), ahead, mesh, seconds
 
     def stops(self, done: int, end: int) -> Iterator[int]:
-        """Where each round should stop. The caller waits for a round before it asks for more."""
+        """Where each round should stop."""
+        before = 0
         while done < end:
             size, began = min(self.size, end - done), time.perf_counter()
             done += size
             yield done
             took = devices.from_each_process(time.perf_counter() - began, self._mesh).max()
+            timed, before = before if self.ahead else size, size
             speedup = self._seconds / max(took, 1e-6)
-            if size == self.size or speedup < 1:
-                self.size = max(int(size * min(max(speedup, 0.5), 64)), 1)
+            if timed and (size == self.size or speedup < 1):
+                self.size = max(int(timed * min(max(speedup, 0.5), 64)), 1)
 
 
 class Bar:

@@ -11,7 +11,9 @@ def for_history(
 ) -> np.ndarray:
     """Counts spaced evenly on a log scale, by default as many as cost a tenth of the run."""
     if records is None:
-        affordable = max(0.1 * steps * step_cost, _FREE * min(1, 10 / runs)) / value_cost
+        # A record also cuts a block short, which wastes some steps' worth of work.
+        budget = max(0.1 * steps * step_cost, _FREE * min(1, 10 / runs))
+        affordable = budget / max(value_cost, 16 * step_cost)
         records = int(np.clip(affordable, 1, 64))
     records = min(records, steps)
     first = min(max(1.0, value_cost / step_cost), steps / records)

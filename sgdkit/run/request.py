@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, platforms, tree
 from sgdkit.core.compat import SPLITS_SMALL_LOOPS
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
@@ -15,6 +15,7 @@ from sgdkit.problems.base import Problem
 from sgdkit.problems.linear import LinearModel
 from sgdkit.run import outputs, records
 from sgdkit.run.loop import Clock, RunState
+from sgdkit.run.progress import Pace
 
 
 def check_problem(problem: Any) -> None:
@@ -103,10 +104,19 @@ def history_marks(
     return records.for_history(steps, method._cost(problem, like), value_cost, count, runs)
 
 
-def first_round(problem: Problem, method: Method, like: Tree, runs: int = 1) -> int:
-    """Steps that surely take under a second. A user's function may cost anything."""
-    known = isinstance(problem, LinearModel) and problem.loss._has_conjugate
-    return int(1e9 / (runs * method._cost(problem, like))) if known else 8
+def pace(problem: Problem, method: Method, like: Tree, mesh: Any, runs: int = 1) -> Pace:
+    """The first round surely takes under a second. A user's function may cost anything."""
+    on_cpu = platforms.platform_of(problem) == "cpu"
+    if not (isinstance(problem, LinearModel) and problem.loss._has_conjugate):
+        return Pace(8 if on_cpu else 64, mesh, ahead=not on_cpu)
+    cost = runs * method._cost(problem, like)
+    return Pace(int(1e9 / cost if on_cpu else min(1e11 / cost, 2**12)), mesh, ahead=not on_cpu)
+
+
+def default_tol(problem: Problem, usual: float) -> float:
+    """In float32; looser on a TPU, whose `log` and `exp` are too rough to prove the usual one."""
+    rough = platforms.platform_of(problem) == "tpu" and not problem._elementary
+    return 8 * platforms.TPU_FUNCTION_ERROR * float(np.finfo(np.float32).eps) if rough else usual
 
 
 def first_clock(count: Count | None) -> Clock:
@@ -133,4 +143,4 @@ def wants_one_kernel(problem: Problem, method: Method) -> bool:
     """Whether the steps are single rows of a linear model, on one CPU that would split them up."""
     if not (SPLITS_SMALL_LOOPS and isinstance(problem, LinearModel) and method.batch_size == 1):
         return False
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return platforms.platform_of(problem) == "cpu" and jax.device_count() == 1

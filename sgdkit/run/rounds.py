@@ -49,8 +49,9 @@ def drive(
 
     def until(done: int, end: int, tile: Tile, cancelled: threading.Event) -> Tile:
         for stop in pace.stops(done, end):
-            tile = go_on(tile, stop)
-            if cancelled.is_set() or not _going(tile):
+            before, tile = tile, go_on(tile, stop)
+            # A round after the last run has ended takes no step.
+            if cancelled.is_set() or not _going(before if pace.ahead else tile):
                 break
             bar.add(stop - done)
             done = stop

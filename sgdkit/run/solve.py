@@ -7,23 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, devices, platforms, random, tree
 from sgdkit.core.control import under_jit
 from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
-from sgdkit.methods.choice import choose, second_choice
+from sgdkit.methods.choice import choose, every_choice, second_choice
 from sgdkit.problems.base import Problem
 from sgdkit.run import loop, records, request, rounds
 from sgdkit.run.checkpoint import Saver
 from sgdkit.run.implicit import attach
 from sgdkit.run.loop import Mode, RunState
-from sgdkit.run.progress import Pace
 from sgdkit.run.rounds import Tile
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.stopping import Status
 
 
+@outside_user_mesh
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -70,9 +71,14 @@ def solve(
     """
     request.check_problem(problem)
     request.check_output(problem, output)
-    problem = problem._sharded(mesh)
+    problem, x0 = devices.without_layout((problem._sharded(mesh), x0))
     given, like = request.starting_point(problem, x0 if state is None else getattr(state, "x", x0))
-    method, reason = choose(problem, like) if method is None else (method, None)
+    mesh, saver = getattr(problem, "_mesh", None), None
+    traced = under_jit() or tree.is_traced(problem, method, given, seed, state, tol)
+    if checkpoint is not None:
+        request.check_not_saving(checkpoint if traced else None)
+        saver = Saver(checkpoint, mesh)
+    method, reason = _automatic(problem, like, state, saver) if method is None else (method, None)
     request.check_method(method)
     method = request.for_shards(problem, method)
     request.check_start(problem, method, like, x0, state, output)
@@ -80,17 +86,23 @@ def solve(
     words = state.words if isinstance(state, RunState) else random.seed_words(seed)
     problem, numbers = request.with_dtype(problem, method, tree.dtype(like))
     inputs = numbers, given if state is None else None, steps, words, state
-    traced = under_jit() or tree.is_traced(problem, inputs, tol)
     fixed, inputs_fixed, tol_fixed = (
         lax.stop_gradient((problem, inputs, tol)) if traced else (problem, inputs, tol)
     )
+
+    mode = Mode(None, test)
+    if not traced:
+        gpu, one_kernel = (
+            platforms.takes_gpu_forms(problem),
+            request.wants_one_kernel(problem, method),
+        )
+        mode = mode._replace(gpu=gpu, one_kernel=one_kernel)
 
     def begin() -> Tile:
         run = loop.compiled_start(Mode(output, test), fixed, *inputs_fixed)
         return Tile([], words, run, request.first_clock(state and state.count))
 
     def go_on(tile: Tile, stop: int) -> Tile:
-        mode = Mode(None, test, one_kernel=not traced and request.wants_one_kernel(problem, method))
         times = rounds.every_mark(marks), Count.of(stop)
         run, clock = loop.compiled_advance(
             mode, fixed, inputs_fixed[0], tile.run, words, tile.clock, *times, tol_fixed
@@ -98,16 +110,12 @@ def solve(
         return tile._replace(run=run, clock=clock)
 
     if traced:
-        request.check_not_saving(checkpoint)
         tile = go_on(begin(), marks[-1])
     else:
-        mesh = getattr(problem, "_mesh", None)
-        saver = None
-        if checkpoint is not None:
-            asked = inputs[1:], tol, output, records
-            saver = Saver(checkpoint, mesh, problem=problem, method=numbers, request=asked)
+        if saver is not None:
+            saver.check(problem=problem, method=numbers, request=(inputs[1:], tol, output, records))
             marks = saver.keep_marks(marks)
-        pace = Pace(request.first_round(problem, method, like), mesh)
+        pace = request.pace(problem, method, like, mesh)
         (tile,) = rounds.drive([begin], go_on, int(marks[-1]), pace, progress, saver)
     solution = package(tile, marks, method)._replace(_test=test, _reason=reason, _tol=tol)
     if tree.is_traced(solution.value, problem, inputs):
@@ -118,6 +126,22 @@ def solve(
     if reason and test and stopped_short and (other := second_choice(problem, method, like)):
         return _try_again(problem, other, solution, steps, progress, checkpoint)
     return solution
+
+
+def _automatic(problem: Problem, like: Tree, state: Any, saver: Saver | None) -> tuple[Method, str]:
+    """The choice for this problem and device, unless the run began with another."""
+    chosen, reason = choose(problem, like)
+
+    def began_with(method: Method) -> bool:
+        if isinstance(state, RunState):
+            return type(method).__name__ == state.method_name
+        numbers = tree.astype(request.for_shards(problem, method), tree.dtype(like))
+        return saver is not None and saver.holds(numbers)
+
+    if (state is None and saver is None) or began_with(chosen):
+        return chosen, reason
+    earlier = next(filter(began_with, every_choice(problem, like)), None)
+    return (chosen, reason) if earlier is None else (earlier, "the run that this one continues")
 
 
 def _try_again(
@@ -143,7 +167,7 @@ def _plan(problem: Problem, method: Method, like: Tree, steps: Any, tol: Any, co
     """The horizon and the tolerance in the working dtype, what is tested, and when to record."""
     dtype, steps = tree.dtype(like), None if steps is None else checks.integer("steps", steps)
     if tol is None and steps is None and problem._finite:
-        tol = 1e-4 if dtype == np.float32 else 1e-6
+        tol = request.default_tol(problem, 1e-4) if dtype == np.float32 else 1e-6
     if tol is None:
         steps = steps or method._budget(problem, like)
         return (

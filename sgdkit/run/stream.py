@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, platforms, random, tree
 from sgdkit.core.count import Count
+from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.tree import Tree
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
@@ -29,6 +30,7 @@ from sgdkit.run.stopping import Status
 _NEVER = np.array([2**62])
 
 
+@outside_user_mesh
 def solve_stream(
     loss: Any,
     data: Any,
@@ -185,7 +187,7 @@ class _Trainer:
         self.part: Any = cast._replace(_order=(tile.clock.count, chunk.batches))
         times = rounds.every_mark(_NEVER), Count.of(self.done + chunk.steps)
         run, clock = loop.compiled_advance(
-            Mode(None, None),
+            Mode(None, None, gpu=platforms.takes_gpu_forms(part)),
             self.part,
             method,
             tile.run,
@@ -195,7 +197,9 @@ class _Trainer:
             None,
         )
         self.tile, self.done = tile._replace(run=run, clock=clock), self.done + chunk.steps
-        return np.asarray(run.verdict.status) == Status.MAX_STEPS
+        # An accelerator is left to work on this chunk while the next is sent.
+        known = run if platforms.platform_of(part) == "cpu" else tile.run
+        return np.asarray(known.verdict.status) == Status.MAX_STEPS
 
     def solution(self) -> Solution:
         solution = package(self.tile, _NEVER, self.method)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, devices, random, tree
+from sgdkit.core import checks, devices, platforms, random, tree
 from sgdkit.core.control import under_jit
 from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
@@ -20,12 +21,12 @@ from sgdkit.run import request, tiles
 from sgdkit.run.batched import Job, Layout
 from sgdkit.run.checkpoint import Saver
 from sgdkit.run.loop import Mode, Run, RunState
-from sgdkit.run.progress import Pace
 from sgdkit.run.solution import History
 from sgdkit.run.stopping import Status
 from sgdkit.run.sweep_result import Sweep
 
 
+@outside_user_mesh
 def sweep(
     problem: Problem,
     method: Method,
@@ -64,6 +65,7 @@ def sweep(
     ((3, 1), {'step_size': 1.0})
     """
     request.check_problem(problem)
+    problem, x0 = devices.without_layout((problem, x0))
     request.check_method(method)
     request.check_output(problem, output)
     method = request.for_shards(problem, method)
@@ -90,7 +92,7 @@ def sweep(
     )
     mesh = None if traced else _mesh_for_runs(problem, mesh, math.prod(shape))
     job = Job(
-        Mode(output, None),
+        Mode(output, None, gpu=None if traced else platforms.takes_gpu_forms(problem)),
         tuple(values),
         *request.with_dtype(problem, method, dtype),
         x0,
@@ -107,12 +109,13 @@ def sweep(
         mesh, saver = mesh or getattr(problem, "_mesh", None), None
         if checkpoint is not None:
             asked = tuple(values), numbers, x0, words, state, output, steps, records
-            saver = Saver(checkpoint, mesh, problem=job.problem, method=job.method, request=asked)
+            saver = Saver(checkpoint, mesh)
+            saver.check(problem=job.problem, method=job.method, request=asked)
             job.marks = saver.keep_marks(marks)
             # Rounding depends on the tiles' shape, so a run keeps the one that it began with.
             entries, count = saver.keep("tile", [layout.entries, layout.seeds])
             layout = layout._replace(entries=entries, seeds=count)
-        pace = Pace(request.first_round(*first, like, layout.entries * layout.seeds), mesh)
+        pace = request.pace(*first, like, mesh, layout.entries * layout.seeds)
         run = job.run(layout, (numbers, words, state), pace, progress, saver)
     before = 0 if state is None else grids.entry(state.count, (0,) * len(shape)).read()
     return _package(run, before, layout, job, words, values, seeds, method, score)
@@ -123,8 +126,16 @@ def _mesh_for_runs(problem: Problem, mesh: Any, runs: int) -> Any:
         if mesh is not None:
             raise ValueError("mesh spreads the runs, but the problem's rows are spread already.")
         return None
-    alone = jax.device_count() == 1 or runs == 1 or jax.config.jax_default_device is not None
-    return None if mesh is None and alone else devices.line_of(mesh)
+    # Data that the user has put on a device stays there.
+    if mesh is None and runs > 1 and jax.device_count() > 1 and not _on_one_device(problem):
+        mesh = jax.sharding.Mesh(jax.devices(), "runs")
+    return None if mesh is None else devices.line_of(mesh)
+
+
+def _on_one_device(problem: Problem) -> bool:
+    arrays = (leaf for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding"))
+    several = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
+    return platforms.device_of(problem) is not None and not several
 
 
 def _seeds(seeds: Any) -> Any:
@@ -197,14 +208,20 @@ def _package(
         state = RunState(run.state, run.output, every, type(method).__name__)
     marks = np.minimum(job.marks, INT32_MAX).astype(np.int32) if traced else job.marks
     arrays = verdict.x, verdict.value, verdict.gap, verdict.status, xp.where(fine, ranks, np.inf)
-    roomy = not traced and 4 * tree.nbytes(arrays) < tiles.device_memory()
-    x, value, gap, status, ranks = jax.device_put(arrays) if roomy else arrays
+    roomy = not traced and 4 * tree.nbytes(arrays) < job.machine.memory
+    device = (
+        platforms.device_of(job.problem)
+        if job.mesh is None and _on_one_device(job.problem)
+        else None
+    )
+    x, value, gap, status, ranks = jax.device_put(arrays, device) if roomy else arrays
     history = History(before + marks, verdict.values)
     fields = x, value, gap, status, verdict.steps.read(), ranks, history, state, seeds, method
     return Sweep(*fields, tuple(values.values()), tuple(values), run.output.name)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
+@platforms.full_precision
 def _score_all(score: Callable, x: Tree, batch_size: int) -> Any:
     def one(x: Tree) -> Any:
         value = jnp.asarray(score(x))

@@ -6,19 +6,15 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+
+from sgdkit.core import platforms
 
 _CACHE_BYTES = 2**21
 _SCRATCH_BYTES = 2**26  # evaluating the objective takes a few numbers for each row and run
 _SHARED_ENOUGH = 32  # step sizes in a tile, for the batch's gather to be a small part of a step
-
-
-def cores() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def host_memory() -> int:
@@ -31,21 +27,33 @@ def host_memory() -> int:
     return min(limits)
 
 
-def device_memory() -> int:
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or host_memory()
+class Machine(NamedTuple):
+    """The device that holds a problem, as far as the host's decisions depend on it."""
+
+    is_cpu: bool
+    memory: int
+    cores: int  # that need a program each to be kept busy
+
+    @staticmethod
+    def holding(*arrays: Any) -> "Machine":
+        stats = (platforms.device_of(arrays) or jax.local_devices()[0]).memory_stats() or {}
+        memory = stats.get("bytes_limit") or host_memory()
+        if platforms.platform_of(arrays) != "cpu":
+            return Machine(False, memory, 1)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return Machine(True, memory, cores or 1)
+
+    def most_runs(self, entries: int, hot_bytes: int, peak_bytes: float) -> int:
+        """In a tile: on a CPU what fits its cache, and elsewhere what fits the memory."""
+        if not self.is_cpu:
+            return int(self.memory / 4 // peak_bytes)
+        modest = min(_CACHE_BYTES // hot_bytes, int(_SCRATCH_BYTES // peak_bytes))
+        most = int(self.memory / 8 / self.cores // peak_bytes)
+        return min(most, max(modest, min(entries, _SHARED_ENOUGH)))
 
 
-def shape(
-    entries: int, seeds: int, hot_bytes: int, peak_bytes: float, most: int | None, workers: int
-) -> tuple[int, int]:
+def shape(entries: int, seeds: int, most: int, workers: int) -> tuple[int, int]:
     """The grid entries and the seeds in a tile. Entries come first, since they share batches."""
-    if most is None:
-        most = int(device_memory() / 8 / cores() // peak_bytes)
-        if jax.default_backend() == "cpu":
-            modest = min(_CACHE_BYTES // hot_bytes, int(_SCRATCH_BYTES // peak_bytes))
-            most = min(most, max(modest, min(entries, _SHARED_ENOUGH)))
-        most = min(most, -(-entries * seeds // workers))
     columns = -(-entries // min(max(most, 1), entries))
     across = -(-entries // columns)
     rows = -(-seeds // min(max(most // across, 1), seeds))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, tree
-from sgdkit.core.control import anywhere
+from sgdkit.core import checks, platforms, tree
 from sgdkit.core.roots import increasing_root, with_derivative
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.sets.base import Set, rescaled, soft_threshold
@@ -21,14 +20,11 @@ def _polish(v: Array, project: Callable[[Array], Array], inside: Callable[..., A
     def outside(u: Array) -> Array:
         return ~inside(u, 16 * float(info.eps)) & jnp.isfinite(u).all()
 
-    def again(carry: tuple[Array, int]) -> tuple[Array, int]:
-        u, count = carry
-        return lax.stop_gradient(jnp.where(outside(u), project(u), u)), count + 1
+    def again(u: Array) -> Array:
+        return lax.stop_gradient(jnp.where(outside(u), project(u), u))
 
-    start = (lax.stop_gradient(v), 0)
-    polished, _ = lax.while_loop(
-        lambda c: anywhere(outside(c[0])) & (c[1] < info.bits), again, start
-    )
+    # Each pass gains a float's precision, so six more cover float32's whole range above 1.
+    polished = platforms.repeat_while(outside, again, lax.stop_gradient(v), info.bits, 6)
     return with_derivative(polished, v)
 
 

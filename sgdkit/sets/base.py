@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.devices import keeping_layout
 from sgdkit.core.module import Module, static
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Number, Tree
 
 
@@ -25,6 +27,7 @@ class Set(Module):
     _takes_metric = True  # whether `_project` is as fast and as sure in any diagonal metric
     _iterative = False  # whether `_project` can miss its accuracy, and then gives NaN
 
+    @full_precision
     def project(self, x: Tree, metric: Tree = None) -> Tree:
         """The point of the set nearest to `x`: argmin over u of Σ metricᵢ (uᵢ − xᵢ)².
 
@@ -35,7 +38,7 @@ class Set(Module):
         x = tree.as_point(x)
         if metric is not None:
             metric = checks.number("metric", metric, "finite and above 0")
-        nearest = self._project(x, metric) if tree.size(x) else x
+        nearest = keeping_layout(self._project, x, metric) if tree.size(x) else x
         if self._iterative and not tree.is_traced(x, nearest):
             _warn_if_missed(self, x, nearest)
         return nearest

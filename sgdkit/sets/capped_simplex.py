@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, platforms, tree
 from sgdkit.core.control import anywhere
-from sgdkit.core.roots import increasing_root
+from sgdkit.core.roots import bracket, increasing_root
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import RadialSet, Set, length, map_rows, rows
 from sgdkit.sets.boxes import Box
@@ -77,7 +77,11 @@ class CappedSimplex(RadialSet):
 
         # Bisection brings the threshold near 0, where floats are fine enough to find it exactly.
         ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - reach, fixed.max(-1)
-        low, high = lax.while_loop(lambda ends: anywhere(too_wide(ends) & (reach > 0)), halve, ends)
+        low, high = platforms.on_gpu(
+            lambda ends: bracket(functools.partial(missing, fixed), *ends),
+            lambda ends: lax.while_loop(lambda e: anywhere(too_wide(e) & (reach > 0)), halve, ends),
+            ends,
+        )
         width = high - low + reach
         for _ in range(2):
             u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])

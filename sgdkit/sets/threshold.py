@@ -1,8 +1,9 @@
-"""The threshold behind the simplex and ℓ1 projections, found without sorting.
+"""The threshold behind the simplex and ℓ1 projections.
 
 It is the root of the convex, piecewise linear f(t) = Σ wᵢ max(uᵢ − t, 0) − radius. Newton's
-method (Michelot's, here) reaches it exactly in a few passes. Each pass shrinks the product of f and
-its slope at least fourfold, which bounds the worst case.
+method (Michelot's, here) reaches it exactly in a few passes, with no sort. Each pass shrinks the
+product of f and its slope at least fourfold, which bounds the worst case. A GPU would wait for the
+host after each pass, so there `sets.breakpoints` finds the linear piece directly.
 """
 
 import functools
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import tree
+from sgdkit.core import platforms, tree
 from sgdkit.core.control import anywhere
+from sgdkit.sets import breakpoints
 
 _BLOCK = 800  # longer rows are summed in blocks, to keep float32 sums accurate
 _MAX_PASSES = 200
@@ -118,16 +120,31 @@ def _start(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
     """The threshold of a subset of the entries, which is never above that of all of them."""
     if w is None and u.shape[-1] >= 512:
         blocks = _blocks(u, _filling(signed), min(u.shape[-1] // 12, 4096))
-        return _solve(_peaks(blocks, signed), None, radius, signed)
+        return _by_newton(_peaks(blocks, signed), None, radius, signed)
     top = u.max(-1) if signed else jnp.maximum(u.max(-1), -u.min(-1))
     weight = 1 if w is None else jnp.where(_size(u, signed) == top[..., None], w, 0).max(-1)
     t = Threshold(top, -radius / weight)
+    if signed and w is None:
+        # The threshold if every entry were in the support, less the rounding of their sum.
+        level = (u.sum(-1) - radius) / u.shape[-1] - 1e-4 * jnp.abs(top)
+        return t.at_least(jnp.where(level < top, level, -jnp.inf))
+    return t if signed else t.at_least(0.0)
+
+
+def _by_newton(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
+    return _newton(u, w, radius, _start(u, w, radius, signed), signed)
+
+
+def _by_breakpoints(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
+    entry, mass, slope = breakpoints.last_in_support(_size(u, signed), w, radius)
+    t = Threshold(entry, jnp.where(entry < jnp.inf, (mass - radius) / slope, jnp.nan))
     return t if signed else t.at_least(0.0)
 
 
 @functools.partial(jax.jit, static_argnums=3)  # so that nested loops and vmaps trace it once
 def _solve(u: Array, w: Array | None, radius: Array, signed: bool) -> Threshold:
-    return _newton(u, w, radius, _start(u, w, radius, signed), signed)
+    forms = (functools.partial(form, signed=signed) for form in (_by_breakpoints, _by_newton))
+    return platforms.on_gpu(next(forms), next(forms), u, w, radius)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from sgdkit import schedules
 from sgdkit.core import checks, tree
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
 from sgdkit.methods.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.adagrad import AdaGrad
@@ -188,6 +189,7 @@ class _Question:
         return Guarantee(bound.value, quantity, bound.formula, assumptions, at)
 
 
+@full_precision
 def guarantee(
     problem: Problem, method: Method, steps: int, x0: Tree = None, **options: Any
 ) -> Guarantee:
@@ -213,6 +215,7 @@ def guarantee(
     return _Question(problem, method, x0, **options).answer(checks.integer("steps", steps))
 
 
+@full_precision
 def steps_needed(
     problem: Problem, method: Method, target: float, x0: Tree = None, **options: Any
 ) -> int:
@@ -245,6 +248,7 @@ def steps_needed(
     return high * grain
 
 
+@full_precision
 def halving_schedule(
     problem: Problem, initial: float | None = None, x0: Tree = None
 ) -> schedules.StepDecay:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, devices, tree
 from sgdkit.core.count import Count
 from sgdkit.core.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
@@ -45,7 +45,7 @@ def average(
     decay = checks.scalar("decay", decay, "in (0, 1]")
 
     def init(params: Tree) -> AverageState:
-        mean = RunningMean.empty(tree.as_point(params))
+        mean = devices.own_buffers(RunningMean.empty(tree.as_point(params)))
         return AverageState(jnp.zeros(2, jnp.uint32), tuple(vars(mean).values()))
 
     def update(updates: Tree, state: AverageState, params: Tree = None) -> tuple[Tree, Any]:

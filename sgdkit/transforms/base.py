@@ -9,8 +9,9 @@ import optax
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import tree
+from sgdkit.core import devices, tree
 from sgdkit.core.count import Count
+from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
 
 
@@ -46,7 +47,8 @@ def from_rule(
         raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
 
     def init(params: Tree) -> RuleState:
-        return RuleState(jnp.zeros(2, jnp.uint32), begin(tree.widen(tree.as_point(params))))
+        memory = devices.own_buffers(begin(tree.widen(tree.as_point(params))))
+        return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
         x, steps = tree.widen(require(name, params)), state.steps
@@ -57,7 +59,7 @@ def from_rule(
             steps,
             state.memory,
         )
-        new, memory = rule(turn) if tree.size(x) else (x, state.memory)
+        new, memory = full_precision(rule)(turn) if tree.size(x) else (x, state.memory)
         steps = steps + 1
         return towards(params, new), RuleState(jnp.stack([steps.high, steps.low]), memory)
 

@@ -8,6 +8,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.tree import Tree
 from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair
+from sgdkit.penalties.base import prox as joint_prox
 from sgdkit.sets import Set
 from sgdkit.transforms.base import Turn, aligned, from_rule, require, towards
 
@@ -35,7 +36,7 @@ def project(set: Set) -> optax.GradientTransformation:
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
         x = tree.widen(require("project", params))
         moved = tree.add_scaled(x, 1.0, aligned(updates, x))
-        return towards(params, set._project(moved, None) if tree.size(x) else x), state
+        return towards(params, joint_prox(None, set, moved, 1.0) if tree.size(x) else x), state
 
     return optax.GradientTransformation(optax.init_empty_state, update)
 
@@ -59,6 +60,8 @@ def prox(
     check_geometry(penalty, constraint)
 
     def rule(turn: Turn) -> tuple[Tree, Any]:
-        return penalty._prox(tree.add_scaled(turn.x, 1.0, turn.updates), turn.rate, constraint), ()
+        return joint_prox(
+            penalty, constraint, tree.add_scaled(turn.x, 1.0, turn.updates), turn.rate
+        ), ()
 
     return from_rule("prox", learning_rate, rule)

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -78,9 +79,59 @@ def rows(mesh, own):
     return sharded
 
 
+def under_a_users_mesh(mesh):
+    alone, best = sweep(), sk.solve(model()).value
+    X, split = np.float32(rng.normal(size=(4, 4))), jax.P("a", "b")
+    penalty = sk.penalties.Nuclear(0.3)
+    with jax.set_mesh(mesh):
+        close(sweep().value[:2], alone.value[:2])
+        close(sweep(mesh=mesh).value[:2], alone.value[:2])
+        close(sk.solve(model(), mesh=mesh).value, best, 1e-4)
+        close(model(mesh=mesh).value(alone[0, 0].x), alone.value[0, 0])
+        placed = model(slice(100), lambda A: jax.device_put(A, jax.P("a")))
+        close(sk.solve(placed).value, sk.solve(model(slice(100))).value, 1e-4)
+        sharded = jax.device_put(X, split)
+        for subject in sk.sets.SpectralBall(), sk.sets.Simplex(), sk.sets.PSDCone():
+            for project in subject.project, jax.jit(subject.project):
+                assert project(sharded).sharding.spec == split
+                close(project(sharded), subject.project(X))
+        close(penalty.prox(sharded, 1.0), penalty.prox(X, 1.0))
+        update = jax.jit(sk.transforms.project(sk.sets.SpectralBall()).update)
+        close(update(0 * sharded, (), sharded)[0] + sharded, sk.sets.SpectralBall().project(X))
+        problem = sk.Objective(lambda x: -(x * X).sum(), constraint=sk.sets.SpectralBall())
+        close(*(sk.solve(problem, sk.SGD(0.1), x0=x0, steps=3).x for x0 in (sharded, X)))
+
+
+def with_no_cpu_backend(mesh):
+    """As under JAX_PLATFORMS=cuda, where asking for the CPU by name fails."""
+
+    def only_the_default(original):
+        def devices(*args, backend=None, **options):
+            assert "cpu" not in (*args, backend)
+            return original(*args, **options)
+
+        return devices
+
+    with (
+        mock.patch("jax.local_devices", only_the_default(jax.local_devices)),
+        mock.patch("jax.devices", only_the_default(jax.devices)),
+    ):
+        close(sk.solve(model(mesh=mesh)).value, sk.solve(model()).value, 1e-4)
+
+
+def on_the_device_of_the_data():
+    device = jax.devices()[2]
+    problem = jax.device_put(model(), device)
+    assert sk.solve(problem, sk.SGD(0.1), steps=2).x.coef.devices() == {device}
+    assert sk.sweep(problem, sk.SGD(0.1), seeds=2, steps=2).value.devices() == {device}
+
+
 def one_process():
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((2, 2), ("a", "b"))
+    under_a_users_mesh(mesh)
+    with_no_cpu_backend(mesh)
+    on_the_device_of_the_data()
     sweeps(mesh)
     sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
     x = sk.Coefficients(*map(jnp.asarray, x))
