@@ -10,7 +10,7 @@ FOR_TPU := $(OFFLINE) PYTHONPATH=$(VENV)/tpu
 JAX = $$($(RUN) -c 'import jax; print(jax.__version__)')
 cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
 tpu_packages = "jax[tpu]==$(JAX)"
-SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/test_transforms.py
+SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/transforms
 
 .PHONY: demo test test-all accelerators lint examples bench bench-gpu-counts docs
 .PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler

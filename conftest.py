@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def _names_for_examples(doctest_namespace):
 def _free_compiled_programs():
     """Each one holds memory maps, of which a process may have only so many."""
     yield
-    if os.path.exists("/proc/self/maps") and len(open("/proc/self/maps").readlines()) > 30_000:  # noqa: SIM115
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 30_000:
         jax.clear_caches()
 
 

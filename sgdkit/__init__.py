@@ -4,45 +4,49 @@ import importlib as _importlib
 import typing as _typing
 
 from sgdkit import losses, mirrors, penalties, schedules, sets
-from sgdkit.core.compat import warn_of_faulty_jax as _warn_of_faulty_jax
-from sgdkit.methods.accelerated_sgd import AcceleratedSGD
-from sgdkit.methods.adagrad import AdaGrad
-from sgdkit.methods.adagrad_norm import AdaGradNorm
-from sgdkit.methods.base import Method
-from sgdkit.methods.bundle import Bundle
-from sgdkit.methods.dual_averaging import DualAveraging
-from sgdkit.methods.fista import FISTA
-from sgdkit.methods.frank_wolfe import FrankWolfe
-from sgdkit.methods.gradient_descent import GradientDescent
-from sgdkit.methods.interior_point import InteriorPoint
-from sgdkit.methods.lbfgs import LBFGS
-from sgdkit.methods.mirror_descent import ExponentiatedGradient, MirrorDescent
-from sgdkit.methods.newton import Newton
-from sgdkit.methods.primal_dual import PrimalDual
-from sgdkit.methods.saga import SAGA
-from sgdkit.methods.sdca import SDCA
-from sgdkit.methods.sgd import SGD
-from sgdkit.methods.svrg import SVRG
-from sgdkit.methods.variable_metric import VariableMetric
-from sgdkit.methods.working_set import WorkingSet
+from sgdkit._moved import keep_old_names as _keep_old_names
+from sgdkit.core.module import static
+from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
+from sgdkit.methods.base import Cost, Method, Stochastic
+from sgdkit.methods.full_gradient.bundle import Bundle
+from sgdkit.methods.full_gradient.fista import FISTA
+from sgdkit.methods.full_gradient.frank_wolfe import FrankWolfe
+from sgdkit.methods.full_gradient.gradient_descent import GradientDescent
+from sgdkit.methods.full_gradient.newton import Newton
+from sgdkit.methods.linear.interior_point import InteriorPoint
+from sgdkit.methods.linear.lbfgs import LBFGS
+from sgdkit.methods.linear.primal_dual import PrimalDual
+from sgdkit.methods.linear.sdca import SDCA
+from sgdkit.methods.linear.working_set import WorkingSet
+from sgdkit.methods.state import State
+from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
+from sgdkit.methods.stochastic.adagrad import AdaGrad
+from sgdkit.methods.stochastic.adagrad_norm import AdaGradNorm
+from sgdkit.methods.stochastic.dual_averaging import DualAveraging
+from sgdkit.methods.stochastic.mirror_descent import ExponentiatedGradient, MirrorDescent
+from sgdkit.methods.stochastic.sgd import SGD
+from sgdkit.methods.stochastic.variable_metric import VariableMetric
+from sgdkit.methods.variance_reduced.saga import SAGA
+from sgdkit.methods.variance_reduced.svrg import SVRG
 from sgdkit.problems.base import Problem
-from sgdkit.problems.constants import Constants
+from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
-from sgdkit.problems.linear import Coefficients, LinearModel
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.path import Path, path
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
-from sgdkit.run.stopping import Status
 from sgdkit.run.stream import solve_stream
-from sgdkit.run.sweep import sweep
-from sgdkit.run.sweep_result import Sweep
+from sgdkit.run.sweeps.result import Sweep
+from sgdkit.run.sweeps.sweep import sweep
 
 if _typing.TYPE_CHECKING:
-    from sgdkit import online, plot, programming, theory, transforms
-    from sgdkit.methods.optax_method import Optax
+    from sgdkit import online, plot, programming, testing, theory, transforms
+    from sgdkit.methods.stochastic.optax_method import Optax
 
 __version__ = "0.1.0"
 
@@ -59,6 +63,7 @@ __all__ = [
     "Bundle",
     "Coefficients",
     "Constants",
+    "Cost",
     "DualAveraging",
     "Expectation",
     "ExponentiatedGradient",
@@ -77,7 +82,9 @@ __all__ = [
     "PrimalDual",
     "Problem",
     "Solution",
+    "State",
     "Status",
+    "Stochastic",
     "Sweep",
     "VariableMetric",
     "WorkingSet",
@@ -92,18 +99,21 @@ __all__ = [
     "sets",
     "solve",
     "solve_stream",
+    "static",
     "sweep",
+    "testing",
     "theory",
     "transforms",
 ]
 
 _warn_of_faulty_jax()
+_keep_old_names()
 
 
 def __getattr__(name: str) -> _typing.Any:
     """Import the parts that many programs never use, and optax with them, at their first use."""
     if name == "Optax":
-        return _importlib.import_module("sgdkit.methods.optax_method").Optax
+        return _importlib.import_module("sgdkit.methods.stochastic.optax_method").Optax
     if name in __all__:
         return _importlib.import_module(f"sgdkit.{name}")
     raise AttributeError(f"module 'sgdkit' has no attribute {name!r}")

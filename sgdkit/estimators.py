@@ -8,11 +8,15 @@ import numpy as np
 import scipy.special
 
 from sgdkit import losses, penalties
-from sgdkit.core import checks, platforms
-from sgdkit.problems.linear import LinearModel
+from sgdkit.core import checks
+from sgdkit.core.module import Module, checked_replace, sweepable
+from sgdkit.core.xla import platforms
+from sgdkit.problems.base import Traits
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.request import default_tol
 from sgdkit.run.solve import solve
-from sgdkit.run.stopping import Status
 
 checks.extra("sklearn", "sgdkit[sklearn]")
 
@@ -25,6 +29,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["LinearClassifier", "LinearRegressor"]
 
+_MULTICLASS: dict = {losses.Logistic: losses.Softmax(), losses.Hinge: losses.MulticlassHinge()}
 _DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
@@ -67,7 +72,11 @@ class _Linear(BaseEstimator):
             problem = LinearModel(
                 X, y, loss, self.fit_intercept, weights, penalty=penalty, constraint=self.constraint
             )
-            tol = 1e-11 if X.dtype == np.float64 and problem._smooth else default_tol(problem, 1e-4)
+            tol = (
+                1e-11
+                if X.dtype == np.float64 and Traits.of(problem).smooth
+                else default_tol(problem, 1e-4)
+            )
             tol = tol if self.tol is None else self.tol
             solution = solve(problem, self.method, tol=tol, steps=self.max_steps, seed=seed)
             if solution.status != Status.CONVERGED:
@@ -75,7 +84,7 @@ class _Linear(BaseEstimator):
                     f"The fit did not converge.\n{solution}", ConvergenceWarning, stacklevel=3
                 )
         self.n_iter_, self.gap_ = solution.steps, float(solution.gap)
-        coef = np.array(problem._coef(solution.x)).T
+        coef = np.array(Geometry.of(problem).coef(solution.x)).T
         return coef, np.array(solution.x.intercept) if self.fit_intercept else np.zeros(
             coef.shape[:-1], coef.dtype
         )
@@ -91,9 +100,9 @@ class _Linear(BaseEstimator):
         for key, value in nested.items():
             name, field = key.split("__", 1)
             part = getattr(self, name, None)
-            if field not in getattr(part, "_children", dict)():
+            if not isinstance(part, Module) or field not in sweepable(part):
                 raise ValueError(f"{key} names no number: {name} is {part!r}.")
-            setattr(self, name, part._with(field, value))  # type: ignore[union-attr]
+            setattr(self, name, checked_replace(part, field, value))
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -140,7 +149,7 @@ class LinearRegressor(RegressorMixin, _Linear):
         """Fit to dense or sparse `X`."""
         X, y = validate_data(self, X, y, y_numeric=True, **_DATA)
         loss = losses.Squared() if self.loss is None else self.loss
-        if getattr(loss, "_task", "regression") != "regression":
+        if isinstance(loss, losses.Loss) and loss.task != "regression":
             raise ValueError(f"loss is {loss}, which is for labels. Use LinearClassifier.")
         self.coef_, intercept = self._solve(X, y, _weights(sample_weight, len(y)), loss)
         self.intercept_ = intercept[()]
@@ -204,15 +213,13 @@ class LinearClassifier(ClassifierMixin, _Linear):
             weights = by_class[codes] * (1 if weights is None else weights)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]}. A classifier needs two.")
-        if getattr(loss, "_task", "regression") == "regression":
+        if not isinstance(loss, losses.Loss) or loss.task == "regression":
             raise ValueError(
                 f"loss must be one for labels, such as sk.losses.Hinge(), not {loss!r}."
             )
         if len(self.classes_) > 2:
-            loss = {losses.Logistic: losses.Softmax(), losses.Hinge: losses.MulticlassHinge()}.get(
-                type(loss), loss
-            )
-        if loss._task == "multiclass":
+            loss = _MULTICLASS.get(type(loss), loss)
+        if loss.task == "multiclass":
             coef, intercept = self._solve(X, codes, weights, loss)
             two = len(self.classes_) == 2
             self.coef_, self.intercept_ = (

@@ -4,20 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
-from sgdkit.mirrors import Euclidean, Mirror, PNorm
+from sgdkit.mirrors import Euclidean, Mirror, MirrorOnSet, PNorm
 from sgdkit.penalties import L1, Penalty
 from sgdkit.penalties.base import prox
 from sgdkit.sets import Box, LinfBall, Set, Simplex
 
 METRIC_FLOOR = 1e-6
-
-
-def mirror_step(
-    mirror: Mirror, constraint: Set | None, dual: Tree, rate: Number, g: Tree
-) -> tuple[Tree, Tree]:
-    """The next iterate and its dual point."""
-    return mirror._land(tree.add_scaled(dual, -rate, g), constraint)
 
 
 def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set | None) -> Tree:
@@ -27,7 +21,7 @@ def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set 
     root is at least a millionth of the largest.
     """
     roots = tree.map(lambda s, epsilon: jnp.sqrt(s) + epsilon, squares, epsilon)
-    if not isinstance(constraint, Box | LinfBall | None):
+    if not is_a(constraint, Box | LinfBall | None):
         roots = tree.map(jnp.maximum, roots, METRIC_FLOOR * tree.max(jnp.abs, roots))
     # A rate of exactly 0, as in a warm-up, would leave no metric to project in.
     least = float(jnp.finfo(tree.dtype(squares)).tiny) ** 0.5
@@ -35,9 +29,8 @@ def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set 
 
 
 def dual_averaging_point(
-    mirror: Mirror,
+    mirror: MirrorOnSet,
     penalty: Penalty | None,
-    constraint: Set | None,
     origin: Tree,
     total: Tree,
     rate: Array,
@@ -45,18 +38,16 @@ def dual_averaging_point(
 ) -> Tree:
     """argmin over the set of ⟨total, u⟩ + weight · r(u) + D_h(u, x₀)/α, for origin = ∇h(x₀)."""
     theta = tree.add_scaled(origin, -rate, total)
-    if isinstance(mirror, Euclidean):
-        return prox(penalty, constraint, theta, rate * weight)
-    if penalty is not None:
-        theta = penalty._prox(theta, rate * weight, None)
-    return mirror._land(theta, constraint)[0]
+    if mirror.is_euclidean:
+        return prox(penalty, mirror.constraint, theta, rate * weight)
+    return mirror.next_point(prox(penalty, None, theta, rate * weight))[0]
 
 
 def check_dual_averaging(mirror: Mirror, penalty: Penalty | None, constraint: Set | None) -> None:
     """Under the p-norm, ℓ1 is a soft threshold of the dual point; nothing else is as simple."""
-    from_threshold = isinstance(mirror, PNorm) and isinstance(penalty, L1)
-    from_threshold &= not isinstance(constraint, Simplex)
-    if not (penalty is None or isinstance(mirror, Euclidean) or from_threshold):
+    from_threshold = is_a(mirror, PNorm) and is_a(penalty, L1)
+    from_threshold &= not is_a(constraint, Simplex)
+    if not (penalty is None or is_a(mirror, Euclidean) or from_threshold):
         raise ValueError(
             f"Dual averaging has no exact step for the penalty {penalty} under {mirror}. "
             "Use the Euclidean map, or mirror descent, which takes the penalty's subgradient."

@@ -1,7 +1,7 @@
 """Mirror maps: the geometry of `sk.MirrorDescent`, `sk.DualAveraging` and `sk.AdaGradNorm`."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +9,20 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, optional_number, static
-from sgdkit.core.roots import increasing_root
+from sgdkit.core.module import assign, optional_number, static
+from sgdkit.core.numerics.roots import increasing_root
+from sgdkit.core.part import Part, is_a, missing
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets import L1Ball, NonNegative, Set, Simplex
-from sgdkit.sets.base import map_rows, rows
+from sgdkit.sets.base import project
+from sgdkit.sets.radial import RadialSet, map_rows, over_rows, radii, rows
 
 __all__ = ["Entropy", "Euclidean", "Mirror", "PNorm"]
 
 
-class Mirror(Module):
+class Mirror(
+    Part, defined_by="to_dual to_primal", shortcuts="_on _first_point _next_point _bregman_bound"
+):
     """A function h that is 1-strongly convex in some norm.
 
     For your own, subclass this and write `to_dual` and `to_primal`; `sk.AdaGradNorm` also calls
@@ -34,36 +38,63 @@ class Mirror(Module):
 
     def to_dual(self, x: Tree) -> Tree:
         """∇h(x)."""
-        raise NotImplementedError(f"{type(self).__name__} must define to_dual(x).")
+        raise missing(self, "to_dual(x)")
 
     def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
         """argmin over u in `constraint` of h(u) − ⟨θ, u⟩."""
-        raise NotImplementedError(f"{type(self).__name__} must define to_primal(θ, constraint).")
+        raise missing(self, "to_primal(θ, constraint)")
 
     def dual_norm(self, g: Tree) -> Array:
         """The norm in which gradients are measured."""
-        raise NotImplementedError(f"{type(self).__name__} must define dual_norm(g).")
+        raise missing(self, "dual_norm(g)")
 
     def _on(self, constraint: Set | None) -> Self:
-        """This map, laid out for the set. Refuses a set that it cannot project on."""
         return self
 
     def _check_start(self, x: Tree) -> None:
         pass
 
-    def _enter(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
-        """The first iterate and its dual point."""
-        x = x if constraint is None else constraint._project(x, None)
+    def _first_point(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        x = project(constraint, x)
         return x, self.to_dual(tree.widen(x))
 
-    def _land(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
-        """The iterate for θ, and the dual point from which the next step leaves."""
+    def _next_point(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
         x = self.to_primal(theta, constraint)
         return x, self.to_dual(x)
 
-    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
-        """A bound on D_h(u, x) over u in the set; if `everywhere`, over x in it too."""
+    def _bregman_bound(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
         return None
+
+
+class MirrorOnSet(NamedTuple):
+    """A mirror map laid out for a set, as the methods use it."""
+
+    map: Mirror
+    constraint: Set | None
+
+    @staticmethod
+    def of(mirror: Mirror, constraint: Set | None) -> "MirrorOnSet":
+        """Refuses a set that the map cannot project on."""
+        return MirrorOnSet(mirror._on(constraint), constraint)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return is_a(self.map, Euclidean)
+
+    def check_start(self, x: Tree) -> None:
+        self.map._check_start(x)
+
+    def first_point(self, x: Tree) -> tuple[Tree, Tree]:
+        """The first iterate and its dual point."""
+        return self.map._first_point(x, self.constraint)
+
+    def next_point(self, theta: Tree) -> tuple[Tree, Tree]:
+        """The iterate for θ, and the dual point from which the next step leaves."""
+        return self.map._next_point(theta, self.constraint)
+
+    def bregman_bound(self, x: Tree, everywhere: bool) -> Array | None:
+        """A bound on D_h(u, x) over u in the set; if `everywhere`, over x in it too."""
+        return self.map._bregman_bound(x, self.constraint, everywhere)
 
 
 class Euclidean(Mirror):
@@ -77,7 +108,7 @@ class Euclidean(Mirror):
         return x
 
     def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
-        return theta if constraint is None else constraint._project(theta, None)
+        return project(constraint, theta)
 
     def dual_norm(self, g: Tree) -> Array:
         return tree.norm(g)
@@ -91,7 +122,7 @@ class Entropy(Mirror):
     """
 
     def _on(self, constraint: Set | None) -> Any:
-        if not isinstance(constraint, Simplex):
+        if not is_a(constraint, Simplex):
             raise ValueError(
                 f"The entropy map needs constraint=sk.sets.Simplex(), but it is {constraint}. "
                 "For an ℓ1 ball use sk.mirrors.PNorm(); sk.mirrors.Euclidean() takes any set."
@@ -103,7 +134,7 @@ class Entropy(Mirror):
         return tree.map(lambda x: jnp.log(jnp.where(x > 0, x, jnp.nan)), x)
 
     def to_primal(self, theta: Tree, constraint: Set | None = None) -> Tree:
-        return self._on(constraint or Simplex())._land(theta, constraint)[0]
+        return Entropy()._on(constraint or Simplex())._next_point(theta, constraint)[0]
 
     def dual_norm(self, g: Tree) -> Array:
         return tree.max(jnp.abs, g)
@@ -121,25 +152,25 @@ class _SimplexEntropy(Entropy):
                     "recover. Start from positive weights, such as uniform ones."
                 )
 
-    def _enter(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
-        start, theta = self._land(self.to_dual(tree.widen(x)), constraint)
+    def _first_point(self, x: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+        start, theta = self._next_point(self.to_dual(tree.widen(x)), constraint)
         return tree.cast_like(start, x), theta
 
-    def _land(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
+    def _next_point(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
         def normalise(theta: Array) -> Array:
             weights = jnp.exp(theta)
-            return weights * (self.simplex._radii(theta) / weights.sum(-1))[..., None]
+            return weights * (radii(self.simplex, theta) / weights.sum(-1))[..., None]
 
         theta = map_rows(lambda t: t - t.max(-1, keepdims=True), self.simplex.axis, theta)
         return map_rows(normalise, self.simplex.axis, theta), theta
 
     def dual_norm(self, g: Tree) -> Array:
-        return tree.norm(self.simplex._over_rows(lambda g, r: r**0.5 * jnp.abs(g).max(-1), g))
+        return tree.norm(over_rows(self.simplex, lambda g, r: r**0.5 * jnp.abs(g).max(-1), g))
 
-    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
+    def _bregman_bound(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
         if everywhere:
             return None
-        return self.simplex._over_rows(lambda x, r: xlogy(r, r / x.min(-1)), x).sum()
+        return over_rows(self.simplex, lambda x, r: xlogy(r, r / x.min(-1)), x).sum()
 
 
 def _norm(v: Array, p: Number) -> Array:
@@ -172,16 +203,16 @@ class PNorm(Mirror):
 
     def __post_init__(self) -> None:
         if self.p is not None:
-            self._set(p=checks.scalar("p", self.p, "in (1, 2]"))
-        self._set(_axis=self._axis)
+            assign(self, p=checks.scalar("p", self.p, "in (1, 2]"))
+        assign(self, _axis=self._axis)
 
     def _on(self, constraint: Set | None) -> Self:
-        if not isinstance(constraint, Simplex | L1Ball | NonNegative | None):
+        if not is_a(constraint, Simplex | L1Ball | NonNegative | None):
             raise ValueError(
                 "The p-norm map takes a Simplex, an L1Ball, NonNegative or no constraint, but it "
                 f"is {constraint}. sk.mirrors.Euclidean() takes any set."
             )
-        return self._replace(_axis=getattr(constraint, "axis", None))
+        return self._replace(_axis=constraint.axis if isinstance(constraint, RadialSet) else None)
 
     def _exponents(self, v: Array) -> tuple[Array, Array]:
         default = min(2.0, 1 + 1 / math.log(2 * v.shape[-1]))
@@ -199,24 +230,24 @@ class PNorm(Mirror):
         def one(theta: Array) -> Array:
             p, q = self._exponents(theta)
             u = (p - 1) * theta
-            if isinstance(constraint, Simplex):
-                return _fill(u, q, constraint._radii(u))
-            free = _link(jnp.maximum(u, 0) if isinstance(constraint, NonNegative) else u, q)
-            if not isinstance(constraint, L1Ball):
+            if is_a(constraint, Simplex):
+                return _fill(u, q, radii(constraint, u))
+            free = _link(jnp.maximum(u, 0) if is_a(constraint, NonNegative) else u, q)
+            if not is_a(constraint, L1Ball):
                 return free
-            radius = constraint._radii(u)
+            radius = radii(constraint, u)
             inside = (jnp.abs(free).sum(-1) <= radius)[..., None]
             return jnp.where(inside, free, jnp.sign(u) * _fill(jnp.abs(u), q, radius))
 
-        return map_rows(one, self._on(constraint)._axis, theta)
+        return map_rows(one, PNorm._on(self, constraint)._axis, theta)
 
     def dual_norm(self, g: Tree) -> Array:
         return tree.norm([_norm(v, self._exponents(v)[1]) for (v,) in rows(self._axis, g)])
 
-    def _spread(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
-        if not isinstance(constraint, Simplex | L1Ball):
+    def _bregman_bound(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
+        if not is_a(constraint, Simplex | L1Ball):
             return None
-        return constraint._over_rows(lambda v, r: 2 * r**2 / (self._exponents(v)[0] - 1), x).sum()
+        return over_rows(constraint, lambda v, r: 2 * r**2 / (self._exponents(v)[0] - 1), x).sum()
 
 
 def _fill(u: Array, q: Array, radius: Array) -> Array:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks, tree
+from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.run.path import Path
 from sgdkit.run.solution import Solution
-from sgdkit.run.sweep_result import Sweep
+from sgdkit.run.sweeps.result import Sweep, grid_labels
+from sgdkit.theory.guarantees import Guarantee
 
 __all__ = ["convergence", "path", "sensitivity"]
 
@@ -49,7 +51,7 @@ def _curves(result: Any, label: str | None, only_best: bool) -> list[tuple[Any, 
     elif len(entries) > _MOST_CURVES:
         means = np.asarray(result.score).reshape(len(entries), -1).mean(1)
         entries = [entries[i] for i in sorted(np.argsort(means)[:_MOST_CURVES])]
-    curves, labels = [], result._labels()
+    curves, labels = [], grid_labels(result)
     for index in entries:
         cells = [
             (key, labels[axis][i])
@@ -96,9 +98,10 @@ def convergence(
             drawn.append(values - (0.0 if optimum is None else float(optimum)))
             line = _band(ax, steps, drawn[-1], text)
     if bound is not None:
-        if getattr(bound, "quantity", "gap") != "gap":
+        if isinstance(bound, Guarantee) and bound.quantity != "gap":
             raise ValueError(f"bound is on the {bound.quantity}, but this plot shows the gap.")
-        heights = [float(getattr(bound, "at", bound)(int(count))) for count in steps]
+        at = bound.at if isinstance(bound, Guarantee) else bound
+        heights = [float(at(int(count))) for count in steps]
         # A bound that holds only at some counts has no neighbours to draw a line to.
         style = {"color": line.get_color(), "marker": "v" if np.isnan(heights).any() else None}
         ax.plot(steps, heights, "--", label=f"{label or ''} bound".strip(), **style)
@@ -128,7 +131,7 @@ def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None
     >>> sk.plot.sensitivity(runs).get_xlabel()
     'step_size'
     """
-    if hasattr(key, "plot"):
+    if not isinstance(key, str | list | tuple | None):
         key, ax = None, key
     named = runs if isinstance(runs, Mapping) else {label: runs}
     prepared = {name: _marginal(one, key) for name, one in named.items()}
@@ -166,7 +169,11 @@ def _marginal(runs: Sweep, key: Any) -> tuple[list[str], list, np.ndarray]:
     scores = np.moveaxis(np.asarray(runs.score, float), axes, range(len(axes)))
     scores = scores.reshape(*scores.shape[: len(axes)], -1, scores.shape[-1])
     best = scores.mean(-1).argmin(-1)[..., None, None]
-    return keys, [runs._labels()[a] for a in axes], np.take_along_axis(scores, best, -2)[..., 0, :]
+    return (
+        keys,
+        [grid_labels(runs)[a] for a in axes],
+        np.take_along_axis(scores, best, -2)[..., 0, :],
+    )
 
 
 def _heat_map(ax: Any, keys: list[str], ticks: list, means: np.ndarray, quantity: str) -> Any:
@@ -193,7 +200,7 @@ def path(result: Path, ax: Any = None, *, names: Any = None) -> Any:
     2
     """
     checks.instance("result", result, Path, "sk.path(problem)")
-    leaves = tree.floats(getattr(result.x, "coef", result.x))
+    leaves = tree.floats(result.x.coef if isinstance(result.x, Coefficients) else result.x)
     coefficients = np.hstack([np.reshape(leaf, (len(result.values), -1)) for leaf in leaves])
     used = np.flatnonzero(coefficients.any(0))
     ax = _axes(ax)

@@ -12,7 +12,8 @@ from jax import Array
 
 from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
-from sgdkit.core.module import Module, static
+from sgdkit.core.module import Module, assign, static, sweepable
+from sgdkit.core.part import Part, defines, missing
 from sgdkit.core.tree import Number
 
 __all__ = [
@@ -28,7 +29,7 @@ __all__ = [
 ]
 
 
-class Schedule(Module):
+class Schedule(Part, defined_by="__call__"):
     """A step size for each step. Call it with the number of steps already taken.
 
     >>> print(sk.schedules.InverseSqrt(1.0)(3))
@@ -38,15 +39,15 @@ class Schedule(Module):
     _rules: ClassVar[dict[str, str]] = {}
 
     def __post_init__(self) -> None:
-        for name, value in self._children().items():
+        for name, value in sweepable(self).items():
             rule = self._rules.get(name, "finite and at least 0")
-            self._set(**{name: checks.scalar(name, value, rule)})
+            assign(self, **{name: checks.scalar(name, value, rule)})
 
     def __call__(self, count: Any) -> Array:
         return self._at(jnp.asarray(count, tree.dtype(self)) + 1)
 
     def _at(self, k: Array) -> Array:
-        raise NotImplementedError
+        raise missing(self, "__call__(count)")
 
 
 class Constant(Schedule):
@@ -183,13 +184,11 @@ class Polyak(Module):
     max_step: Number = math.inf
 
     def __post_init__(self) -> None:
-        self._set(
+        assign(
+            self,
             optimum=checks.scalar("optimum", self.optimum, "finite"),
             max_step=checks.scalar("max_step", self.max_step, "above 0"),
         )
-
-    def _from(self, value: Array, norm: Array) -> Array:
-        return jnp.clip(tree.ratio(value - self.optimum, norm**2), 0, self.max_step)
 
 
 class _Function(Module):
@@ -198,7 +197,7 @@ class _Function(Module):
     fun: Callable = static()
 
 
-def _checked(name: str, step_size: Any) -> Any:
+def as_step_size(name: str, step_size: Any) -> Any:
     """A step size from the user, as `None`, a number or a pytree."""
     if step_size is None or isinstance(step_size, Schedule | Polyak | _Function):
         return step_size
@@ -207,9 +206,21 @@ def _checked(name: str, step_size: Any) -> Any:
     return checks.scalar(name, step_size)
 
 
-def _evaluate(step_size: Any, count: Count, dtype: Any) -> Array:
+def step_at(step_size: Any, count: Count, dtype: Any) -> Array:
     if isinstance(step_size, _Function):
         step_size = step_size.fun(count.to_int32())
+    elif isinstance(step_size, Schedule) and defines(step_size, "__call__"):
+        step_size = tree.astype(step_size, dtype)(count.to_float(dtype))
     elif isinstance(step_size, Schedule):
         step_size = tree.astype(step_size, dtype)._at(count.to_float(dtype) + 1)
     return jnp.asarray(step_size, dtype)
+
+
+def polyak_step(rule: Polyak, value: Array, norm: Array) -> Array:
+    return jnp.clip(tree.ratio(value - rule.optimum, norm**2), 0, rule.max_step)
+
+
+def is_monotone(step_size: Any) -> bool:
+    """Whether it is one of sgdkit's own, which never rise."""
+    own = isinstance(step_size, Schedule) and not defines(step_size, "__call__")
+    return own or tree.is_scalar(step_size)

@@ -11,7 +11,7 @@ from sklearn import datasets
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.run.blocks import batch_at
+from sgdkit.run.loop.blocks import batch_at
 
 
 def close(actual, expected, tol=1e-5):
@@ -32,19 +32,19 @@ def toy(n=40, d=5, dtype=np.float32):
 
 def real(loss, scaled=False):
     """A data set that suits the loss, with its columns as they come."""
-    if loss._task == "regression":
+    if loss.task == "regression":
         A, b = datasets.load_diabetes(return_X_y=True, scaled=False)
     else:
-        load = datasets.load_breast_cancer if loss._task == "binary" else datasets.load_wine
+        load = datasets.load_breast_cancer if loss.task == "binary" else datasets.load_wine
         A, b = load(return_X_y=True)
     if scaled:
-        A, b = (A - A.mean(0)) / A.std(0), b / b.std() if loss._task == "regression" else b
+        A, b = (A - A.mean(0)) / A.std(0), b / b.std() if loss.task == "regression" else b
     return A.astype(np.float32), b
 
 
 def batches(problem, method, steps, seed=0):
     """The batches that `solve` draws."""
-    words, counts = random.seed_words(seed), Count.of(np.arange(steps))
+    words, counts = random.seed_bits(seed), Count.of(np.arange(steps))
     return np.asarray(jax.jit(jax.vmap(lambda c: batch_at(problem, method, words, c)))(counts))
 
 
@@ -57,7 +57,7 @@ def minimize(objective, constraints=()):
 
 
 def cvxpy_losses(loss, z, b):
-    if loss._task == "multiclass":
+    if loss.task == "multiclass":
         own = np.eye(z.shape[1])[b]
         label = cp.sum(cp.multiply(own, z), axis=1)
         if isinstance(loss, sk.losses.Softmax):
@@ -105,7 +105,7 @@ def cvxpy_geometry(problem, u):
 def optimum(problem, A=None):
     """A linear model's optimal value, by CVXPY."""
     A, b = np.asarray(problem.A if A is None else A, float), np.asarray(problem.b)
-    classes = (len(problem.classes),) if problem.loss._task == "multiclass" else ()
+    classes = (len(problem.classes),) if problem.loss.task == "multiclass" else ()
     scale = 1 / np.maximum(np.abs(A).max(0), 1e-30)
     u = cp.Variable((A.shape[1], *classes))
     z = (A * scale) @ u

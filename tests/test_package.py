@@ -1,4 +1,5 @@
 import ast
+import collections
 import enum
 import importlib
 import inspect
@@ -11,17 +12,19 @@ import jax
 import pytest
 
 import sgdkit as sk
+from tests import released_docs
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "core",
+    "core _moved",
     "sets",
     "penalties losses mirrors schedules",
-    "kernels problems",
+    "kernels data",
+    "problems",
     "methods",
     "run",
     "theory transforms",
-    "online programming plot estimators",
+    "online programming plot estimators testing",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 
@@ -37,10 +40,42 @@ def test_imports_point_one_way():
                         assert RANK[parts[1]] < RANK[own], f"{path} imports {node.module}"
 
 
+def private_names(module):
+    """The underscored names that a module defines, and those that it uses."""
+    defined, used = set(), set()
+    for node in ast.walk(module):
+        match node:
+            case ast.FunctionDef(name) | ast.ClassDef(name) | ast.Name(name, ast.Store()):
+                defined.add(name)
+            case ast.Attribute(ast.Name("self"), name, ast.Store()):
+                defined.add(name)
+            case ast.Attribute(_, name) | ast.alias(name) | ast.keyword(str(name)):
+                used.add(name)
+    return ({name for name in names if re.match("_[a-zA-Z]", name)} for names in (defined, used))
+
+
+def test_no_package_uses_the_private_names_of_another():
+    defined, used = collections.defaultdict(set), collections.defaultdict(set)
+    for path in (ROOT / "sgdkit").rglob("*.py"):
+        package = path.relative_to(ROOT / "sgdkit").parts[0]
+        own, other = private_names(ast.parse(path.read_text()))
+        defined[package] |= own
+        used[package] |= other
+    # A named tuple's public names, and the hooks that users wrote for the first release.
+    allowed = {"_replace", "_fields", "_asdict", "_step", "_project", "_contains", "_moved"}
+    crossings = {package: used[package] - defined[package] - allowed for package in used}
+    assert {package: names for package, names in crossings.items() if names} == {}
+
+
+def test_no_folder_is_crowded():
+    folders = {path.parent for path in (ROOT / "sgdkit").rglob("*.py")}
+    assert max(len(list(folder.glob("[!_]*.py"))) for folder in folders) <= 12
+
+
 NOT_BUILT_BY_USERS = {
     *("Solution", "Sweep", "Path", "Play", "Guarantee", "HardInstance"),
     *("ConstrainedSolution", "LinearSolution", "SampleAverage"),
-    *("Problem", "Method", "Set", "Penalty", "Loss", "Schedule"),
+    *("Problem", "Method", "Set", "Penalty", "Loss", "Schedule", "State"),
 }
 
 
@@ -112,6 +147,12 @@ for extra, call in {
 PAGES = {
     path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+# Only those that the docs no longer hold word for word need a run of their own.
+PAGES |= {
+    f"released {name}": [code]
+    for name, code in released_docs.PAGES.items()
+    if code.strip() not in "\n".join(PAGES.get(f"{name}.md", []))
 }
 
 

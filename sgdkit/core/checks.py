@@ -7,9 +7,12 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.tree import Tree
 
 _RULES: dict[str, Callable[[np.ndarray], Any]] = {
     "a number": lambda v: ~np.isnan(v),
@@ -52,7 +55,7 @@ def number(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
 def scalar(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
     """Like `number`, for an argument that takes exactly one."""
     value = number(name, value, rule)
-    if not isinstance(value, float) and getattr(value, "shape", None) != ():
+    if not tree.is_scalar(value):
         raise ValueError(
             f"{name} must be a single number, but got {value!r}. To try several, use sk.sweep."
         )
@@ -87,6 +90,16 @@ def function(name: str, value: Any, signature: str) -> None:
         raise TypeError(f"{name} must be a function {signature}, but got {type(value).__name__}.")
 
 
+def numbers_only(name: str, part: Any) -> None:
+    """Refuse a field that holds what JAX cannot trace, and is not marked as static."""
+    for path, leaf in jax.tree.leaves_with_path(part):
+        if isinstance(leaf, str) or callable(leaf):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, which is not a number or an "
+                "array. Declare such a field with sk.static(), or close over the value."
+            )
+
+
 def finite_rows(name: str, array: Any) -> None:
     """Refuse NaN and inf, naming the first row that has one."""
     if isinstance(array, jax.core.Tracer) or not tree.is_float(array) or array.size == 0:
@@ -115,3 +128,13 @@ def extra(module: str, install: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(f"This needs {module.split('.')[0]}. Install {install}.") from error
+
+
+def as_scalar(name: str, value: Any, x: Tree) -> Array:
+    """A user's loss value, in the parameters' working dtype."""
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"{name} must return one number, but returned shape {jnp.shape(value)}. "
+            "Sum it or take its mean."
+        )
+    return jnp.asarray(value).reshape(()).astype(tree.dtype(x))

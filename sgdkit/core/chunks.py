@@ -56,9 +56,9 @@ def masked(values: Array, fresh: Array | None) -> Array:
     return values if fresh is None else jnp.where(along_rows(fresh, values), values, 0)
 
 
-def along_rows(vector: Array, like: Array) -> Array:
-    """`vector`, with axes added so that it scales the rows of `like`."""
-    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+def along_rows(vector: Array, template: Array) -> Array:
+    """`vector`, with axes added so that it scales the rows of `template`."""
+    return vector.reshape(vector.shape + (1,) * (template.ndim - vector.ndim))
 
 
 def weighted(values: Array, weights: Array | None) -> Array:

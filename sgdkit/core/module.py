@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
@@ -10,7 +11,15 @@ import numpy as np
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that is part of the compiled program: a shape, a function or a mode."""
+    """Declare a field that is part of the compiled program: a shape, a function or a mode.
+
+    Changing it compiles again. Every other field holds numbers, which can be swept.
+
+    >>> class Rounded(sk.sets.Set):
+    ...     mode: str = sk.static(default="down")
+    >>> Rounded()
+    Rounded(mode='down')
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -29,40 +38,26 @@ class Module:
     so unflattening skips it.
     """
 
+    _own_init = False
+
     def __init_subclass__(cls) -> None:
-        if "__init__" in vars(cls):
-            cls._own_init = True  # type: ignore[attr-defined]
-        generate = not getattr(cls, "_own_init", False)
-        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=generate)(cls)
+        cls._own_init = cls._own_init or "__init__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not cls._own_init)(cls)
         _register(cls)
 
     def __post_init__(self) -> None:
         pass
 
-    def _set(self, **fields: Any) -> None:
-        """Assign fields during construction."""
-        vars(self).update(fields)
-
     def _replace(self, **fields: Any) -> Self:
-        """Copy with other fields, unchecked."""
+        """Copy with other fields, unchecked, as a named tuple does."""
         other = copy.copy(self)
-        other._set(**fields)
+        assign(other, **fields)
         return other
 
-    def _with(self, name: str, value: Any) -> Self:
-        """Copy with one field from the user, checked as the constructor would."""
-        other = self._replace(**{name: value})
-        other.__post_init__()
-        return other
-
-    def _children(self) -> dict[str, Any]:
-        """What a sweep can reach from here, by name. `None` marks an unset number."""
-        return {
-            field.name: getattr(self, field.name)
-            for field in _fields(self)
-            if not field.metadata.get("static")
-            and (getattr(self, field.name) is not None or field.metadata.get("number"))
-        }
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # The first release's pickles call the seed `words`.
+        renamed = "words" in fields and "seed_bits" in self.__dataclass_fields__  # type: ignore[attr-defined]
+        assign(self, **{"seed_bits" if renamed and k == "words" else k: fields[k] for k in fields})
 
     def __repr__(self) -> str:
         values = ((field, getattr(self, field.name)) for field in _fields(self))
@@ -72,6 +67,34 @@ class Module:
             if field.repr and not (value is None and field.default is None)
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def writes_own_init(kind: type[Module]) -> bool:
+    return kind._own_init
+
+
+def assign(module: Module, /, **fields: Any) -> None:
+    """Set fields during construction."""
+    vars(module).update(fields)
+
+
+@functools.singledispatch
+def checked_replace(module: Module, name: str, value: Any) -> Any:
+    """A copy with one field from the user, checked as the constructor would."""
+    other = module._replace(**{name: value})
+    other.__post_init__()
+    return other
+
+
+@functools.singledispatch
+def sweepable(module: Module) -> dict[str, Any]:
+    """The fields that a sweep can set or look inside, by name. `None` is an unset number."""
+    return {
+        field.name: getattr(module, field.name)
+        for field in _fields(module)
+        if not (field.metadata.get("static") or field.name.startswith("_"))
+        and (getattr(module, field.name) is not None or field.metadata.get("number"))
+    }
 
 
 def brief(value: Any) -> str:
@@ -97,8 +120,7 @@ def _register(cls: type) -> None:
     keys = tuple(map(jax.tree_util.GetAttrKey, moving))
 
     def flatten(module: Any) -> tuple[list, tuple]:
-        fields = vars(module)
-        return [fields[name] for name in moving], tuple([fields[name] for name in fixed])
+        return [getattr(module, n) for n in moving], tuple([getattr(module, n) for n in fixed])
 
     def flatten_with_keys(module: Any) -> tuple[list, tuple]:
         children, modes = flatten(module)

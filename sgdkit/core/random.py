@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, platforms
-from sgdkit.core.control import anywhere
+from sgdkit.core import checks
 from sgdkit.core.count import Count
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import anywhere
 
 _GOLDEN = np.uint32(0x9E3779B9)
 
@@ -25,62 +26,62 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def _bits(words: Array, index: Any) -> Array:
-    return _mix(_mix(words[0] + jnp.asarray(index, jnp.uint32) * _GOLDEN) ^ words[1])
+def _bits(seed_bits: Array, index: Any) -> Array:
+    return _mix(_mix(seed_bits[0] + jnp.asarray(index, jnp.uint32) * _GOLDEN) ^ seed_bits[1])
 
 
-def seed_words(seed: Any) -> Any:
-    """Two 32-bit words from an integer or a JAX key."""
+def seed_bits(seed: Any) -> Any:
+    """64 bits, as two integers, from an integer or a JAX key."""
     if isinstance(seed, jax.Array) and (
         jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
     ):
         return jax.random.key_data(seed)[-2:]
     if isinstance(seed, jax.core.Tracer):
         return jnp.stack([jnp.uint32(0), seed.astype(jnp.uint32)])
-    words = Count.of(checks.integer("seed", seed, 0) % 2**64)
-    return np.stack([words.high, words.low])
+    seed_bits = Count.of(checks.integer("seed", seed, 0) % 2**64)
+    return np.stack([seed_bits.high, seed_bits.low])
 
 
-def fold(words: Array, count: Count) -> Array:
-    """Two fresh words for this count. For one seed, no two counts get the same pair."""
-    words = jnp.asarray(words)
-    first = _mix(words[1] + _GOLDEN)
-    second = _mix(words[0] ^ first)
+def fold(seed_bits: Array, count: Count) -> Array:
+    """64 fresh bits for this count. For one seed, no two counts get the same ones."""
+    seed_bits = jnp.asarray(seed_bits)
+    first = _mix(seed_bits[1] + _GOLDEN)
+    second = _mix(seed_bits[0] ^ first)
     left = count.low ^ first
     right = (count.high + second) ^ _mix(left)
     left = left + _mix(right ^ first)
     return jnp.stack([left, right + _mix(left ^ second)])
 
 
-def step_key(words: Array, count: Count) -> Array:
-    return jax.random.wrap_key_data(fold(words, count), impl="threefry2x32")
+def step_key(seed_bits: Array, count: Count) -> Array:
+    return jax.random.wrap_key_data(fold(seed_bits, count), impl="threefry2x32")
 
 
-def uniform(words: Array, dtype: Any) -> Array:
+def uniform(seed_bits: Array, dtype: Any) -> Array:
     """A number in (0, 1]."""
-    return (_bits(words, 0).astype(dtype) + 0.5) * 2.0**-32
+    return (_bits(seed_bits, 0).astype(dtype) + 0.5) * 2.0**-32
 
 
 def indices(key: Array, n: int, size: int) -> Array:
     """`size` independent, uniform integers below `n`."""
-    words = jax.random.key_data(key)[-2:]
+    seed_bits = jax.random.key_data(key)[-2:]
     slots = jnp.arange(size, dtype=jnp.uint32)
-    bits = _bits(words, slots)
+    bits = _bits(seed_bits, slots)
     # Redrawing the few values that would favour low indices leaves a bias below 2⁻²⁴.
     surplus = 2**32 % n
     redraws = int(np.ceil(24 / (32 - np.log2(surplus)))) - 1 if surplus else 0
     for attempt in range(1, redraws + 1):
-        bits = jnp.where(bits < surplus, _bits(words, slots + attempt * size), bits)
+        bits = jnp.where(bits < surplus, _bits(seed_bits, slots + attempt * size), bits)
     return lax.rem(bits, np.uint32(n)).astype(jnp.int32)
 
 
-def permute(words: Array, positions: Array, n: int) -> Array:
+def permute(seed_bits: Array, positions: Array, n: int) -> Array:
     """Entries of a random permutation of range(n), which is never stored.
 
     A Feistel network permutes the next power of two; values past `n` go through it again.
     """
     bits = max(4, (n - 1).bit_length())
-    round_keys = _bits(words, np.arange(6))
+    round_keys = _bits(seed_bits, np.arange(6))
 
     def encrypt(value: Array) -> Array:
         for turn, round_key in enumerate(round_keys):
@@ -104,11 +105,11 @@ def permute(words: Array, positions: Array, n: int) -> Array:
     return shuffled.astype(jnp.int32)
 
 
-def reshuffled(words: Array, count: Count, n: int, size: int) -> Array:
+def reshuffled(seed_bits: Array, count: Count, n: int, size: int) -> Array:
     """The batch of this step when each epoch visits the examples in a new order.
 
     A last batch that would be short is filled from the start of the epoch's order.
     """
     per_epoch = np.uint32(-(-n // size))
     positions = (count.low % per_epoch) * size + jnp.arange(size, dtype=jnp.uint32)
-    return permute(fold(words, Count(count.high, count.low // per_epoch)), positions % n, n)
+    return permute(fold(seed_bits, Count(count.high, count.low // per_epoch)), positions % n, n)

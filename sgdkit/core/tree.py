@@ -75,8 +75,8 @@ def widen(x: Tree) -> Tree:
     return with_floats(x, [jnp.asarray(leaf, wide(leaf)) for leaf in floats(x)])
 
 
-def cast_like(x: Tree, like: Tree) -> Tree:
-    return map(lambda _, leaf: leaf, like, x)
+def cast_like(x: Tree, template: Tree) -> Tree:
+    return map(lambda _, leaf: leaf, template, x)
 
 
 def astype(x: Tree, dtype: Any) -> Tree:
@@ -209,13 +209,13 @@ def ravel(x: Tree, value: Tree = None) -> Array:
     return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype(x))
 
 
-def unravel(vector: Array, like: Tree) -> Tree:
+def unravel(vector: Array, template: Tree) -> Tree:
     parts, start = [], 0
-    for leaf in floats(like):
+    for leaf in floats(template):
         part = vector[start : start + np.size(leaf)]
         parts.append(part.reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf)))
         start += np.size(leaf)
-    return with_floats(like, parts)
+    return with_floats(template, parts)
 
 
 def grad(fn: Callable[[Tree], Array], x: Tree) -> Tree:
@@ -230,3 +230,8 @@ def value_and_grad(fn: Callable[[Tree], Array], x: Tree) -> tuple[Array, Tree]:
 
 def eps(x: Tree) -> float:
     return float(jnp.finfo(dtype(x)).eps)
+
+
+def coarsest_eps(x: Tree) -> float:
+    """The precision of the narrowest float leaf."""
+    return builtins.max(float(jnp.finfo(leaf.dtype).eps) for leaf in floats(x))

@@ -5,11 +5,12 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from sgdkit.core import checks
+from sgdkit.core.module import assign
 from sgdkit.core.tree import Number
-from sgdkit.losses.base import Loss
+from sgdkit.losses.base import FallsToZero, Loss, on_pairs
 
 
-class Squared(Loss):
+class Squared(FallsToZero):
     """½(z − b)².
 
     >>> print(sk.losses.Squared()(3.0, 1.0))
@@ -17,57 +18,62 @@ class Squared(Loss):
     """
 
     _elementary = True
-    _has_conjugate = True
 
-    def _value(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def __call__(self, z: Array, b: Array) -> Array:
         return jnp.square(z - b) / 2
 
-    def _grad(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def grad(self, z: Array, b: Array) -> Array:
         return z - b
 
-    def _conjugate(self, theta: Array, b: Array) -> Array:
+    def conjugate(self, theta: Array, b: Array) -> Array:
         return theta * (theta / 2 + b)
 
-    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+    def dual_step(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
         return theta + (z - b - theta) / (1 + inertia)
 
-    def _slope(self, b: Array, reach: Array | None) -> Number | None:
-        return None if reach is None else reach + jnp.abs(b)
+    def clip_dual(self, theta: Array, b: Array) -> Array:
+        return theta
 
-    def _curvature(self, reach: Array | None) -> Number:
+    def max_slope(self, b: Array, max_score: Array | None) -> Number | None:
+        return None if max_score is None else max_score + jnp.abs(b)
+
+    def max_curvature(self, b: Array, max_score: Array | None) -> Number:
         return 1.0
 
 
-class Piecewise(Loss):
+class Piecewise(FallsToZero):
     """A loss with one kink and a constant slope on each side of it."""
 
     _elementary = True
-    _smooth = False
-    _has_conjugate = True
+    has_kinks = True
 
     def _slopes(self, b: Array) -> tuple[Number, Number]:
         """The slopes to the left and to the right of z = b."""
         raise NotImplementedError
 
-    def _value(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def __call__(self, z: Array, b: Array) -> Array:
         left, right = self._slopes(b)
         return jnp.maximum(left * (z - b), right * (z - b))
 
-    def _grad(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def grad(self, z: Array, b: Array) -> Array:
         left, right = self._slopes(b)
         # z − b is 0 at the kink, and passes a NaN on.
         return jnp.where(z < b, left, jnp.where(z > b, right, z - b))
 
-    def _conjugate(self, theta: Array, b: Array) -> Array:
+    def conjugate(self, theta: Array, b: Array) -> Array:
         return theta * b
 
-    def _feasible(self, theta: Array, b: Array) -> Array:
+    def clip_dual(self, theta: Array, b: Array) -> Array:
         return jnp.clip(theta, *self._slopes(b))
 
-    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
-        return self._feasible(theta + (z - b) / inertia, b)
+    def dual_step(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return self.clip_dual(theta + (z - b) / inertia, b)
 
-    def _slope(self, b: Array, reach: Array | None) -> Number:
+    def max_slope(self, b: Array, max_score: Array | None) -> Number:
         left, right = self._slopes(b)
         return jnp.maximum(-left, right)
 
@@ -80,7 +86,7 @@ class Absolute(Piecewise):
     """
 
     def _slopes(self, b: Array) -> tuple[Number, Number]:
-        return self._number(-1, b), self._number(1, b)
+        return jnp.asarray(-1, b.dtype), jnp.asarray(1, b.dtype)
 
 
 class Quantile(Piecewise):
@@ -93,13 +99,13 @@ class Quantile(Piecewise):
     q: Number = 0.5
 
     def __post_init__(self) -> None:
-        self._set(q=checks.scalar("q", self.q, "in (0, 1)"))
+        assign(self, q=checks.scalar("q", self.q, "in (0, 1)"))
 
     def _slopes(self, b: Array) -> tuple[Number, Number]:
-        return -self._number(self.q, b), 1 - self._number(self.q, b)
+        return -jnp.asarray(self.q, b.dtype), 1 - jnp.asarray(self.q, b.dtype)
 
 
-class Huber(Loss):
+class Huber(FallsToZero):
     """½(z − b)² where |z − b| ≤ delta, and delta(|z − b| − delta/2) beyond.
 
     >>> print(sk.losses.Huber(1.0)(4.0, 1.0))
@@ -109,32 +115,36 @@ class Huber(Loss):
     delta: Number = 1.0
 
     _elementary = True
-    _has_conjugate = True
 
     def __post_init__(self) -> None:
-        self._set(delta=checks.scalar("delta", self.delta, "finite and above 0"))
+        assign(self, delta=checks.scalar("delta", self.delta, "finite and above 0"))
 
-    def _value(self, z: Array, b: Array) -> Array:
-        slope = self._grad(z, b)
+    @on_pairs
+    def __call__(self, z: Array, b: Array) -> Array:
+        slope = self._clipped(z - b)
         return slope * (z - b - slope / 2)
 
-    def _grad(self, z: Array, b: Array) -> Array:
-        return self._feasible(z - b, b)
+    @on_pairs
+    def grad(self, z: Array, b: Array) -> Array:
+        return self._clipped(z - b)
 
-    def _conjugate(self, theta: Array, b: Array) -> Array:
+    def conjugate(self, theta: Array, b: Array) -> Array:
         return theta * (theta / 2 + b)
 
-    def _feasible(self, theta: Array, b: Array) -> Array:
-        delta = self._number(self.delta, theta)
+    def clip_dual(self, theta: Array, b: Array) -> Array:
+        return self._clipped(theta)
+
+    def _clipped(self, theta: Array) -> Array:
+        delta = jnp.asarray(self.delta, theta.dtype)
         return jnp.clip(theta, -delta, delta)
 
-    def _ascend(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
-        return self._feasible(theta + (z - b - theta) / (1 + inertia), b)
+    def dual_step(self, theta: Array, z: Array, b: Array, inertia: Array) -> Array:
+        return self.clip_dual(theta + (z - b - theta) / (1 + inertia), b)
 
-    def _slope(self, b: Array, reach: Array | None) -> Number:
-        return self._number(self.delta, b)
+    def max_slope(self, b: Array, max_score: Array | None) -> Number:
+        return jnp.asarray(self.delta, b.dtype)
 
-    def _curvature(self, reach: Array | None) -> Number:
+    def max_curvature(self, b: Array, max_score: Array | None) -> Number:
         return 1.0
 
 
@@ -146,26 +156,24 @@ class Poisson(Loss):
     """
 
     _attained = False
-    _has_conjugate = True
 
-    def _value(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def __call__(self, z: Array, b: Array) -> Array:
         return jnp.exp(z) - b * z
 
-    def _grad(self, z: Array, b: Array) -> Array:
+    @on_pairs
+    def grad(self, z: Array, b: Array) -> Array:
         return jnp.exp(z) - b
 
-    def _conjugate(self, theta: Array, b: Array) -> Array:
+    def conjugate(self, theta: Array, b: Array) -> Array:
         rate = jnp.maximum(theta + b, 0)
         return xlogy(rate, rate) - rate
 
-    def _feasible(self, theta: Array, b: Array) -> Array:
+    def clip_dual(self, theta: Array, b: Array) -> Array:
         return jnp.maximum(theta, -b)
 
-    def _slope(self, b: Array, reach: Array | None) -> Number | None:
-        return None if reach is None else jnp.maximum(jnp.exp(reach) - b, b)
+    def max_slope(self, b: Array, max_score: Array | None) -> Number | None:
+        return None if max_score is None else jnp.maximum(jnp.exp(max_score) - b, b)
 
-    def _curvature(self, reach: Array | None) -> Number | None:
-        return None if reach is None else jnp.exp(reach)
-
-    def _floor(self, b: Array) -> Array:
-        return b - xlogy(b, b)
+    def max_curvature(self, b: Array, max_score: Array | None) -> Number | None:
+        return None if max_score is None else jnp.exp(max_score)

@@ -1,4 +1,4 @@
-"""What every method offers, and the state that they all share."""
+"""What a method defines."""
 
 from typing import Any, NamedTuple
 
@@ -7,41 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import checks, devices, random, tree
-from sgdkit.core.control import update_when
+from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
-from sgdkit.core.module import Module, optional_number, static
-from sgdkit.core.platforms import full_precision
+from sgdkit.core.module import assign, optional_number, static
+from sgdkit.core.part import Part, defines, missing, refuse_overrides
 from sgdkit.core.tree import Number, Tree
-from sgdkit.mirrors import Mirror
-from sgdkit.problems.base import Problem
-from sgdkit.problems.constants import Facts
-
-
-class State(Module):
-    """Where a method stands.
-
-    Attributes:
-        count: The steps taken; `int(state.count)` reads it.
-        step_size: The length of the last step.
-        schedule: The default step, if the method has none of its own.
-        memory: Whatever else the method carries.
-    """
-
-    point: Tree
-    count: Count
-    step_size: Array
-    schedule: Any
-    memory: Any
-
-    @property
-    def x(self) -> Tree:
-        """The iterate."""
-        return self.point
-
-    def _probe(self) -> Tree:
-        """Numbers that are finite unless the run has blown up."""
-        return self.point
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.control import update_when
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.sparse import dispatch as sparse
+from sgdkit.methods.sparse.base import LazyState
+from sgdkit.methods.state import Setup, State
+from sgdkit.mirrors import MirrorOnSet
+from sgdkit.problems.base import Problem, Traits, as_start, check_problem, evaluate
+from sgdkit.problems.bounds.known import KnownConstants
+from sgdkit.problems.costs import gradient_cost
+from sgdkit.problems.examples import Examples
+from sgdkit.problems.geometry import Geometry
 
 
 class Plan(NamedTuple):
@@ -51,15 +33,37 @@ class Plan(NamedTuple):
     output: str
 
 
-class Method(Module):
-    """A pure update rule.
+class Cost(NamedTuple):
+    """A method's rough costs. They space records and tests, size tiles, and change no iterate.
 
-    >>> import jax
-    >>> problem, method = sk.Objective(lambda x: x @ x), sk.SGD(0.25)
-    >>> state = method.init(problem, jnp.ones(2))
-    >>> batch = problem.sample(jax.random.key(0), method.batch_size)
-    >>> print(method.step(problem, state, batch).x)
-    [0.5 0.5]
+    Attributes:
+        operations: In one step.
+        state_bytes: Of one run.
+        check_every: The fewest steps between two tests of the tolerance.
+        max_steps: The most steps when the user names no number.
+        longest_block: The most steps that a GPU should take at once; some may be thrown away.
+
+    >>> sk.Newton().cost(sk.Objective(jnp.square), 1.0).max_steps
+    200
+    """
+
+    operations: float
+    state_bytes: float
+    check_every: int
+    max_steps: int
+    longest_block: int = 64
+
+
+class Method(Part, defined_by="update", shortcuts="dual _sparse_form"):
+    """A pure update rule. A subclass must define `update`; users call `init` and `step`.
+
+    >>> class SignDescent(sk.Method):
+    ...     def update(self, problem, state, batch):
+    ...         rate = self.rate(state)
+    ...         x = problem.prox(state.x - rate * jnp.sign(problem.grad(state.x, batch)), rate)
+    ...         return state.replace(x=x, step_size=rate)
+    >>> print(sk.solve(sk.Objective(jnp.square), SignDescent(1.0), x0=5.0, steps=3).x)
+    2.0
     """
 
     step_size: Any = optional_number(default=None)
@@ -67,13 +71,14 @@ class Method(Module):
     _settles = True  # whether it converges to rounding, so that a lack of progress means a stall
     _takes_polyak = False
     _revisits = False  # whether it needs all the examples at hand, and not only its batch
+    _sparse_form = ""  # the name of an equivalent that touches only a sparse batch's entries
 
     @property
     def batch_size(self) -> Any:
         return "full"
 
     def __post_init__(self) -> None:
-        self._set(step_size=schedules._checked("step_size", self.step_size))
+        assign(self, step_size=schedules.as_step_size("step_size", self.step_size))
         if isinstance(self.step_size, schedules.Polyak) and not self._takes_polyak:
             raise ValueError(
                 f"step_size: {type(self).__name__} does not take Polyak's step. "
@@ -89,137 +94,192 @@ class Method(Module):
             x0: The start; by default the problem's own.
             steps: How many steps will be taken, which some default step sizes depend on.
         """
-        checks.instance("problem", problem, Problem, "sk.LinearModel(A, b, loss)")
-        x0 = problem._start(x0)
-        self._check(problem, x0)
-        return devices.own_buffers(self._begin(self._facts(problem, x0, steps))[0])
+        check_problem(problem)
+        x0 = as_start(problem, x0)
+        self.check(problem, x0)
+        return devices.own_buffers(Rule(self, problem).begin(x0, steps)[0])
 
     def step(self, problem: Problem, state: State, batch: Any = None) -> State:
         """One update, with `batch = problem.sample(key, method.batch_size)`."""
-        return self._advance(problem, self._refreshed(problem, state), batch)
+        rule = Rule(self, problem)
+        return rule.advance(rule.refreshed(state), batch)
 
-    def _step(self, problem: Problem, state: State, batch: Any) -> State:
-        """The rule. It sees the count before the step, and leaves counting to its caller."""
-        raise NotImplementedError
+    def rate(self, state: State) -> Array:
+        """The step size for the coming step: the method's number, schedule or default."""
+        schedule = state.schedule if self.step_size is None else self.step_size
+        return schedules.step_at(schedule, state.count, state.step_size.dtype)
 
-    def _default_step(self, facts: Facts) -> Plan:
-        raise NotImplementedError
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        """The rule: the next state, from `state.replace`. Its caller counts the step."""
+        if not defines(self, "_step"):
+            raise missing(self, "update(problem, state, batch)")
+        return self._step(problem, state, batch)  # type: ignore[attr-defined]  # as first released
+
+    def start(self, setup: Setup, state: State) -> State:
+        """The first state, with any `memory` that `update` needs."""
+        return state
+
+    def default_step(self, setup: Setup) -> Any:
+        """The number or schedule for `step_size=None`, or a pair of it and the output to return."""
+        raise ValueError(
+            f"{type(self).__name__} needs a step_size, because it defines no default_step(setup)."
+        )
+
+    def check(self, problem: Problem, x0: Tree) -> None:
+        """Raise a `ValueError`, before anything is compiled, for a problem that does not suit."""
+        if self.batch_size == "full" and not problem.has_exact_gradient:
+            raise ValueError(
+                f"{self} needs exact gradients, which an {type(problem).__name__} does not have. "
+                "Use a stochastic method with an integer batch_size, such as sk.SGD()."
+            )
+        if isinstance(self.step_size, schedules.Polyak) and not Traits.of(problem).has_value:
+            raise ValueError("Polyak's step_size needs values. Give the Oracle its value function.")
+
+    def cost(self, problem: Problem, x: Tree) -> Cost:
+        """Rough costs for parameters shaped like `x`; by default those of a gradient step."""
+        operations = gradient_cost(problem, x, self.batch_size) + 8.0 * tree.size(x) + 500
+        if self._sparse_form == "sgd" and sparse.suits(problem):
+            operations -= 8.0 * tree.size(x)
+        check_every = max(1, round(8 * gradient_cost(problem, x, "full") / operations))
+        most = 100_000
+        if self.batch_size != "full" and isinstance(problem, Examples):
+            most = max(1_000_000, 1000 * problem.size // self.batch_size)
+        return Cost(operations, 4.0 * tree.nbytes(x), check_every, most)
+
+    def needs_refresh(self, state: State) -> Array | None:
+        """Whether `refresh` must come before this step; `None` for a method that has none."""
+        return None
+
+    def refresh(self, problem: Problem, state: State) -> State:
+        """The rare and costly part of the method, which the driver keeps out of the step."""
+        raise missing(self, "refresh(problem, state)")
+
+    def dual(self, problem: Problem, state: State) -> Any:
+        """For a linear model, slopes of the loss that prove more than those at x; or `None`."""
+        return None
 
     def _output_for(self, step_size: Any) -> str:
         """The output that goes with a step size from the user."""
         return "last"
 
-    def _init(self, facts: Facts, state: State) -> State:
-        return state
+    def _searches(self, state: State) -> bool:
+        return False
 
-    def _check(self, problem: Problem, x0: Tree) -> None:
-        """Refuse, before compiling, a problem that this method cannot solve."""
-        if self.batch_size == "full" and not problem._finite:
-            raise ValueError(
-                f"{self} needs exact gradients, which an {type(problem).__name__} does not have. "
-                "Use a stochastic method with an integer batch_size, such as sk.SGD()."
-            )
-        if isinstance(self.step_size, schedules.Polyak) and not problem._has_value:
-            raise ValueError("Polyak's step_size needs values. Give the Oracle its value function.")
-
-    def _due(self, state: State) -> Array | None:
-        """Whether `_refresh`, the rare and costly part of the method, must precede this step."""
+    def _mirror(self, problem: Problem) -> MirrorOnSet | None:
         return None
 
-    def _refresh(self, problem: Problem, state: State) -> State:
-        raise NotImplementedError
+    def _gradient_and_rate(self, problem: Problem, state: State, batch: Any) -> tuple[Tree, Array]:
+        value, g = evaluate(problem, state.x, batch)
+        if not isinstance(self.step_size, schedules.Polyak):
+            return g, self.rate(state)
+        geometry, polyak = Geometry.of(problem), tree.astype(self.step_size, state.step_size.dtype)
+        norm = dual_norm(geometry, self._mirror(problem), geometry.with_penalty(g, state.x))
+        return g, schedules.polyak_step(polyak, value + geometry.penalty_value(state.x), norm)
 
-    def _dual(self, problem: Problem, state: State) -> Any:
-        """A linear model's dual point or a `Cut`, if it proves more than the gradient at x."""
-        return None
 
-    def _cost(self, problem: Problem, x: Tree) -> float:
-        return problem._cost(x, self.batch_size) + 8.0 * tree.size(x) + 500
+class Rule(NamedTuple):
+    """A method on a problem, as a driver runs it. Only here are sparse states told apart."""
 
-    def _state_bytes(self, problem: Problem, x: Tree) -> float:
-        """Roughly, for fitting a sweep into memory."""
-        return 4.0 * tree.nbytes(x)
+    method: Method
+    problem: Problem
 
-    def _check_every(self, problem: Problem, x: Tree) -> int:
-        """The fewest steps between two tests of the tolerance."""
-        return max(1, round(8 * problem._cost(x, "full") / self._cost(problem, x)))
+    @property
+    def settles(self) -> bool:
+        """Whether it converges to rounding, so that a lack of progress means a stall."""
+        return self.method._settles
 
-    def _longest_block(self, problem: Problem, state: State) -> int:
-        """The most steps that a GPU should take at once, of which the last may be wasted."""
-        return 64
-
-    def _budget(self, problem: Problem, x: Tree) -> int:
-        """The most steps when the user names no number."""
-        if self.batch_size == "full" or not hasattr(problem, "size"):
-            return 100_000
-        return max(1_000_000, 1000 * problem.size // self.batch_size)
-
-    def _mirror(self, problem: Problem) -> Mirror | None:
-        return None
-
-    def _facts(self, problem: Problem, x0: Tree, steps: Number, **run: Any) -> Facts:
-        mirror = self._mirror(problem)
+    def setup(self, x0: Tree, steps: Number, output: Any = "last", seed_bits: Any = None) -> Setup:
+        geometry, mirror = Geometry.of(self.problem), self.method._mirror(self.problem)
         if mirror is None:
-            x0 = problem.project(x0)
+            x0 = geometry.project(x0)
         else:
-            x0 = problem._on_coef(lambda coef: mirror._enter(coef, problem.constraint)[0], x0)
-        run.setdefault("words", random.seed_words(0))
-        return Facts(problem, x0, self.batch_size, steps, mirror, **run)
+            x0 = geometry.on_coef(lambda coef: mirror.first_point(coef)[0], x0)
+        known = KnownConstants.of(self.problem, x0, self.method.batch_size, mirror)
+        seed_bits = random.seed_bits(0) if seed_bits is None else seed_bits
+        return Setup(known, self.method.batch_size, steps, output, seed_bits)
 
-    def _plan(self, facts: Facts) -> Plan:
-        if self.step_size is None:
-            return self._default_step(facts)
-        return Plan(self.step_size, self._output_for(self.step_size))
+    def plan(self, setup: Setup) -> Plan:
+        if (step := self.method.step_size) is None:
+            step = self.method.default_step(setup)
+        return Plan(*step) if isinstance(step, tuple) else Plan(step, self.method._output_for(step))
 
-    def _begin(self, facts: Facts) -> tuple[State, str]:
-        plan = self._plan(facts)
-        facts.output = facts.output or plan.output
-        default = tree.astype(plan.schedule, facts.dtype) if self.step_size is None else None
-        state = State(facts.x0, Count.of(0), jnp.zeros((), facts.dtype), default, None)
-        return jax.tree.map(_firm, self._init(facts, state)), facts.output
+    def begin(self, *run: Any) -> tuple[State, Setup]:
+        """The first state, from the arguments of `setup`; and the setup, with its output."""
+        method, setup = self.method, self.setup(*run)
+        plan = self.plan(setup)
+        setup = setup._replace(output=setup.output or plan.output)
+        default = tree.astype(plan.schedule, setup.dtype) if method.step_size is None else None
+        state = State(setup.x0, Count.of(0), jnp.zeros((), setup.dtype), default, None)
+        lazy = sparse.start(method, setup, state, plan.schedule)
+        return jax.tree.map(_without_weak_type, lazy or method.start(setup, state)), setup
+
+    def needs_refresh(self, state: State) -> Array | None:
+        return state.due() if isinstance(state, LazyState) else self.method.needs_refresh(state)
 
     @full_precision
-    def _refreshed(self, problem: Problem, state: State) -> State:
-        if (due := self._due(state)) is None:
+    def refreshed(self, state: State) -> State:
+        if (due := self.needs_refresh(state)) is None:
             return state
 
         def refresh(parts: tuple) -> tuple:
-            new = self._refresh(problem, state._replace(point=parts[0], memory=parts[1]))
+            old = state._replace(point=parts[0], memory=parts[1])
+            lazy = isinstance(old, LazyState)
+            new = (
+                sparse.refresh(self.problem, old)
+                if lazy
+                else self.method.refresh(self.problem, old)
+            )
             return new.point, new.memory
 
         point, memory = update_when(due, refresh, (state.point, state.memory))
         return state._replace(point=point, memory=memory)
 
-    def _advance(self, problem: Problem, state: State, batch: Any) -> State:
+    def advance(self, state: State, batch: Any) -> State:
+        method, count = self.method, state.count + 1
+        if isinstance(state, LazyState):
+            return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
         # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
-        noisy = batch is not None and not self._revisits
-        step = self._step if noisy else full_precision(self._step)
-        return step(problem, state, batch)._replace(count=state.count + 1)
+        noisy = batch is not None and not method._revisits
+        new = (method.update if noisy else full_precision(method.update))(
+            self.problem, state, batch
+        )
+        if not isinstance(new, State):
+            raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")
+        return new._replace(count=count)
 
-    def _schedule(self, state: State) -> Any:
-        return state.schedule if self.step_size is None else self.step_size
+    def longest_block(self, state: State, x: Tree) -> int:
+        return (
+            1 if self.method._searches(state) else self.method.cost(self.problem, x).longest_block
+        )
 
-    def _rate(self, state: State) -> Array:
-        return schedules._evaluate(self._schedule(state), state.count, state.step_size.dtype)
 
-    def _gradient_and_rate(self, problem: Problem, state: State, batch: Any) -> tuple[Tree, Array]:
-        value, g = problem._evaluate(state.x, batch)
-        if not isinstance(self.step_size, schedules.Polyak):
-            return g, self._rate(state)
-        mirror, slope = self._mirror(problem), problem._with_penalty(g, state.x)
-        norm = tree.norm(slope) if mirror is None else dual_norm(problem, mirror, slope)
-        polyak = tree.astype(self.step_size, state.step_size.dtype)
-        return g, polyak._from(value + problem._penalty_value(state.x), norm)
+def revisits(method: Method) -> bool:
+    """Whether it needs all the examples at hand, and not only its batch."""
+    return method._revisits
+
+
+def check_method(method: Any) -> None:
+    """Refuse what is no method, or one that the solver could not run as it is written."""
+    if isinstance(method, tuple):
+        raise TypeError(
+            "method looks like an optax transformation. Wrap it: sk.Optax(transformation)."
+        )
+    checks.instance("method", method, Method, "sk.SGD(0.1)")
+    refuse_overrides(method, step="update(problem, state, batch)", init="start(setup, state)")
+    checks.numbers_only("method", method)
 
 
 class Stochastic(Method):
-    """A method that takes minibatches.
+    """A method that takes minibatches: the base class for a stochastic method of your own.
 
     Args:
         step_size: A number, a schedule, or `None` for the step that its theorem prescribes.
         batch_size: The examples in a step, or `"full"` for the exact (sub)gradient.
         reshuffle: In `solve` and `sweep`, visit the examples in a new order each epoch, instead
             of drawing them with replacement as the guarantees assume.
+
+    >>> issubclass(sk.SGD, sk.Stochastic)
+    True
     """
 
     batch_size: Any = static(default=1)
@@ -232,11 +292,11 @@ class Stochastic(Method):
         if isinstance(self.batch_size, str):
             checks.choice("batch_size", self.batch_size, ["full"])
         else:
-            self._set(batch_size=checks.integer("batch_size", self.batch_size))
+            assign(self, batch_size=checks.integer("batch_size", self.batch_size))
 
-    def _check(self, problem: Problem, x0: Tree) -> None:
-        super()._check(problem, x0)
-        if self.reshuffle and not hasattr(problem, "size"):
+    def check(self, problem: Problem, x0: Tree) -> None:
+        super().check(problem, x0)
+        if self.reshuffle and not isinstance(problem, Examples):
             raise ValueError(
                 f"reshuffle=True needs a FiniteSum or a LinearModel; an {type(problem).__name__} "
                 "has no epochs."
@@ -259,13 +319,15 @@ def check_linear(method: Method, problem: Problem, holds: bool, needs: str) -> N
         )
 
 
-def dual_norm(problem: Problem, mirror: Mirror, g: Tree) -> Array:
+def dual_norm(geometry: Geometry, mirror: MirrorOnSet | None, g: Tree) -> Array:
     """The mirror's norm of the coefficients, with the Euclidean one of an intercept."""
-    norm = mirror.dual_norm(problem._coef(g))
-    return tree.norm([norm, g.intercept]) if problem._has_free_part else norm
+    if mirror is None:
+        return tree.norm(g)
+    norm = mirror.map.dual_norm(geometry.coef(g))
+    return tree.norm([norm, g.intercept]) if geometry.has_intercept else norm
 
 
-def descend(problem: Problem, x: Tree, step: Tree, g: Tree) -> Tree:
+def descend(problem: Problem | Geometry, x: Tree, step: Tree, g: Tree) -> Tree:
     """prox(x − step · g), with half precision rounded only at the end."""
     moved = tree.map(lambda x, step, g: x - step * g, tree.widen(x), step, g)
     return tree.cast_like(problem.prox(moved, step), x)
@@ -276,7 +338,7 @@ def usable(step: Array) -> Array:
     return jnp.where(jnp.isfinite(step), step, 1)
 
 
-def _firm(leaf: Any) -> Array:
+def _without_weak_type(leaf: Any) -> Array:
     """An array with no weak type, so that a loop's carry keeps its type."""
     leaf = jnp.asarray(leaf)
     return jnp.asarray(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

@@ -3,96 +3,120 @@
 It depends on shapes, kinds and the device alone, so no number changes it.
 """
 
-from typing import Any
+from typing import cast
 
-from sgdkit.core import platforms, tree
+from sgdkit.core import tree
+from sgdkit.core.part import defines, is_a
 from sgdkit.core.tree import Tree
-from sgdkit.methods import sdca
+from sgdkit.core.xla import platforms
+from sgdkit.losses.classification import MulticlassHinge
+from sgdkit.losses.regression import Piecewise
 from sgdkit.methods.base import Method
-from sgdkit.methods.bundle import Bundle
-from sgdkit.methods.fista import FISTA
-from sgdkit.methods.interior_point import InteriorPoint
-from sgdkit.methods.lbfgs import LBFGS
-from sgdkit.methods.newton import Newton
-from sgdkit.methods.primal_dual import PrimalDual
-from sgdkit.methods.sgd import SGD
-from sgdkit.methods.working_set import WorkingSet
+from sgdkit.methods.full_gradient.bundle import Bundle
+from sgdkit.methods.full_gradient.fista import FISTA
+from sgdkit.methods.full_gradient.newton import Newton
+from sgdkit.methods.linear import sdca
+from sgdkit.methods.linear.interior_point import InteriorPoint
+from sgdkit.methods.linear.lbfgs import LBFGS
+from sgdkit.methods.linear.primal_dual import PrimalDual
+from sgdkit.methods.linear.working_set import WorkingSet
+from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.penalties.elastic import Elastic
-from sgdkit.problems.base import Problem
-from sgdkit.problems.linear import LinearModel
+from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.costs import gradient_cost
+from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.model import LinearModel, parameter_shapes
+from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.sets import NonNegative
 
 
 def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
     """A method, and what about the problem calls for it."""
-    if not problem._finite:
+    if not problem.has_exact_gradient:
         return SGD(), "a problem known only by samples"
-    if not isinstance(problem, LinearModel):
+    if not is_linear(problem):
         if tree.size(x) <= 200:
             return Newton(), "a function of few parameters"
         return _first_order(problem), "a function of many parameters"
-    return _smooth(problem, tree.size(x)) if problem._smooth else _kinked(problem, tree.size(x))
+    return (
+        _smooth(problem, tree.size(x))
+        if Traits.of(problem).smooth
+        else _kinked(problem, tree.size(x))
+    )
 
 
 def second_choice(problem: Problem, first: Method, x: Tree) -> Method | None:
     """A slower and surer method, for when the first choice stops short of the tolerance."""
-    if not isinstance(problem, LinearModel):
+    if not is_linear(problem):
         return Bundle()  # A user's function may have kinks.
-    if isinstance(first, sdca.SDCA | PrimalDual) and _hessian_is_cheap(problem, tree.size(x), 200):
+    if not defines(Linear.of(problem).loss, "conjugate"):
+        return None if isinstance(first, Bundle) else Bundle()  # So may a user's loss.
+    if (
+        _is_piecewise_linear(problem)
+        and isinstance(first, sdca.SDCA | PrimalDual)
+        and _hessian_is_cheap(problem, tree.size(x), 200)
+    ):
         return InteriorPoint()
     return None
 
 
-def every_choice(problem: Any, x: Tree) -> list[Method]:
+def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
-    shrinking = getattr(problem, "_mesh", None) is None
+    shrinking = mesh_of_rows(problem) is None
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]
     methods += [_first_order(problem), sdca.SDCA(reshuffle=True, shrinking=shrinking)]
-    if isinstance(problem, LinearModel):
+    if is_linear(problem):
         methods.append(WorkingSet(size=_working_set_size(problem, tree.size(x))))
     return methods
 
 
-def _working_set_size(problem: Any, size: int) -> int:
-    classes = size // (problem.A.shape[1] + problem.intercept)
-    return min(max(problem.size + 16, 64), 256 if classes == 1 else max(768 // classes, 16))
+def _working_set_size(problem: Problem, size: int) -> int:
+    linear = Linear.of(problem)
+    classes = size // (linear.columns + linear.intercept)
+    return min(max(linear.size + 16, 64), 256 if classes == 1 else max(768 // classes, 16))
 
 
 def _first_order(problem: Problem) -> Method:
-    return FISTA(restart=True, backtracking=True, precondition=problem._diagonal_prox)
+    return FISTA(restart=True, backtracking=True, precondition=Geometry.of(problem).diagonal)
 
 
-def _hessian_is_cheap(problem: LinearModel, size: int, passes: float) -> bool:
+def _hessian_is_cheap(problem: Problem, size: int, passes: float) -> bool:
     """Whether forming and factoring it takes no time to speak of, or at most that many passes."""
-    products = problem.size * size**2 + size**3 * (1 if problem._plain else 8)
-    one_pass = 8 * problem._cost(problem._shapes, "full")
+    products = Linear.of(problem).size * size**2 + size**3 * (
+        1 if Geometry.of(problem).plain else 8
+    )
+    one_pass = 8 * gradient_cost(problem, parameter_shapes(cast(LinearModel, problem)), "full")
     return size <= 2048 and products <= max(3e8, passes * one_pass)
 
 
-def _smooth(problem: Any, size: int) -> tuple[Method, str]:
-    sparse_answer = isinstance(problem.penalty, Elastic) and not problem.penalty._smooth
-    if (
-        sparse_answer
-        and isinstance(problem.constraint, NonNegative | None)
-        and problem.A.shape[1] > 160
-    ):
+def _smooth(problem: Problem, size: int) -> tuple[Method, str]:
+    sparse_answer = is_a(problem.penalty, Elastic) and not problem.penalty.smooth
+    linear = Linear.of(problem)
+    if sparse_answer and is_a(problem.constraint, NonNegative | None) and linear.columns > 160:
         columns = _working_set_size(problem, size)
-        if problem.size * columns <= max(4 * problem._design.entries, 2**22):
+        if linear.size * columns <= max(4 * linear.design.entries, 2**22):
             return WorkingSet(size=columns), "a smooth loss, many columns and an ℓ1 penalty"
-    if _hessian_is_cheap(problem, size, 8 if problem._plain else 40):
+    if _hessian_is_cheap(problem, size, 8 if Geometry.of(problem).plain else 40):
         return Newton(), "a smooth loss with few parameters"
-    if problem._plain:
+    if Geometry.of(problem).plain:
         return LBFGS(), "a smooth objective with many parameters"
     return _first_order(problem), "a smooth loss with many parameters and a prox"
 
 
-def _kinked(problem: Any, size: int) -> tuple[Method, str]:
+def _is_piecewise_linear(problem: Problem) -> bool:
+    return is_a(Linear.of(problem).loss, Piecewise | MulticlassHinge)
+
+
+def _kinked(problem: Problem, size: int) -> tuple[Method, str]:
     # First-order methods are slow at a kink, so a Hessian may cost more here.
     # An accelerator is quick at matrix products, and slow at one example after another.
     by_example = sdca.fits(problem) and platforms.platform_of(problem) == "cpu"
-    if _hessian_is_cheap(problem, size, 8 if by_example else 200):
+    if _is_piecewise_linear(problem) and _hessian_is_cheap(problem, size, 8 if by_example else 200):
         return InteriorPoint(), "a loss with kinks and few parameters"
     if by_example:
-        method = sdca.SDCA(reshuffle=True, shrinking=problem._mesh is None)
+        method = sdca.SDCA(reshuffle=True, shrinking=mesh_of_rows(problem) is None)
         return method, "a loss with kinks, many parameters and an ℓ2 penalty"
+    if not defines(Linear.of(problem).loss, "dual_step"):
+        return Bundle(), "a loss with kinks and no dual step"
     return PrimalDual(), "a loss with kinks and many parameters"

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import platforms, tree
+from sgdkit.core import tree
 from sgdkit.core.chunks import masked, take
-from sgdkit.core.control import anywhere
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
-from sgdkit.problems.sparse import set_at
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import anywhere
+from sgdkit.data.sparse import set_at
 
 
 class Table(Module):

@@ -8,36 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import checks, devices, tree
-from sgdkit.core.module import Module, static
-from sgdkit.core.platforms import full_precision
+from sgdkit.core import tree
+from sgdkit.core.module import Module, assign
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method, State
-from sgdkit.methods.mirror_descent import MirrorDescent
-from sgdkit.methods.sgd import SGD
-from sgdkit.problems.base import Problem, as_scalar
-from sgdkit.problems.constants import Constants, Facts
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.base import Method, Rule
+from sgdkit.methods.state import State
+from sgdkit.methods.stochastic.mirror_descent import MirrorDescent
+from sgdkit.methods.stochastic.sgd import SGD
+from sgdkit.problems.base import loss_of
+from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.rounds import Rounds
 from sgdkit.run import request
-
-
-class Rounds(Problem):
-    """Losses that arrive one at a time. A batch is one example."""
-
-    loss: Callable = static()
-
-    _finite = False
-    _has_value = False
-
-    def __init__(self, loss: Callable, penalty: Any, constraint: Any, constants: Any) -> None:
-        checks.function("loss", loss, "loss(x, example)")
-        self._set(loss=loss)
-        super().__init__(penalty, constraint, constants)
-
-    def _loss(self, x: Tree, batch: Any) -> Array:
-        return as_scalar("loss", self.loss(x, batch), x)
-
-    def _estimate(self, name: str, facts: Facts) -> None:
-        return None
 
 
 class Learner(Module):
@@ -79,8 +63,8 @@ class Learner(Module):
     ) -> None:
         problem = Rounds(loss, penalty, constraint, constants)
         x0 = checked_start(problem, method, x0)
-        learner = begin(*request.with_dtype(problem, method, tree.dtype(x0)), x0, rounds)
-        self._set(**vars(devices.own_buffers(learner)))
+        learner = begin(*request.in_dtype(problem, method, tree.dtype(x0)), x0, rounds)
+        assign(self, **vars(devices.own_buffers(learner)))
 
     @property
     def x(self) -> Tree:
@@ -98,7 +82,7 @@ def checked_start(problem: Rounds, method: Any, x0: Tree) -> Tree:
             f"method must take one gradient a round, with batch_size=1 and no reshuffle: {method}."
         )
     x0 = request.starting_point(problem, x0)[0]
-    method._check(problem, x0)
+    method.check(problem, x0)
     return x0
 
 
@@ -106,21 +90,23 @@ def _for_regret(problem: Rounds, method: Any, x0: Tree, rounds: Any) -> Method:
     """The method with its default step written out: that of the regret bound."""
     if method.step_size is not None:
         return method
-    facts = method._facts(problem, x0, None)
-    if isinstance(method, SGD | MirrorDescent) and facts.mirror is None:
-        if facts.strongly_convex:
-            return method._replace(step_size=schedules.InverseTime(1 / facts.declared_convexity()))
-        facts.need("lipschitz")
-    facts.steps = None if facts.mirror is None else rounds
-    return method._replace(step_size=method._plan(facts).schedule)
+    setup = Rule(method, problem).setup(x0, None)
+    if isinstance(method, SGD | MirrorDescent) and setup.constants.mirror is None:
+        if setup.constants.strongly_convex:
+            return method._replace(
+                step_size=schedules.InverseTime(1 / setup.constants.declared_convexity())
+            )
+        setup.constants.need("lipschitz")
+    setup = setup._replace(steps=None if setup.constants.mirror is None else rounds)
+    return method._replace(step_size=Rule(method, problem).plan(setup).schedule)
 
 
 @jax.jit
 @full_precision
 def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
     method = _for_regret(problem, method, x0, rounds)
-    state, learner = method._begin(method._facts(problem, x0, rounds))[0], object.__new__(Learner)
-    learner._set(method=method, problem=problem, state=state, loss=jnp.zeros((), tree.dtype(x0)))
+    state, learner = Rule(method, problem).begin(x0, rounds)[0], object.__new__(Learner)
+    assign(learner, method=method, problem=problem, state=state, loss=jnp.zeros((), tree.dtype(x0)))
     return learner
 
 
@@ -128,5 +114,5 @@ def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
 @full_precision
 def update(learner: Learner, example: Tree) -> Learner:
     problem, x = learner.problem, learner.x
-    paid = problem._loss(x, example) + problem._penalty_value(x)
+    paid = loss_of(problem, x, example) + Geometry.of(problem).penalty_value(x)
     return learner._replace(state=learner.method.step(problem, learner.state, example), loss=paid)

@@ -13,17 +13,23 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
-from sgdkit.core.mean import RunningMean
-from sgdkit.core.platforms import full_precision
+from sgdkit.core.module import checked_replace
+from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method
-from sgdkit.online.learner import Learner, Rounds, begin, checked_start, update
-from sgdkit.problems.constants import Constants
-from sgdkit.problems.finite_sum import FiniteSum, checked_rows
-from sgdkit.run import grid as grids
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.data.intake import checked_rows
+from sgdkit.methods.base import Method, Rule
+from sgdkit.online.learner import Learner, begin, checked_start, update
+from sgdkit.problems.base import given_constants
+from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.per_example import example_losses
+from sgdkit.problems.rounds import Rounds
 from sgdkit.run import request
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
+from sgdkit.run.sweeps import grid as grids
 from sgdkit.theory import NoGuarantee, guarantee
 
 
@@ -110,7 +116,7 @@ def play(
         for index in np.ndindex(shape)
     ]
     methods = [
-        request.with_dtype(*grids.configure(problem, method, entry), tree.dtype(x0))[1]
+        request.in_dtype(*grids.configure(problem, method, entry), tree.dtype(x0))[1]
         for entry in entries
     ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *methods)
@@ -123,7 +129,7 @@ def play(
         stacked,
         x0,
         stream,
-        random.seed_words(seed),
+        random.seed_bits(seed),
     )
 
     results, best = [], None
@@ -137,10 +143,8 @@ def play(
                 penalty=penalty,
                 constraint=constraint,
             )
-            best = solve(hindsight, x0=mean, tol=64 * tree.eps(x0))._replace(
-                state=None, method=None, history=None
-            )
-            best = best._replace(_reason=None, _test=None, _tol=None)
+            found = solve(hindsight, x0=mean, tol=64 * tree.eps(x0))
+            best = Solution(found.x, found.value, found.gap, found.status, found.steps, *[None] * 3)  # type: ignore[arg-type]
             fixed = _losses_at(hindsight, best.x)
         curve = jnp.cumsum(losses - fixed)
         bound = _bound(learner, x0, best.x, sizes, rounds)
@@ -166,13 +170,13 @@ def _scan(
     methods: Method,
     x0: Tree,
     stream: Tree,
-    words: Array,
+    seed_bits: Array,
 ) -> tuple:
     def one_round(carry: tuple, example: Tree) -> tuple:
         learner, mean = carry
         x, steps = learner.x, learner.state.count
         if adversary is not None:
-            seen = x, steps.to_int32(), random.step_key(words, steps)
+            seen = x, steps.to_int32(), random.step_key(seed_bits, steps)
             parameters = inspect.signature(adversary).parameters.values()
             example = adversary(*seen[: max(sum(p.default is p.empty for p in parameters), 1)])
         g, new = problem.grad(x, example), update(learner, example)
@@ -194,7 +198,7 @@ def _scan(
 @jax.jit
 @full_precision
 def _losses_at(problem: FiniteSum, x: Tree) -> Array:
-    return jax.vmap(problem._one, (None, 0))(x, problem._rows(None)) + problem._penalty_value(x)
+    return example_losses(problem, x) + Geometry.of(problem).penalty_value(x)
 
 
 def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) -> float:
@@ -202,19 +206,19 @@ def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) ->
     if tree.is_traced(learner, best, sizes):
         return math.nan
     problem, method = learner.problem, learner.method
-    facts = method._facts(problem, x0, rounds)
+    setup = Rule(method, problem).setup(x0, rounds)
     largest, distance = (
-        sizes[:, int(facts.mirror is not None)].max(),
-        tree.norm(tree.sub(facts.x0, best)),
+        sizes[:, int(setup.constants.mirror is not None)].max(),
+        tree.norm(tree.sub(setup.x0, best)),
     )
     if not np.isfinite(largest + distance):
         return math.inf
-    constants = Constants(largest, None, problem._constants.strong_convexity, None, distance)
+    constants = Constants(largest, None, given_constants(problem).strong_convexity, None, distance)
     try:
         return (
             rounds
             * guarantee(
-                problem._replace(_constants=constants),
+                checked_replace(problem, "constants", constants),
                 method,
                 rounds,
                 x0,

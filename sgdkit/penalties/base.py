@@ -1,94 +1,130 @@
-"""What every penalty offers."""
+"""What a penalty defines, and its joint prox with a set."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.devices import keeping_layout
-from sgdkit.core.module import Module
-from sgdkit.core.platforms import full_precision
+from sgdkit.core.part import Part, accepts, call, defines, missing, overrides
 from sgdkit.core.tree import Number, Tree
+from sgdkit.core.xla.devices import keeping_layout
+from sgdkit.core.xla.platforms import full_precision
 from sgdkit.sets import Set
+from sgdkit.sets.base import SetTraits, project
 
 
-class Penalty(Module):
-    """A convex function r ≥ 0 of the parameters, with r(0) = 0 and an exact prox.
+def penalty_value(value: Callable) -> Callable:
+    """Give a penalty's `value` arrays to work on, and exact products."""
+    return functools.wraps(value)(full_precision(lambda self, x: value(self, tree.as_point(x))))
 
-    >>> penalty = sk.penalties.L1(2.0)
-    >>> print(penalty.value(3.0), penalty.prox(3.0, 0.5))
-    6.0 2.0
+
+def proximal(prox: Callable) -> Callable:
+    """Give a penalty's `prox` its argument checks, exact products and its input's sharding."""
+
+    @functools.wraps(prox)
+    @full_precision
+    def checked(self: "Penalty", x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
+        step = checks.number("step", step)
+        # A subclass that overrides `prox` may still call this one, with what it allowed.
+        if not overrides(self, "prox"):
+            _check_joint_prox(self, constraint, diagonal=not tree.is_scalar(step))
+        return keeping_layout(
+            lambda x, step: prox(self, x, step, constraint), tree.as_point(x), step
+        )
+
+    return checked
+
+
+class Penalty(
+    Part,
+    defined_by="value prox",
+    shortcuts="separable smooth joins dual_norm _curvature _norm_weights _norm_floor",
+):
+    """A convex function r of the parameters. A subclass must define `value` and `prox`.
+
+    Attributes:
+        separable: Whether r is a sum over the entries, so that `step` may differ between them.
+        smooth: Whether r has a continuous gradient.
+
+    >>> class TowardOne(sk.penalties.Penalty):
+    ...     strength: float
+    ...     def value(self, x): return self.strength * jnp.sum((x - 1) ** 2) / 2
+    ...     def prox(self, x, step): return (x + step * self.strength) / (1 + step * self.strength)
+    >>> print(sk.solve(sk.Objective(jnp.square, penalty=TowardOne(2.0)), x0=3.0).x.round(3))
+    0.5
     """
 
-    _separable = False  # whether `step` may differ between coordinates
-    _smooth = False
+    separable = False
+    smooth = False
 
-    @full_precision
     def value(self, x: Tree) -> Array:
         """r(x)."""
-        return self._value(tree.as_point(x))
+        raise missing(self, "value(x)")
 
     def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
         """argmin over u in `constraint` of r(u) + Σ (uᵢ − xᵢ)² / (2 stepᵢ).
+
+        A subclass that leaves out the argument `constraint` is refused together with a set.
 
         Args:
             x: Any pytree. Leaves that are not floats pass through.
             step: A number, or for a separable penalty arrays shaped like `x`.
             constraint: A set. A pair with no exact joint prox raises a `ValueError`.
         """
-        step = checks.number("step", step)
-        check_pair(self, constraint, diagonal=not tree.is_scalar(step))
-        return prox(self, constraint, tree.as_point(x), step)
+        raise missing(self, "prox(x, step)")
 
-    def _value(self, x: Tree) -> Array:
-        raise NotImplementedError
+    def joins(self, constraint: Set) -> bool:
+        """Whether `prox` is exact together with this set. By default, if it takes a set at all."""
+        return accepts(self, "prox", "constraint")
 
-    def _prox(self, x: Tree, step: Tree, constraint: Set | None) -> Tree:
-        raise NotImplementedError
-
-    def _joins(self, constraint: Set) -> bool:
-        """Whether `_prox` is exact together with this set."""
-        return False
-
-    def _subgradient(self, x: Tree) -> Tree:
-        return tree.grad(self._value, x)
+    def dual_norm(self, v: Tree) -> Array:
+        """The least t with ⟨v, x⟩ ≤ t r(x) for all x. It gives a linear model a certificate."""
+        raise missing(self, "dual_norm(v)")
 
     def _curvature(self) -> Tree:
-        """q, where r(x) − Σ qᵢ xᵢ²/2 is still convex; `None` if there is no such part."""
         return None
 
     def _without_curvature(self) -> "Penalty | None":
-        """r less that part."""
         return self
 
     def _norm_weights(self) -> Tree:
-        """The strength of the norm that r is above, or `None`."""
-        return None
-
-    def _gauge(self, v: Tree) -> Array | None:
-        """A t with ⟨v, x⟩ ≤ t r(x) for all x: the dual norm. `None` if r is above no norm."""
-        return None
+        return math.inf if defines(self, "dual_norm") else None
 
     def _norm_floor(self, x: Tree) -> Array | None:
-        """A c with r(x) ≥ c ‖x‖₂."""
         return None
 
 
 def check_pair(penalty: Penalty | None, constraint: Set | None, diagonal: bool = False) -> None:
     """Refuse a geometry whose prox sgdkit cannot take exactly."""
-    if diagonal and constraint is not None and not constraint._takes_metric:
-        raise ValueError(
-            f"The constraint {constraint} has no projection in a diagonal metric. Use a method "
-            "with the same step in every coordinate, such as SGD, AdaGradNorm or FISTA."
+    if penalty is not None:
+        checks.instance("penalty", penalty, Penalty, "sk.penalties.L1(0.1)")
+    if constraint is not None:
+        checks.instance("constraint", constraint, Set, "sk.sets.L2Ball(1.0)")
+    if penalty is not None and overrides(penalty, "value") and not overrides(penalty, "prox"):
+        raise TypeError(
+            f"{type(penalty).__name__} overrides value but not prox, which would still minimise "
+            "the old penalty. Define prox(x, step) too."
         )
-    if penalty is None:
-        return
-    if constraint is not None and not penalty._joins(constraint):
+    _check_joint_prox(penalty, constraint, diagonal)
+
+
+def _check_joint_prox(penalty: Penalty | None, constraint: Set | None, diagonal: bool) -> None:
+    if penalty is not None and constraint is not None and not penalty.joins(constraint):
         raise ValueError(
             f"The penalty {penalty} and the constraint {constraint} have no exact joint prox, and "
             "applying one after the other would solve another problem. Drop one of them, use "
             "SquaredL2, which goes with every set, or add the penalty to the loss."
         )
-    if diagonal and not penalty._separable:
+    if diagonal and not SetTraits.of(constraint).allows_metric:
+        raise ValueError(
+            f"The constraint {constraint} has no projection in a diagonal metric. Use a method "
+            "with the same step in every coordinate, such as SGD, AdaGradNorm or FISTA."
+        )
+    if diagonal and penalty is not None and not penalty.separable:
         raise ValueError(
             f"The penalty {penalty} is not separable, so it needs the same step in every "
             "coordinate. Give one number, or use a method that does, such as SGD or FISTA."
@@ -98,9 +134,43 @@ def check_pair(penalty: Penalty | None, constraint: Set | None, diagonal: bool =
 @full_precision
 def prox(penalty: Penalty | None, constraint: Set | None, x: Tree, step: Tree) -> Tree:
     """The joint prox of a checked pair, either of which may be missing."""
-    if penalty is not None:
-        return keeping_layout(lambda x, step: penalty._prox(x, step, constraint), x, step)
-    return x if constraint is None else keeping_layout(constraint._project, x, metric_of(x, step))
+    if penalty is None:
+        return project(constraint, x, None if constraint is None else metric_of(x, step))
+    return tree.cast_like(call(penalty, "prox", x, step, constraint=constraint), x)
+
+
+class Structure(NamedTuple):
+    """What is known of a penalty beyond its hooks, for default steps and certificates."""
+
+    penalty: Any
+
+    @property
+    def curvature(self) -> Tree:
+        """q, where r(x) − Σ qᵢ xᵢ²/2 is still convex; `None` if there is no such part."""
+        return self.penalty and self.penalty._curvature()
+
+    @property
+    def without_curvature(self) -> Penalty | None:
+        """r less that part."""
+        return self.penalty._without_curvature()
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether r is no more than that part."""
+        return self.penalty is None or (self.penalty.smooth and self.curvature is not None)
+
+    @property
+    def norm_weights(self) -> Tree:
+        """The strengths of the norm that r is above: `None` with none, and inf if unknown."""
+        return self.penalty and self.penalty._norm_weights()
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.penalty is None or self.curvature is not None or self.norm_weights is not None
+
+    def norm_floor(self, x: Tree) -> Array | None:
+        """A c with r(x) ≥ c ‖x‖₂."""
+        return self.penalty and self.penalty._norm_floor(x)
 
 
 def metric_of(x: Tree, step: Tree) -> Tree:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.module import assign
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
-from sgdkit.penalties.base import Penalty, largest_ratio, metric_of
+from sgdkit.penalties.base import Penalty, largest_ratio, metric_of, penalty_value, proximal
 from sgdkit.sets import Set
-from sgdkit.sets.base import soft_threshold
+from sgdkit.sets.base import SetTraits, project, shrink_and_project
 
 
 class Elastic(Penalty):
@@ -18,15 +20,16 @@ class Elastic(Penalty):
 
     strength: Tree
 
-    _separable = True
+    separable = True
 
     def __post_init__(self) -> None:
-        self._set(strength=checks.number("strength", self.strength))
+        assign(self, strength=checks.number("strength", self.strength))
 
     def _parts(self) -> tuple[Tree, Tree]:
         raise NotImplementedError
 
-    def _value(self, x: Tree) -> Array:
+    @penalty_value
+    def value(self, x: Tree) -> Array:
         l1, l2 = self._parts()
         total = jnp.zeros((), tree.dtype(x))
         if l1 is not None:
@@ -35,7 +38,8 @@ class Elastic(Penalty):
             total += tree.sum(lambda x, l2: l2 * x * x, x, l2) / 2
         return total
 
-    def _prox(self, x: Tree, step: Tree, constraint: Set | None) -> Tree:
+    @proximal
+    def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
         (l1, l2), y = self._parts(), tree.widen(x)
         if l2 is not None:
             # Completing the square folds the ℓ2 part into the point and the metric.
@@ -43,17 +47,14 @@ class Elastic(Penalty):
             step = _combine(lambda step, l2: step / (1 + step * l2), y, step, l2)
         if l1 is not None:
             amount = _combine(jnp.multiply, y, step, l1)
-            if constraint is None:
-                y = tree.map(soft_threshold, y, amount)
-            else:
-                y = constraint._shrink_and_project(y, amount, metric_of(y, step))
+            y = shrink_and_project(constraint, y, amount, constraint and metric_of(y, step))
         elif constraint is not None:
-            y = constraint._project(y, metric_of(y, step))
+            y = project(constraint, y, metric_of(y, step))
         return tree.cast_like(y, x)
 
-    def _joins(self, constraint: Set) -> bool:
+    def joins(self, constraint: Set) -> bool:
         l1, _ = self._parts()
-        return l1 is None or constraint._takes_l1
+        return l1 is None or SetTraits.of(constraint).takes_l1
 
     def _curvature(self) -> Tree:
         return self._parts()[1]
@@ -65,13 +66,20 @@ class Elastic(Penalty):
     def _norm_weights(self) -> Tree:
         return self._parts()[0]
 
-    def _gauge(self, v: Tree) -> Array | None:
+    def dual_norm(self, v: Tree) -> Array:
         l1, _ = self._parts()
-        return None if l1 is None else tree.max(lambda v, s: largest_ratio(abs(v), s), v, l1)
+        return tree.max(lambda v, s: largest_ratio(abs(v), s), v, 0.0 if l1 is None else l1)
 
     def _norm_floor(self, x: Tree) -> Array | None:
         l1, _ = self._parts()
         return None if l1 is None else tree.min(lambda _, l1: l1, x, l1)
+
+
+def elastic_parts(penalty: Penalty | None) -> tuple[Tree, Tree] | None:
+    """The strengths of the ℓ1 and ℓ2 parts, each `None` if absent; `None` for another penalty."""
+    if penalty is None:
+        return None, None
+    return penalty._parts() if isinstance(penalty, Elastic) and is_a(penalty, Elastic) else None
 
 
 def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
@@ -99,7 +107,7 @@ class SquaredL2(Elastic):
     [0.25]
     """
 
-    _smooth = True
+    smooth = True
 
     def _parts(self) -> tuple[Tree, Tree]:
         return None, self.strength
@@ -116,7 +124,7 @@ class ElasticNet(Elastic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(l1_ratio=checks.scalar("l1_ratio", self.l1_ratio, "in [0, 1]"))
+        assign(self, l1_ratio=checks.scalar("l1_ratio", self.l1_ratio, "in [0, 1]"))
 
     def _parts(self) -> tuple[Tree, Tree]:
         l1 = jax.tree.map(lambda strength: strength * self.l1_ratio, self.strength)

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import static
+from sgdkit.core.module import assign, static, sweepable
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
-from sgdkit.penalties.base import Penalty, largest_ratio
-from sgdkit.sets import L1Ball, L2Ball, LinfBall, NonNegative, PSDCone, Set, spectral
+from sgdkit.penalties.base import Penalty, largest_ratio, penalty_value, proximal
+from sgdkit.sets import L1Ball, L2Ball, LinfBall, NonNegative, PSDCone, Set
+from sgdkit.sets.algorithms import spectral
+from sgdkit.sets.base import project
 from sgdkit.sets.matrices import MatrixBall
 
 
@@ -25,7 +28,7 @@ class Homogeneous(Penalty):
     strength: Number
 
     def __post_init__(self) -> None:
-        self._set(strength=checks.scalar("strength", self.strength))
+        assign(self, strength=checks.scalar("strength", self.strength))
 
     def _alone(self, x: Tree, step: Array) -> Tree:
         raise NotImplementedError
@@ -34,19 +37,20 @@ class Homogeneous(Penalty):
         return False
 
     def _projects_last(self, constraint: Set) -> bool:
-        return isinstance(constraint, L2Ball) and constraint.axis is None
+        return is_a(constraint, L2Ball) and constraint.axis is None
 
-    def _joins(self, constraint: Set) -> bool:
+    def joins(self, constraint: Set) -> bool:
         return self._projects_first(constraint) or self._projects_last(constraint)
 
-    def _prox(self, x: Tree, step: Tree, constraint: Set | None) -> Tree:
+    @proximal
+    def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
         y, step = tree.widen(x), jnp.asarray(step, tree.dtype(x))
         if constraint is None:
             y = self._alone(y, step)
         elif self._projects_first(constraint):
-            y = self._alone(constraint._project(y, None), step)
+            y = self._alone(project(constraint, y), step)
         else:
-            y = constraint._project(self._alone(y, step), None)
+            y = project(constraint, self._alone(y, step))
         return tree.cast_like(y, x)
 
     def _strength(self, x: Tree) -> Array:
@@ -79,15 +83,12 @@ class GroupL1(Norm):
     _count: int = static(default=0, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._set(strength=checks.number("strength", self.strength), _count=self._count)
+        assign(self, strength=checks.number("strength", self.strength), _count=self._count)
         if self.groups is not None and self.axis is not None:
             raise ValueError("Give groups or axis, not both.")
         if self.groups is not None and not (self._count and tree.is_traced(self.groups)):
             labels = _labels(self.groups)
-            self._set(groups=labels, _count=int(labels.max()) + 1)
-
-    def _children(self) -> dict[str, Any]:
-        return {"strength": self.strength}
+            assign(self, groups=labels, _count=int(labels.max()) + 1)
 
     def _layout(self, x: Tree) -> tuple[Any, int]:
         """Each entry's group, and the number of groups."""
@@ -118,7 +119,8 @@ class GroupL1(Norm):
             raise ValueError(f"strength has {np.size(self.strength)} entries for {count} groups.")
         return tree.safe_sqrt(jax.ops.segment_sum(v * v, labels, count)), self._strength(x).ravel()
 
-    def _value(self, x: Tree) -> Array:
+    @penalty_value
+    def value(self, x: Tree) -> Array:
         return jnp.multiply(*self._norms(x)).sum()
 
     def _alone(self, x: Tree, step: Array) -> Tree:
@@ -127,10 +129,13 @@ class GroupL1(Norm):
         return tree.unravel(tree.ravel(x) * kept[self._layout(x)[0]], x)
 
     def _projects_first(self, constraint: Set) -> bool:
-        return isinstance(constraint, NonNegative)
+        return is_a(constraint, NonNegative)
 
-    def _gauge(self, v: Tree) -> Array:
+    def dual_norm(self, v: Tree) -> Array:
         return largest_ratio(*self._norms(v)).max()
+
+
+sweepable.register(GroupL1, lambda penalty: {"strength": penalty.strength})
 
 
 def _labels(groups: Any) -> np.ndarray:
@@ -154,19 +159,20 @@ class Linf(Norm):
     [ 2. -1.]
     """
 
-    def _value(self, x: Tree) -> Array:
+    @penalty_value
+    def value(self, x: Tree) -> Array:
         return self._strength(x) * tree.max(lambda x: x * jnp.sign(x), x)
 
     def _alone(self, x: Tree, step: Array) -> Tree:
-        return tree.sub(x, L1Ball()._replace(radius=step * self._strength(x))._project(x, None))
+        return tree.sub(x, L1Ball()._replace(radius=step * self._strength(x)).project(x))
 
     def _projects_first(self, constraint: Set) -> bool:
-        return isinstance(constraint, NonNegative)
+        return is_a(constraint, NonNegative)
 
     def _projects_last(self, constraint: Set) -> bool:
-        return isinstance(constraint, L2Ball | LinfBall) and constraint.axis is None
+        return is_a(constraint, L2Ball | LinfBall) and constraint.axis is None
 
-    def _gauge(self, v: Tree) -> Array:
+    def dual_norm(self, v: Tree) -> Array:
         return largest_ratio(tree.sum(jnp.abs, v), self._strength(v))
 
     def _norm_floor(self, x: Tree) -> Array:
@@ -181,7 +187,8 @@ class Nuclear(Norm):
      [0. 0.]]
     """
 
-    def _value(self, x: Tree) -> Array:
+    @penalty_value
+    def value(self, x: Tree) -> Array:
         sums = [spectral.singular_values(X).sum() for X in spectral.matrices(x)]
         return self._strength(x) * tree.sum(lambda total: total, sums)
 
@@ -193,11 +200,11 @@ class Nuclear(Norm):
         return spectral.map_matrices(lambda X: spectral.map_singular_values(X, shrink), x)
 
     def _projects_first(self, constraint: Set) -> bool:
-        return isinstance(constraint, PSDCone)
+        return is_a(constraint, PSDCone)
 
     def _projects_last(self, constraint: Set) -> bool:
-        return isinstance(constraint, MatrixBall) or super()._projects_last(constraint)
+        return is_a(constraint, MatrixBall) or super()._projects_last(constraint)
 
-    def _gauge(self, v: Tree) -> Array:
+    def dual_norm(self, v: Tree) -> Array:
         largest = tree.max(jnp.abs, [spectral.decompose(X)[1] for X in spectral.matrices(v)])
         return largest_ratio(largest, self._strength(v))

@@ -3,8 +3,9 @@
 from jax import Array
 
 from sgdkit.core import checks, prefix, tree
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
-from sgdkit.penalties.base import Penalty, prox
+from sgdkit.penalties.base import Penalty, Structure, penalty_value, prox, proximal
 from sgdkit.sets import Box, Product, Set
 
 
@@ -32,34 +33,36 @@ class Separable(Penalty):
         return [part for part in prefix.parts(self.penalties) if part is not None]
 
     @property
-    def _separable(self) -> bool:  # type: ignore[override]
-        return all(part._separable for part in self._present)
+    def separable(self) -> bool:  # type: ignore[override]
+        return all(part.separable for part in self._present)
 
     @property
-    def _smooth(self) -> bool:  # type: ignore[override]
-        return all(part._smooth for part in self._present)
+    def smooth(self) -> bool:  # type: ignore[override]
+        return all(Structure(part).is_quadratic for part in self._present)
 
-    def _value(self, x: Tree) -> Array:
-        values = prefix.each(self.penalties, lambda r, x: r and r._value(x), x)
+    @penalty_value
+    def value(self, x: Tree) -> Array:
+        values = prefix.each(self.penalties, lambda r, x: r and r.value(x), x)
         return tree.sum(lambda value: value, values).astype(tree.dtype(x))
 
     def _sets(self, constraint: Set | None) -> list[Set | None] | None:
         """The constraint on each part, or `None` if it does not split that way."""
         count = len(prefix.parts(self.penalties))
-        if isinstance(constraint, Product):
+        if is_a(constraint, Product):
             alike = prefix.structure(constraint.sets) == prefix.structure(self.penalties)
-            return constraint._parts if alike else None
-        plain = isinstance(constraint, Box) and all(
+            return prefix.parts(constraint.sets) if alike else None
+        plain = is_a(constraint, Box) and all(
             map(tree.is_scalar, (constraint.lower, constraint.upper))
         )
         return [constraint] * count if plain or constraint is None else None
 
-    def _joins(self, constraint: Set) -> bool:
+    def joins(self, constraint: Set) -> bool:
         sets = self._sets(constraint)
         pairs = zip(prefix.parts(self.penalties), sets or [], strict=False)
-        return sets is not None and all(r is None or s is None or r._joins(s) for r, s in pairs)
+        return sets is not None and all(r is None or s is None or r.joins(s) for r, s in pairs)
 
-    def _prox(self, x: Tree, step: Tree, constraint: Set | None) -> Tree:
+    @proximal
+    def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
         sets = iter(self._sets(constraint) or [])
 
         def one(penalty: Penalty | None, piece: Tree, step: Tree) -> Tree:
@@ -73,7 +76,9 @@ class Separable(Penalty):
 
     def _curvature(self) -> Tree:
         parts = [r and r._curvature() for r in prefix.parts(self.penalties)]
-        if all(part is None for part in parts):
+        if all(part is None for part in parts) or not all(
+            Structure(r).is_nonnegative for r in self._present
+        ):
             return None
         return self._rebuilt([0.0 if part is None else part for part in parts])
 

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
-from sgdkit.core.control import anywhere
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.control import anywhere
+from sgdkit.penalties.base import penalty_value
 from sgdkit.penalties.norms import Homogeneous
 from sgdkit.sets import Box, L2Ball, LinfBall, Set, Simplex
 
@@ -20,7 +22,8 @@ class TotalVariation(Homogeneous):
     [1. 1. 4.]
     """
 
-    def _value(self, x: Tree) -> Array:
+    @penalty_value
+    def value(self, x: Tree) -> Array:
         jumps = [jnp.diff(jnp.atleast_1d(leaf), axis=0) for leaf in tree.floats(tree.widen(x))]
         return self._strength(x) * tree.sum(lambda jump: jump * jnp.sign(jump), jumps)
 
@@ -33,13 +36,13 @@ class TotalVariation(Homogeneous):
 
     def _projects_last(self, constraint: Set) -> bool:
         """These projections keep the order of the entries, and so the signs of the jumps."""
-        if isinstance(constraint, Box):
+        if is_a(constraint, Box):
             return tree.is_scalar(constraint.lower) and tree.is_scalar(constraint.upper)
-        return isinstance(constraint, L2Ball | LinfBall | Simplex) and constraint.axis is None
+        return is_a(constraint, L2Ball | LinfBall | Simplex) and constraint.axis is None
 
 
 def _denoise(y: Array, amount: Array) -> Array:
-    """Given the jumps, each flat stretch is its mean, pulled toward its two neighbours."""
+    """Given the jumps, each flat stretch is its mean, moved toward its two neighbours."""
     after = _jumps(*lax.stop_gradient((y, amount)))
     before = jnp.concatenate([jnp.zeros_like(after[:1]), after[:-1]])
     stretch = jnp.cumsum(before != 0, dtype=jnp.int32)
@@ -53,7 +56,7 @@ class _Stretch(NamedTuple):
 
     start: Array
     next: Array
-    total: Array  # of the entries so far, less the first, with the pull of the last jump
+    total: Array  # of the entries so far, less the first, with the dual of the last jump
     low: Array
     high: Array
     low_at: Array
@@ -64,8 +67,8 @@ def _jumps(y: Array, amount: Array) -> Array:
     """The sign of the jump after each entry, by the taut string (Davies and Kovac, 2001)."""
     n, infinity = len(y), jnp.asarray(jnp.inf, y.dtype)
 
-    def begin(start: Array, pull: Array) -> _Stretch:
-        return _Stretch(start, start, pull, -infinity, infinity, start, start)
+    def begin(start: Array, dual: Array) -> _Stretch:
+        return _Stretch(start, start, dual, -infinity, infinity, start, start)
 
     def extend(carry: tuple[_Stretch, Array]) -> tuple[_Stretch, Array]:
         now, signs = carry

@@ -1,32 +1,58 @@
-"""What every problem offers: values, gradients, samples and the geometry of a step."""
+"""What a problem defines: a loss, and how to sample it."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core import checks, random, tree
-from sgdkit.core.count import Count
-from sgdkit.core.devices import on_own_mesh
-from sgdkit.core.module import Module, brief
-from sgdkit.core.platforms import full_precision
-from sgdkit.core.tree import Number, Tree
-from sgdkit.mirrors import Mirror
-from sgdkit.penalties import Penalty
-from sgdkit.penalties.base import check_pair, prox
-from sgdkit.problems import certificates, estimates
-from sgdkit.problems.certificates import Cut, Report
-from sgdkit.problems.constants import Constants, Facts
-from sgdkit.problems.quadratic import Model
-from sgdkit.sets import Set
+from sgdkit.core import checks, tree
+from sgdkit.core.checks import as_scalar
+from sgdkit.core.module import Module, assign, brief, checked_replace, sweepable, writes_own_init
+from sgdkit.core.part import Part, defines, missing, refuse_overrides
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla.devices import on_own_mesh
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.mirrors import Mirror, MirrorOnSet
+from sgdkit.penalties.base import check_pair
+from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.geometry import Geometry
 
 
-class Problem(Module):
+class Traits(NamedTuple):
+    """What is known of a problem's loss."""
+
+    deterministic: bool = False  # whether a batch's gradient is always the exact one
+    has_value: bool = True
+    smooth: bool = True  # False only if known not to be
+    attained: bool = True  # False if the loss is known to fall forever
+    elementary: bool = False  # whether it is known to need no log or exp
+
+    @staticmethod
+    def of(problem: "Problem") -> "Traits":
+        return problem._traits
+
+
+def sampling(sample: Callable) -> Callable:
+    """Give a problem's `sample` its argument check, and no batch for `batch_size="full"`."""
+
+    @functools.wraps(sample)
+    def checked(self: "Problem", key: Array, batch_size: int | str = 1) -> Any:
+        if isinstance(batch_size, str):
+            checks.choice("batch_size", batch_size, ["full"])
+            return None
+        return sample(self, key, checks.integer("batch_size", batch_size))
+
+    return checked
+
+
+class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linear _traits"):
     """Minimise F(x) = f(x) + penalty(x) over the constraint set, where f is a mean loss.
 
-    Every kind takes these keywords:
+    A subclass must define `batch_loss` and `sample`. Every kind takes these keywords:
 
     Args:
         penalty: One of `sk.penalties`.
@@ -38,34 +64,55 @@ class Problem(Module):
     12.0 6.0 2.5
     """
 
-    penalty: Any
-    constraint: Any
-    _constants: Constants
+    penalty: Any = dataclasses.field(default=None, kw_only=True)
+    constraint: Any = dataclasses.field(default=None, kw_only=True)
+    _constants: Constants = dataclasses.field(default=Constants(), init=False)
 
-    _exact = False  # whether a batch's gradient is always the exact one
-    _finite = True  # whether the exact gradient can be computed
-    _has_value = True
-    _smooth = True  # False only if known not to be
-    _attained = True
-    _elementary = False  # whether the loss is known to need no log or exp
+    _traits = Traits()
+    _has_intercept = False
+    _is_linear = False
+    _states_constants = False  # whether `constants` is overridden to state them
 
-    def __init__(self, penalty: Any, constraint: Any, constants: Constants | None) -> None:
-        constants = Constants() if constants is None else constants
-        self._set(penalty=penalty, constraint=constraint, _constants=constants)
-        self.__post_init__()
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "constants" in vars(cls) and "_states_constants" not in vars(cls):
+            cls._states_constants = True
+        if not writes_own_init(cls):
+            cls.__init__ = _taking_constants(cls.__init__)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
-        if self.penalty is not None:
-            checks.instance("penalty", self.penalty, Penalty, "sk.penalties.L1(0.1)")
-        if self.constraint is not None:
-            checks.instance("constraint", self.constraint, Set, "sk.sets.L2Ball(1.0)")
         checks.instance("constants", self._constants, Constants, "sk.Constants(smoothness=1.0)")
         check_pair(self.penalty, self.constraint)
+
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
+        """The mean loss of a batch from `sample`, without the penalty."""
+        raise missing(self, "batch_loss(x, batch)")
+
+    def sample(self, key: Array, batch_size: int | str = 1) -> Any:
+        """A batch for `grad` or a method's `step`. Built-in problems give `None` for `"full"`."""
+        raise missing(self, "sample(key, batch_size)")
+
+    def full_loss(self, x: Tree) -> Array:
+        """f(x). Defining it allows exact gradients; by default it is one fixed batch's loss."""
+        return self.batch_loss(x, self.sample(jax.random.key(0x5EED), 1024))
+
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether the gradient of `full_loss` is that of f, as `tol` and many methods need."""
+        return defines(self, "full_loss")
+
+    def value_and_grad(self, x: Tree, batch: Any = None) -> tuple[Array, Tree]:
+        """The batch's mean loss, or with `None` f, and a subgradient. JAX finds it by default."""
+        return tree.value_and_grad(lambda x: loss_of(self, x, batch), x)
 
     @property
     def x0(self) -> Tree:
         """The default start, or `None` if the user must give one."""
         return None
+
+    def proven_constants(self, x0: Tree) -> Constants:
+        """Constants that follow from the problem's own numbers, for a run from `x0`."""
+        return Constants()
 
     @property
     def constants(self) -> Constants:
@@ -81,177 +128,33 @@ class Problem(Module):
 
         Those neither given nor proven are estimated near `x0`, and listed in `.estimated`.
         """
-        x0 = self.project(self._start(x0))
-        return Facts(self, x0, batch_size, mirror=mirror).collect(estimate=True)
+        from sgdkit.problems.bounds.known import KnownConstants  # It is built on this class.
+
+        laid_out = None if mirror is None else MirrorOnSet(mirror, self.constraint)
+        known = KnownConstants.of(self, self.project(as_start(self, x0)), batch_size, laid_out)
+        return known.collect(estimate=True)
 
     @on_own_mesh
     @full_precision
     def value(self, x: Tree) -> Array:
         """F(x): the mean loss plus the penalty. The constraint is not checked."""
-        x = self._start(x)
-        return self._loss(x, None) + self._penalty_value(x)
-
-    def sample(self, key: Array, batch_size: int | str = 1) -> Any:
-        """A batch for `grad` or a method's `step`; `None` for `batch_size="full"`."""
-        if isinstance(batch_size, str):
-            checks.choice("batch_size", batch_size, ["full"])
-            return None
-        return self._sample(key, checks.integer("batch_size", batch_size))
+        x = as_start(self, x)
+        return loss_of(self, x, None) + Geometry.of(self).penalty_value(x)
 
     def grad(self, x: Tree, batch: Any = None) -> Tree:
         """A subgradient of the batch's mean loss, or with `None` of f. The penalty is apart."""
-        return self._evaluate(x, batch)[1]
+        return evaluate(self, x, batch)[1]
 
-    @on_own_mesh
-    def _evaluate(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
-        if batch is None:
-            return full_precision(self._value_and_grad)(x, None)
-        with jax.named_scope("minibatch_gradient"):  # Its products alone may be rounded.
-            return self._value_and_grad(x, batch)
-
-    @full_precision
     def project(self, x: Tree) -> Tree:
         """The nearest feasible point."""
-        return self._on_coef(lambda coef: prox(None, self.constraint, coef, 1.0), x)
+        return Geometry.of(self).project(x)
 
-    @full_precision
     def prox(self, x: Tree, step: Tree) -> Tree:
         """The joint prox of the penalty and the constraint; `step` may be shaped like `x`."""
-        own_step = step if tree.is_scalar(step) else self._coef(step)
-        return self._on_coef(lambda coef: self._prox_coef(coef, own_step), x)
+        return Geometry.of(self).prox(x, step)
 
-    def _prox_coef(self, coef: Tree, step: Tree) -> Tree:
-        return prox(self.penalty, self.constraint, coef, step)
-
-    @property
-    def _plain(self) -> bool:
-        """Whether there is no set, and no penalty with a kink."""
-        return self.constraint is None and (self.penalty is None or self.penalty._smooth)
-
-    @property
-    def _diagonal_prox(self) -> bool:
-        """Whether the prox takes a different step in each coordinate."""
-        separable = self.penalty is None or self.penalty._separable
-        return separable and (self.constraint is None or self.constraint._takes_metric)
-
-    def _loss(self, x: Tree, batch: Any) -> Array:
-        raise NotImplementedError
-
-    def _sample(self, key: Array, size: int) -> Any:
-        raise NotImplementedError
-
-    def _batch_at(self, words: Array, count: Count, size: int, reshuffle: bool) -> Any:
-        """The batch of the step with this count."""
-        return self._sample(random.step_key(words, count), size)
-
-    def _gather(self, batch: Any) -> Any:
-        """The batch with its data fetched, if that spares a step the fetching."""
-        return batch
-
-    def _sharded(self, mesh: Any) -> Self:
-        if mesh is not None:
-            raise ValueError(
-                f"mesh spreads rows, so it needs a FiniteSum or a LinearModel, not {self}."
-            )
-        return self
-
-    def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
-        return tree.value_and_grad(lambda x: self._loss(x, batch), x)
-
-    def _quadratic(self, x: Tree) -> Model:
-        """The second-order expansion of f."""
-
-        def gradient(flat: Array) -> Array:
-            return tree.ravel(self.grad(tree.unravel(flat, tree.widen(x))))
-
-        with jax.default_matmul_precision("highest"):
-            return Model(gradient(tree.ravel(x)), jax.jacfwd(gradient)(tree.ravel(x)))
-
-    def _coordinate_steps(self, x: Tree) -> Tree:
-        """Roughly the reciprocal of f's curvature in each coordinate."""
-        return estimates.coordinate_steps(self, x)
-
-    def _start(self, x0: Tree) -> Tree:
-        if x0 is None:
-            raise ValueError(
-                f"x0 is needed: a {type(self).__name__} does not know the shape of its "
-                "parameters. Pass a start such as x0=jnp.zeros(d)."
-            )
+    def _as_start(self, x0: Tree) -> Tree:
         return tree.as_point(jnp.asarray(x0) if tree.is_number_list(x0) else x0)
-
-    def _cost(self, x: Tree, batch_size: int | str) -> float:
-        """Roughly the operations in one gradient. It only spaces records and progress reports."""
-        raise NotImplementedError
-
-    def _scratch_bytes(self, x: Tree, batch_size: int | str) -> float:
-        """Roughly the memory that one run needs for a gradient or a value."""
-        return 4.0 * tree.nbytes(x) + 2**16
-
-    # A linear model's intercept is free of the penalty and the constraint.
-
-    @property
-    def _has_free_part(self) -> bool:
-        return False
-
-    def _coef(self, x: Tree) -> Tree:
-        return x.coef if self._has_free_part else x
-
-    def _on_coef(self, fn: Callable[[Tree], Tree], x: Tree) -> Tree:
-        return x._replace(coef=fn(x.coef)) if self._has_free_part else fn(x)
-
-    @property
-    def _bounded(self) -> bool:
-        return self.constraint is not None and self.constraint.bounded and not self._has_free_part
-
-    def _is_feasible(self, x: Tree) -> Any:
-        coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in tree.floats(x))
-        tol = max(4 * coarsest, 1e-3)
-        return self.constraint is None or self.constraint._contains(self._coef(x), tol)
-
-    def _penalty_value(self, x: Tree) -> Array:
-        if self.penalty is None:
-            return jnp.zeros((), tree.dtype(x))
-        return self.penalty._value(self._coef(x))
-
-    def _with_penalty(self, g: Tree, x: Tree) -> Tree:
-        """`g` plus a subgradient of the penalty, for methods that take no prox."""
-        if self.penalty is None:
-            return g
-        slope = self.penalty._subgradient(self._coef(x))
-        return self._on_coef(lambda g: tree.map(jnp.add, g, slope), g)
-
-    def _floor(self) -> Number | None:
-        """A lower bound on f."""
-        return None
-
-    def _bound(self, name: str, facts: Facts) -> Number | None:
-        return estimates.structural_bound(name, facts)
-
-    def _estimate(self, name: str, facts: Facts) -> Number | None:
-        return estimates.estimate(name, facts)
-
-    def _provable(self, x: Tree, concrete: bool = True) -> bool:
-        """Whether there is a certificate; if `concrete`, zero strengths count against one."""
-        return self._finite and certificates.has_curvature_or_walls(self, x, concrete)
-
-    def _prepared(self) -> Self:
-        """This problem, with what every certificate needs worked out once."""
-        return self
-
-    def _report(self, x: Tree, dual: Any = None) -> Report:
-        return certificates.from_gradient(self, x, dual if isinstance(dual, Cut) else None)
-
-    def _stationarity(self, x: Tree, dual: Any = None) -> Array:
-        if isinstance(dual, Cut):
-            return certificates.cut_decrease(self, x, dual)
-        return certificates.model_decrease(self, x)
-
-    def _children(self) -> dict[str, Any]:
-        children = {k: v for k, v in super()._children().items() if not k.startswith("_")}
-        return {**children, "constants": self._constants}
-
-    def _with(self, name: str, value: Any) -> Self:
-        return super()._with("_constants" if name == "constants" else name, value)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -261,11 +164,72 @@ class Problem(Module):
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def as_scalar(name: str, value: Any, x: Tree) -> Array:
-    """A user's loss value, in the parameters' working dtype."""
-    if jnp.size(value) != 1:
+def _taking_constants(init: Callable) -> Callable:
+    def with_constants(self: Problem, *args: Any, constants: Any = None, **fields: Any) -> None:
+        init(self, *args, **fields)
+        set_up(self, self.penalty, self.constraint, constants)
+
+    return with_constants
+
+
+def set_up(problem: Problem, penalty: Any, constraint: Any, constants: Constants | None) -> None:
+    """Finish a constructor with the keywords that every kind takes."""
+    constants = Constants() if constants is None else constants
+    assign(problem, penalty=penalty, constraint=constraint, _constants=constants)
+    Problem.__post_init__(problem)
+
+
+@sweepable.register
+def _sweepable(problem: Problem) -> dict[str, Any]:
+    return {**sweepable.dispatch(Module)(problem), "constants": problem._constants}
+
+
+@checked_replace.register
+def _checked_replace(problem: Problem, name: str, value: Any) -> Any:
+    replace = checked_replace.dispatch(Module)
+    return replace(problem, "_constants" if name == "constants" else name, value)
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuse what is no problem, or has parts that the solver could not run as they are written."""
+    checks.instance("problem", problem, Problem, "sk.LinearModel(A, b, loss) or sk.Objective(fun)")
+    geometry = dict.fromkeys(["project", "prox"], "a constraint or a penalty")
+    refuse_overrides(problem, value="batch_loss or full_loss", grad="value_and_grad", **geometry)
+    checks.numbers_only("problem", problem)
+
+
+def given_constants(problem: Problem) -> Constants:
+    """Those that the user has stated."""
+    return problem.constants if problem._states_constants else problem._constants
+
+
+def as_start(problem: Problem, x0: Tree) -> Tree:
+    """A point from the user as arrays, or for `None` the problem's own start."""
+    if x0 is None and (x0 := problem.x0) is None:
         raise ValueError(
-            f"{name} must return one number, but returned shape {jnp.shape(value)}. "
-            "Sum it or take its mean."
+            f"x0 is needed: a {type(problem).__name__} does not know the shape of its "
+            "parameters. Pass a start such as x0=jnp.zeros(d)."
         )
-    return jnp.asarray(value).reshape(()).astype(tree.dtype(x))
+    return problem._as_start(x0)
+
+
+def loss_of(problem: Problem, x: Tree, batch: Any) -> Array:
+    """The batch's mean loss, or with `None` f."""
+    if batch is None:
+        return as_scalar("full_loss", problem.full_loss(x), x)
+    return as_scalar("batch_loss", problem.batch_loss(x, batch), x)
+
+
+@on_own_mesh
+def evaluate(problem: Problem, x: Tree, batch: Any) -> tuple[Array, Tree]:
+    """`value_and_grad`, with exact products unless a minibatch's noise hides their rounding."""
+    if batch is None:
+        return full_precision(problem.value_and_grad)(x, None)
+    with jax.named_scope("minibatch_gradient"):
+        return problem.value_and_grad(x, batch)
+
+
+def with_dtype(problem: Problem, dtype: Any) -> Problem:
+    """The parts' numbers in the working dtype, so that 1, 1.0 and an array share one program."""
+    parts = {k: v for k, v in vars(problem).items() if isinstance(v, Part | Constants)}
+    return problem._replace(**tree.astype(parts, dtype))

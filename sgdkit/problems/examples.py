@@ -1,20 +1,23 @@
-"""What the two problems over a data set share: weights, batches and shards."""
+"""What the problems over a data set share: weights, batches and each example's gradient."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from sgdkit.core import devices, random, tree
+from sgdkit.core import random, tree
 from sgdkit.core.chunks import take
 from sgdkit.core.count import Count
-from sgdkit.core.devices import outside_user_mesh
-from sgdkit.core.module import static
+from sgdkit.core.module import assign, checked_replace, static
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem
-from sgdkit.problems.data import on_device, weights_of
-from sgdkit.problems.sharded import Shards
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.data.intake import on_device, weights_of
+from sgdkit.data.sharded import Shards
+from sgdkit.data.sparse import Rows
+from sgdkit.problems.base import Problem, sampling
 
 
 class Gathered(NamedTuple):
@@ -38,74 +41,98 @@ class Examples(Problem):
 
     def _weigh(self, weights: Any, dtype: Any = None) -> None:
         weights, scale = weights_of(weights, self.size, dtype)
-        self._set(weights=weights, _weight_scale=scale)
+        assign(self, weights=weights, _weight_scale=scale)
 
-    def _place(self, mesh: Mesh | None, *names: str) -> None:
-        """Send these fields and the weights from the host to one device, or each its shard."""
-        if mesh is None:
-            self._set(**{name: on_device(getattr(self, name)) for name in (*names, "weights")})
-        else:
-            self._set(**vars(self._sharded(mesh)))
+    def full_loss(self, x: Tree) -> Array:
+        return self.batch_loss(x, None)
 
-    def _sample(self, key: Array, size: int) -> Array:
+    @sampling
+    def sample(self, key: Array, batch_size: Any = 1) -> Array:
         if self._mesh is None:
-            return random.indices(key, self.size, size)
-        length, each = self._shard_sizes(size)
-        return self._on_devices(
-            random.indices(key, length, each * self._mesh.size).reshape(-1, each)
+            return random.indices(key, self.size, batch_size)
+        length, each = _shard_sizes(self, batch_size)
+        return _on_devices(
+            self, random.indices(key, length, each * self._mesh.size).reshape(-1, each)
         )
 
-    def _batch_at(self, words: Array, count: Count, size: int, reshuffle: bool) -> Any:
-        if self._order is not None:
-            first, batches = self._order
-            return take(batches, jnp.minimum(first.until(count), len(batches) - 1))
-        if not reshuffle:
-            return super()._batch_at(words, count, size, reshuffle)
-        if self._mesh is None:
-            return random.reshuffled(words, count, self.size, size)
-        return self._on_devices(random.reshuffled(words, count, *self._shard_sizes(size))[None])
-
-    def _shard_sizes(self, batch_size: int) -> tuple[int, int]:
-        count = 1 if self._mesh is None else self._mesh.size
-        return self.size // count, -(-batch_size // count)
-
-    def _on_devices(self, local: Array) -> Array:
-        """Row numbers, from a line of positions within its shard for each device."""
-        length = self._shard_sizes(1)[0]
-        return (local + jnp.arange(0, self.size, length, dtype=jnp.int32)[:, None]).ravel()
-
-    @outside_user_mesh
-    def _sharded(self, mesh: Mesh | None) -> Self:
-        """This process's rows, as its part of a problem spread over the mesh."""
-        if mesh is None or (mesh := devices.line_of(mesh)) == self._mesh:
-            return self
-        if self._mesh is not None or tree.is_traced(self):
-            raise ValueError(
-                "mesh: the problem is already sharded, or traced. Build it with mesh=."
-            )
-        shards = Shards(self.size, mesh, getattr(self, "_classes", None))
-        rows = self._spread(shards)
-        weights = shards.weights(self.weights, self._weight_scale, tree.dtype(rows))
-        return self._replace(**rows, weights=weights, _weight_scale=None, _mesh=mesh)
+    def _rows(self, batch: Any) -> Any:
+        """The batch's data and weights, or with `None` all of them."""
+        raise NotImplementedError
 
     def _spread(self, shards: Shards) -> dict[str, Any]:
+        """The fields that hold rows, cut up for the devices."""
         raise NotImplementedError
 
-    def _terms(self, x: Tree, batch: Array | None) -> Tree:
-        """Each example's weighted gradient, as compactly as it can be stored."""
-        raise NotImplementedError
 
-    def _sum_terms(self, x: Tree, terms: Tree, batch: Array | None) -> Tree:
-        """The sum of the gradients that `terms` stands for, shaped like `x`."""
-        raise NotImplementedError
+def place(problem: Examples, mesh: Mesh | None, *names: str) -> None:
+    """Send these fields and the weights from the host to one device, or each its shard."""
+    if mesh is None:
+        assign(problem, **{name: on_device(getattr(problem, name)) for name in (*names, "weights")})
+    else:
+        assign(problem, **vars(spread_rows(problem, mesh)))
 
-    def _grad_change(self, x: Tree, anchor: Tree, batch: Array) -> Tree:
-        return tree.sub(self.grad(x, batch), self.grad(anchor, batch))
 
-    def _with(self, name: str, value: Any) -> Self:
-        if name != "weights":
-            return super()._with(name, value)
-        other = self._replace()
-        other._weigh(value, self.weights.dtype)
-        other._place(None)
-        return other
+@checked_replace.register
+def _checked_replace(problem: Examples, name: str, value: Any) -> Any:
+    if name != "weights":
+        return checked_replace.dispatch(Problem)(problem, name, value)
+    other = problem._replace()
+    other._weigh(value, problem.weights.dtype)
+    place(other, None)
+    return other
+
+
+def mesh_of_rows(problem: Problem) -> Mesh | None:
+    return problem._mesh if isinstance(problem, Examples) else None
+
+
+@outside_user_mesh
+def spread_rows(problem: Problem, mesh: Mesh | None) -> Problem:
+    """This process's rows, as its part of a problem spread over the mesh."""
+    if mesh is None or (mesh := devices.line_of(mesh)) == mesh_of_rows(problem):
+        return problem
+    if not isinstance(problem, Examples):
+        raise ValueError(
+            f"mesh spreads rows, so it needs a FiniteSum or a LinearModel, not {problem}."
+        )
+    if problem._mesh is not None or tree.is_traced(problem):
+        raise ValueError("mesh: the problem is already sharded, or traced. Build it with mesh=.")
+    shards = Shards(problem.size, mesh, vars(problem).get("_classes"))
+    rows = problem._spread(shards)
+    weights = shards.weights(problem.weights, problem._weight_scale, tree.dtype(rows))
+    return problem._replace(**rows, weights=weights, _weight_scale=None, _mesh=mesh)
+
+
+def _shard_sizes(problem: Examples, batch_size: int) -> tuple[int, int]:
+    count = 1 if problem._mesh is None else problem._mesh.size
+    return problem.size // count, -(-batch_size // count)
+
+
+def _on_devices(problem: Examples, local: Array) -> Array:
+    """Row numbers, from a line of positions within its shard for each device."""
+    starts = jnp.arange(0, problem.size, _shard_sizes(problem, 1)[0], dtype=jnp.int32)
+    return (local + starts[:, None]).ravel()
+
+
+def in_order(problem: Examples, first: Count, batches: Any) -> Examples:
+    """For one chunk of a stream: the step with count `first` takes the first of these batches."""
+    return problem._replace(_order=(first, batches))
+
+
+def draw(problem: Problem, seed_bits: Array, count: Count, size: int, reshuffle: bool) -> Any:
+    """The batch of the step with this count."""
+    if isinstance(problem, Examples) and problem._order is not None:
+        first, batches = problem._order
+        return take(batches, jnp.minimum(first.until(count), len(batches) - 1))
+    if not (reshuffle and isinstance(problem, Examples)):
+        return problem.sample(random.step_key(seed_bits, count), size)
+    positions = random.reshuffled(seed_bits, count, *_shard_sizes(problem, size))
+    return positions if problem._mesh is None else _on_devices(problem, positions[None])
+
+
+def gather(problem: Problem, batch: Any) -> Any:
+    """The batch with its rows fetched, where that spares a step the fetching."""
+    if not is_a(problem, Examples) or mesh_of_rows(problem) is not None:
+        return batch
+    rows = problem._rows(batch)
+    return batch if isinstance(rows[0], Rows) else Gathered(rows)

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks
+from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import masked, sum_over_rows
-from sgdkit.core.module import static
+from sgdkit.core.module import assign, static
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem, as_scalar
-from sgdkit.problems.constants import Constants
+from sgdkit.problems.base import Problem, sampling, set_up
+from sgdkit.problems.bounds.constants import Constants
 
 
 class Expectation(Problem):
@@ -35,7 +36,7 @@ class Expectation(Problem):
     _exact_value: Callable | None = static()
     _value_samples: int = static()
 
-    _finite = False
+    has_exact_gradient = False  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -52,19 +53,21 @@ class Expectation(Problem):
         checks.function("sampler", sampler, "sampler(key)")
         if value is not None:
             checks.function("value", value, "value(x)")
-        self._set(loss=loss, sampler=sampler, _exact_value=value)
-        self._set(_value_samples=checks.integer("value_samples", value_samples))
-        super().__init__(penalty, constraint, constants)
+        assign(self, loss=loss, sampler=sampler, _exact_value=value)
+        assign(self, _value_samples=checks.integer("value_samples", value_samples))
+        set_up(self, penalty, constraint, constants)
 
-    def _sample(self, key: Array, size: int) -> Tree:
-        return jax.vmap(self.sampler)(jax.random.split(key, size))
+    @sampling
+    def sample(self, key: Array, batch_size: Any = 1) -> Tree:
+        return jax.vmap(self.sampler)(jax.random.split(key, batch_size))
 
     def _losses(self, x: Tree, samples: Tree) -> Array:
         return jax.vmap(lambda sample: as_scalar("loss", self.loss(x, sample), x))(samples)
 
-    def _loss(self, x: Tree, batch: Any) -> Array:
-        if batch is not None:
-            return self._losses(x, batch).mean()
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
+        return self._losses(x, batch).mean()
+
+    def full_loss(self, x: Tree) -> Array:
         if self._exact_value is not None:
             return as_scalar("value", self._exact_value(x), x)
 
@@ -73,8 +76,3 @@ class Expectation(Problem):
 
         keys = jax.random.split(jax.random.key(0x5EED), self._value_samples)
         return sum_over_rows(total, keys, 1024) / self._value_samples
-
-    def _cost(self, x: Tree, batch_size: int | str) -> float:
-        if isinstance(batch_size, str):
-            batch_size = self._value_samples if self._exact_value is None else 1
-        return batch_size * (200 + 40.0 * tree.size(x))

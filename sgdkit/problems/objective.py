@@ -5,12 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from sgdkit.core import checks, tree
-from sgdkit.core.module import static
+from sgdkit.core import checks
+from sgdkit.core.checks import as_scalar
+from sgdkit.core.module import assign, static
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem, as_scalar
-from sgdkit.problems.constants import Constants
-from sgdkit.problems.data import on_device
+from sgdkit.data.intake import on_device
+from sgdkit.problems.base import Problem, Traits, sampling, set_up
+from sgdkit.problems.bounds.constants import Constants
 
 
 class Objective(Problem):
@@ -26,7 +27,7 @@ class Objective(Problem):
     fun: Callable = static()
     args: tuple
 
-    _exact = True
+    _traits = Traits(deterministic=True)
 
     def __init__(
         self,
@@ -38,14 +39,15 @@ class Objective(Problem):
         constants: Constants | None = None,
     ) -> None:
         checks.function("fun", fun, "fun(x, *args)")
-        self._set(fun=fun, args=on_device(args if type(args) is tuple else (args,)))
-        super().__init__(penalty, constraint, constants)
+        assign(self, fun=fun, args=on_device(args if type(args) is tuple else (args,)))
+        set_up(self, penalty, constraint, constants)
 
-    def _loss(self, x: Tree, batch: Any) -> Array:
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
         return as_scalar("fun", self.fun(x, *self.args), x)
 
-    def _sample(self, key: Array, size: int) -> None:
-        return None
+    def full_loss(self, x: Tree) -> Array:
+        return self.batch_loss(x, None)
 
-    def _cost(self, x: Tree, batch_size: int | str) -> float:
-        return 4.0 * (tree.size(x) + tree.size(self.args))
+    @sampling
+    def sample(self, key: Array, batch_size: Any = 1) -> None:
+        return None

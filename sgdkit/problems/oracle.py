@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import static
+from sgdkit.core.checks import as_scalar
+from sgdkit.core.module import assign, static
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem, as_scalar
-from sgdkit.problems.constants import Constants
-from sgdkit.problems.data import on_device
+from sgdkit.data.intake import on_device
+from sgdkit.problems.base import Problem, Traits, sampling, set_up
+from sgdkit.problems.bounds.constants import Constants
 
 
 class Oracle(Problem):
@@ -33,7 +34,7 @@ class Oracle(Problem):
     _value: Callable | None = static()
     args: tuple
 
-    _finite = False
+    has_exact_gradient = False  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -49,21 +50,25 @@ class Oracle(Problem):
         if value is not None:
             checks.function("value", value, "value(x)")
         args = on_device(args if type(args) is tuple else (args,))
-        self._set(_grad=grad, _value=value, args=args)
-        super().__init__(penalty, constraint, constants)
+        assign(self, _grad=grad, _value=value, args=args)
+        set_up(self, penalty, constraint, constants)
 
     @property
-    def _has_value(self) -> bool:  # type: ignore[override]
-        return self._value is not None
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return Traits(has_value=self._value is not None)
 
-    def _sample(self, key: Array, size: int) -> Array:
-        return key[None] if size == 1 else jax.random.split(key, size)
+    @sampling
+    def sample(self, key: Array, batch_size: Any = 1) -> Array:
+        return key[None] if batch_size == 1 else jax.random.split(key, batch_size)
 
-    def _loss(self, x: Tree, batch: Any) -> Array:
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
         value = jnp.nan if self._value is None else self._value(x, *self.args)
         return as_scalar("value", value, x)
 
-    def _value_and_grad(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
+    def full_loss(self, x: Tree) -> Array:
+        return self.batch_loss(x, None)
+
+    def value_and_grad(self, x: Tree, batch: Any = None) -> tuple[Array, Tree]:
         if batch is None:
             raise ValueError("An Oracle has no exact gradient. Pass a batch from problem.sample.")
 
@@ -77,7 +82,4 @@ class Oracle(Problem):
             return tree.spread(g, x)
 
         mean = [leaf.mean(0) for leaf in jax.vmap(one)(batch)]
-        return self._loss(x, None), tree.with_floats(x, mean)
-
-    def _cost(self, x: Tree, batch_size: int | str) -> float:
-        return (1 if isinstance(batch_size, str) else batch_size) * (200 + 40.0 * tree.size(x))
+        return self.full_loss(x), tree.with_floats(x, mean)

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from sgdkit.core import platforms, tree
+from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows
-from sgdkit.core.control import anywhere
 from sgdkit.core.tree import Tree
-from sgdkit.penalties.elastic import Elastic
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import anywhere
+from sgdkit.penalties.elastic import elastic_parts
+from sgdkit.problems.geometry import Geometry
 from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
@@ -36,28 +38,28 @@ class Minimum(NamedTuple):
     move: Tree  # target − x, without the rounding of the target
 
 
-def minimize_model(problem: Any, x: Tree, model: Model, rtol: float = 0.0) -> Minimum:
+def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0) -> Minimum:
     """The feasible minimiser of the model at `x` plus the penalty."""
-    like, start = tree.widen(x), tree.ravel(x)
+    template, start = tree.widen(x), tree.ravel(x)
 
     def penalty(u: Array) -> Array:
-        return problem._penalty_value(tree.unravel(u, like))
+        return geometry.penalty_value(tree.unravel(u, template))
 
     with jax.default_matmul_precision("highest"):
         g, H = model.gradient, model.hessian
-        if problem._plain:
+        if geometry.plain:
             slope, curvature = jax.jvp(jax.grad(penalty), (start,), (jnp.ones_like(start),))
             move = -solve_positive(H + jnp.diag(curvature), g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2
         else:
-            u, move = _composite(problem, like, g, H, rtol)
+            u, move = _composite(geometry, template, g, H, rtol)
             decrease = penalty(start) - penalty(u) - (g + H @ move / 2) @ move
-        target, move = tree.unravel(u, like), tree.unravel(move, like)
+        target, move = tree.unravel(u, template), tree.unravel(move, template)
         if model.centre is not None:
             shift = move.intercept - model.centre @ move.coef
             # Adding one number to every class changes no loss, so there rounding would drift.
             move = move._replace(intercept=shift - shift.mean() if shift.ndim else shift)
-            target = target._replace(intercept=like.intercept + move.intercept)
+            target = target._replace(intercept=template.intercept + move.intercept)
     return Minimum(tree.cast_like(target, x), decrease, move)
 
 
@@ -91,13 +93,15 @@ class _Search(NamedTuple):
     count: Any
 
 
-def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tuple[Array, Array]:
+def _composite(
+    geometry: Geometry, template: Tree, g: Array, H: Array, rtol: float
+) -> tuple[Array, Array]:
     """The proximal point method, with semismooth Newton steps on each dual (Li, Sun and Toh, 2018).
 
     The unknown is the move d. It gives the model's slope y, and so the feasible point
     u = prox(centre − σy); at the solution u = x + d. Returns u and d.
     """
-    x, eps, identity = tree.ravel(like), tree.eps(g), jnp.eye(len(g), dtype=g.dtype)
+    x, eps, identity = tree.ravel(template), tree.eps(g), jnp.eye(len(g), dtype=g.dtype)
     diagonal = jnp.abs(jnp.diag(H))
     top = jnp.where(diagonal.max() > 0, diagonal.max(), eps * (1 + jnp.abs(g).max()))
     diagonal = jnp.where(diagonal > eps**3 * top, diagonal, eps * top)
@@ -110,35 +114,44 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
 
     # Where H vanishes, the diagonal Newton step says nothing of how far the minimiser is.
     largest = jnp.where(jnp.abs(x).max() > 0, jnp.abs(x).max(), 1)
-    first_reach = jnp.minimum(size(g / diagonal), 100 * largest * root.max())
+    first_move = jnp.minimum(size(g / diagonal), 100 * largest * root.max())
 
     def steps(d: Array, y: Array) -> Array:
-        """As long as can be without σy drowning the point in rounding."""
-        extent = jnp.maximum(size(x) + size(d), first_reach)
+        """The largest step σ for which adding σy does not round x away."""
+        extent = jnp.maximum(size(x) + size(d), first_move)
         sigma = jnp.minimum(
             tree.ratio(4 * extent, root * jnp.abs(y), jnp.inf), 0.1 / (eps * diagonal)
         )
-        return sigma if problem._diagonal_prox else jnp.full_like(sigma, sigma.min())
+        return sigma if geometry.diagonal else jnp.full_like(sigma, sigma.min())
 
     def prox(v: Array, sigma: Array) -> Array:
-        step = tree.unravel(sigma, like) if problem._diagonal_prox else sigma[0]
-        return tree.ravel(problem.prox(tree.unravel(v, like), step))
+        step = tree.unravel(sigma, template) if geometry.diagonal else sigma[0]
+        return tree.ravel(geometry.prox(tree.unravel(v, template), step))
 
     def iterate(now: _Search) -> _Search:
         _, d, y, centre, sigma, going, count = now
-        u, push = jax.linearize(lambda v: prox(v, sigma), centre - sigma * y)
-        system = identity + jax.vmap(push, 1, 1)(sigma[:, None] * H / root[None, :]) * root[:, None]
+        u, prox_derivative = jax.linearize(lambda v: prox(v, sigma), centre - sigma * y)
+        system = (
+            identity
+            + jax.vmap(prox_derivative, 1, 1)(sigma[:, None] * H / root[None, :]) * root[:, None]
+        )
         step = jnp.linalg.solve(system, ((u - x) - d) * root) / root
         step = jnp.where(jnp.isfinite(step).all(), step, 0)
-        turn = H @ step
-        points = jax.vmap(lambda t: prox(centre - sigma * (y + t * turn), sigma))(lengths)
+        slope_change = H @ step
+        points = jax.vmap(lambda t: prox(centre - sigma * (y + t * slope_change), sigma))(lengths)
         # The dual is convex along the step, and these are its slopes.
-        slopes = (d[None, :] + lengths[:, None] * step[None, :] - (points - x[None, :])) @ turn
+        slopes = (
+            d[None, :] + lengths[:, None] * step[None, :] - (points - x[None, :])
+        ) @ slope_change
         noise = 16 * eps * (size(x) + size(d) + size(sigma * y * (u != 0).astype(y.dtype)))
-        fine = slopes <= 0.01 * jnp.abs((d - (u - x)) @ turn) + noise * jnp.abs(turn / root).sum()
+        fine = (
+            slopes
+            <= 0.01 * jnp.abs((d - (u - x)) @ slope_change)
+            + noise * jnp.abs(slope_change / root).sum()
+        )
         best = jnp.argmax(fine.at[-1].set(True))
         length = jnp.asarray(lengths)[best]
-        u, d, y = points[best], d + length * step, y + length * turn
+        u, d, y = points[best], d + length * step, y + length * slope_change
         error, progress = size((u - x) - d), size(u - centre)
         solved = error <= 0.03 * progress + noise
         done = jnp.maximum(error, progress) <= rtol * size(d) + noise
@@ -146,7 +159,7 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
         new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
         return tree.where(going, new, now)._replace(count=count + 1)
 
-    d = _first_move(problem, like, g, H)
+    d = _first_move(geometry, template, g, H)
     y = g + H @ d
     start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(True), 0)
     end = lax.while_loop(
@@ -155,17 +168,19 @@ def _composite(problem: Any, like: Tree, g: Array, H: Array, rtol: float) -> tup
     return end.point, jnp.where(end.going, end.point - x, end.move)
 
 
-def _first_move(problem: Any, like: Tree, g: Array, H: Array) -> Array:
+def _first_move(geometry: Geometry, template: Tree, g: Array, H: Array) -> Array:
     """Under an ℓ1 penalty a few cheap sweeps find most of the zeros."""
-    x, penalty = tree.ravel(like), problem.penalty
-    if not isinstance(penalty, Elastic) or problem.constraint is not None:
+    x, parts = tree.ravel(template), elastic_parts(geometry.penalty)
+    if parts is None or geometry.penalty is None or geometry.constraint is not None:
         return jnp.zeros_like(x)
 
     def strengths(part: Tree) -> Array:
-        spread = lambda coef: tree.map(jnp.add, coef, 0.0 if part is None else part)  # noqa: E731
-        return tree.ravel(problem._on_coef(spread, tree.zeros(like)))
+        zero = tree.zeros(template)
+        if part is None:
+            return tree.ravel(zero)
+        return tree.ravel(geometry.on_coef(lambda coef: tree.map(jnp.add, coef, part), zero))
 
-    l1, l2 = map(strengths, penalty._parts())
+    l1, l2 = map(strengths, parts)
     return platforms.on_cpu(_by_coordinates, _by_products, x, g, H, l1, l2) - x
 
 

@@ -7,9 +7,10 @@ from sgdkit.programming.constraints import (
     ExpectationConstraint,
     solve_constrained,
 )
-from sgdkit.programming.linear_program import LinearSolution, linear_program
+from sgdkit.programming.linear_program import linear_program
 from sgdkit.programming.risk import RiskPoint, cvar, cvar_objective
 from sgdkit.programming.sample_average import SampleAverage, sample_average, scenarios
+from sgdkit.run.solution import LinearSolution
 
 __all__ = [
     "CVaRConstraint",

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, static
-from sgdkit.core.platforms import full_precision
+from sgdkit.core.module import Module, assign, static
 from sgdkit.core.tree import Number, Tree
-from sgdkit.methods.bundle import Bundle
-from sgdkit.problems.base import Problem
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.full_gradient.bundle import Bundle
+from sgdkit.problems.base import Problem, as_start, loss_of
 from sgdkit.problems.expectation import Expectation
+from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
 from sgdkit.programming.risk import cvar
 from sgdkit.programming.sample_average import keys_from, scenarios
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solve import solve
-from sgdkit.run.stopping import Status
 
 
 class Constraint(Module):
@@ -61,7 +62,7 @@ class CVaRConstraint(Constraint):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(level=checks.scalar("level", self.level, "in (0, 1)"))
+        assign(self, level=checks.scalar("level", self.level, "in (0, 1)"))
 
     def _measure(self, outcomes: Array) -> Array:
         return cvar(outcomes, self.level)
@@ -140,7 +141,7 @@ def _assess(constraints: list, x: Tree, samples: Tree) -> tuple[Array, Array, Ar
 
 
 def _penalised(x: Tree, problem: Problem, constraints: list, samples: Tree, prices: Array) -> Array:
-    return problem._loss(x, None) + prices @ jnp.maximum(
+    return loss_of(problem, x, None) + prices @ jnp.maximum(
         _assess(constraints, x, samples)[0], 0
     ).astype(prices.dtype)
 
@@ -163,7 +164,7 @@ def solve_constrained(
     is exact.
 
     Args:
-        problem: Any problem with exact gradients, or an `Expectation`, which is sampled.
+        problem: Problem problem with exact gradients, or an `Expectation`, which is sampled.
         sampler: Draws one sample from a key. By default the `Expectation`'s.
         tol: On the objective, and on each constraint relative to its mean size.
 
@@ -181,7 +182,7 @@ def solve_constrained(
         checks.instance("Each of constraints", constraint, Constraint, "a ChanceConstraint")
     if not constraints:
         raise ValueError("constraints is empty. Without any, use sk.solve.")
-    draw: Any = sampler or getattr(problem, "sampler", None)
+    draw: Any = sampler or (problem.sampler if isinstance(problem, Expectation) else None)
     checks.function("sampler", draw, "sampler(key)")
     counts = checks.integer("samples", samples), checks.integer("fresh_samples", fresh_samples)
     confidence, keys = checks.scalar("confidence", confidence, "in (0, 1)"), keys_from(seed, 3)
@@ -189,12 +190,12 @@ def solve_constrained(
         jax.vmap(draw)(jax.random.split(key, n)) for key, n in zip(keys, counts, strict=False)
     )  # type: ignore[arg-type]
     problem = scenarios(problem, samples, keys[2]) if isinstance(problem, Expectation) else problem
-    if problem._has_free_part and (problem.penalty or problem.constraint):
+    if Geometry.of(problem).has_intercept and (problem.penalty or problem.constraint):
         raise ValueError(
             "problem has an intercept and a penalty or a set. Write it as a FiniteSum."
         )
 
-    start = x = problem.project(problem._start(x0))
+    start = x = problem.project(as_start(problem, x0))
     sizes = _assess(constraints, x, drawn)[1].astype(tree.dtype(x))
     prices = (
         10

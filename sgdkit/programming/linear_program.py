@@ -8,49 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, halpern, tree
-from sgdkit.core.control import anywhere
+from sgdkit.core import checks, tree
+from sgdkit.core.numerics import halpern
 from sgdkit.core.tree import Number
+from sgdkit.core.xla.control import anywhere
 from sgdkit.programming.scaled_program import Program, scaled
-from sgdkit.run.solution import History, Solution
-from sgdkit.run.stopping import Status, code
+from sgdkit.run.loop.stopping import Status, code
+from sgdkit.run.solution import History, LinearSolution
 
 _BETWEEN_CHECKS = 32
-
-
-class LinearSolution(Solution):
-    """A `Solution` with a linear program's multipliers and residuals.
-
-    `gap` is finite only if the multipliers prove a bound, which with unbounded variables rounding
-    often prevents. `duality_gap` and the residuals are what `tol` is tested on.
-
-    Attributes:
-        dual: The multipliers of the rows of G, then of A.
-        primal_residual: The largest violation of a row, relative to the size of its terms.
-        dual_residual: The same for the reduced costs.
-        duality_gap: The distance between the two objectives, with the worth of both violations.
-
-    >>> print(sk.programming.linear_program([-1, -2], [[1, 1]], [3], upper=2).dual.round(2))
-    [1.]
-    """
-
-    dual: Any = None
-    primal_residual: Any = None
-    dual_residual: Any = None
-    duality_gap: Any = None
-
-    def _gap_in_words(self) -> str:
-        return (
-            f"{float(self.gap):.3g} proven; duality gap {float(self.duality_gap):.3g}, residuals "
-            f"{float(self.primal_residual):.3g} (primal), {float(self.dual_residual):.3g} (dual)."
-        )
-
-    def _account(self, status: Status) -> str:
-        if status == Status.CONVERGED:
-            return f"The duality gap and the residuals meet tol={float(self._tol):.3g}."
-        if status == Status.MAX_STEPS:
-            return "Give more steps or a looser tol, or use float64."
-        return super()._account(status)
 
 
 class _Outcome(NamedTuple):
@@ -159,7 +125,7 @@ def _solve(
             None,
         )
         solution = LinearSolution(
-            *fields, _tol=tol, dual=y, primal_residual=primal, dual_residual=dual
+            *fields, "last", None, None, tol, dual=y, primal_residual=primal, dual_residual=dual
         )
         return solution._replace(duality_gap=original.residuals(x, y)[2])
 
@@ -169,9 +135,9 @@ def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
     fresh = halpern.begin(x, y, jnp.ones_like(tol))
 
     def check(carry: tuple) -> tuple:
-        state, bottomless, last = carry
+        state, unbounded_ray, last = carry
         # Once a ray descends forever, it only remains to see whether any point is feasible.
-        program = whole._replace(c=jnp.where(bottomless, 0, whole.c))
+        program = whole._replace(c=jnp.where(unbounded_ray, 0, whole.c))
 
         def step(_: Array, carry: tuple) -> tuple:
             x, y = carry[0].point
@@ -180,24 +146,22 @@ def _iterate(whole: Program, tol: Array, steps: int) -> _Outcome:
             return state._replace(weight=state.weight.clip(1e-5, 1e5)), image
 
         state, (x, y) = lax.fori_loop(0, _BETWEEN_CHECKS, step, (state, last[:2]))
-        verdicts = {
+        tests = {
             Status.DIVERGED: ~tree.all(jnp.isfinite, (x, y)),
             Status.INFEASIBLE: program.refutes(x, y - last.y) | program.refutes(x, y),
-            Status.UNBOUNDED: bottomless & (program.residuals(x, y)[0] <= tol),
+            Status.UNBOUNDED: unbounded_ray & (program.residuals(x, y)[0] <= tol),
             Status.CONVERGED: program.solved(x, y, tol),
         }
-        status = jnp.select(
-            list(verdicts.values()), list(map(code, verdicts)), code(Status.MAX_STEPS)
-        )
+        status = jnp.select(list(tests.values()), list(map(code, tests)), code(Status.MAX_STEPS))
         outcome = tree.where(
             going(last), _Outcome(x, y, status, last.steps + _BETWEEN_CHECKS), last
         )
         # A side that moves only by rounding tips the weight until the other's step amplifies that.
-        lopsided = jnp.where(state.weight < 1, _is_still(y, last.y), _is_still(x, last.x))
+        unbalanced = jnp.where(state.weight < 1, _is_still(y, last.y), _is_still(x, last.x))
         relaxed = halpern.begin(x, y, jnp.sqrt(state.weight))._replace(total=state.total)
-        state = tree.where(lopsided & (jnp.abs(jnp.log(state.weight)) > 3), relaxed, state)
+        state = tree.where(unbalanced & (jnp.abs(jnp.log(state.weight)) > 3), relaxed, state)
         found = program.descends(x - last.x, y) | program.descends(x, y)
-        return tree.where(found, fresh, state), bottomless | found, outcome
+        return tree.where(found, fresh, state), unbounded_ray | found, outcome
 
     def going(outcome: _Outcome) -> Array:
         return (outcome.status == code(Status.MAX_STEPS)) & (outcome.steps < steps)

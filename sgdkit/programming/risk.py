@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
+from sgdkit.core.checks import as_scalar
 from sgdkit.core.tree import Number, Tree
 from sgdkit.penalties import Separable
-from sgdkit.problems.base import Problem, as_scalar
+from sgdkit.problems.base import Problem
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.objective import Objective

@@ -12,15 +12,16 @@ from sgdkit.core import checks, random
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method
-from sgdkit.methods.bundle import Bundle
+from sgdkit.methods.full_gradient.bundle import Bundle
+from sgdkit.problems.base import as_start
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solve import solve
-from sgdkit.run.stopping import Status
 
 
 def keys_from(seed: Any, count: int) -> Array:
-    return jax.random.split(random.step_key(random.seed_words(seed), Count.of(2**63)), count)
+    return jax.random.split(random.step_key(random.seed_bits(seed), Count.of(2**63)), count)
 
 
 def scenarios(problem: Expectation, samples: int, seed: Any = 0) -> FiniteSum:
@@ -73,7 +74,13 @@ class SampleAverage:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _replicate(
-    samples: int, steps: int | None, problem: Any, method: Method, x0: Tree, tol: Any, keys: Array
+    samples: int,
+    steps: int | None,
+    problem: Expectation,
+    method: Method,
+    x0: Tree,
+    tol: Any,
+    keys: Array,
 ) -> tuple:
     def one(key: Array) -> tuple:
         solution = solve(
@@ -120,7 +127,7 @@ def sample_average(
         checks.integer("samples", samples),
         checks.integer("replications", replications, 2),
     )
-    confidence, x0 = checks.scalar("confidence", confidence, "in (0, 1)"), problem._start(x0)
+    confidence, x0 = checks.scalar("confidence", confidence, "in (0, 1)"), as_start(problem, x0)
     x, *arrays = _replicate(
         samples,
         steps,

@@ -10,9 +10,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 
 from sgdkit.core import tree
-from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
-from sgdkit.problems.base import Problem
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.bounds.assess import certify, estimate_gap
+from sgdkit.problems.bounds.estimates import coordinate_steps
+from sgdkit.problems.geometry import Geometry
 
 
 @jax.custom_jvp
@@ -35,7 +38,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple:
             "Pass that value through args, data or weights instead."
         )
     problem, (x, value) = primals[0], attach(*primals)
-    if not (problem._smooth and problem._finite):
+    if not (Traits.of(problem).smooth and problem.has_exact_gradient):
         raise ValueError(
             "A solution can be differentiated only if its loss is smooth and has exact gradients. "
             "Use Huber, SquaredHinge or Logistic for a loss with a kink, and a FiniteSum of "
@@ -87,8 +90,8 @@ def _trust(problem: Problem, x: Tree, value: Array, converged: Array) -> Array:
 @jax.jit
 @full_precision
 def _is_stationary(problem: Problem, x: Tree) -> Array:
-    report = problem._report(x)
-    measure = jnp.fmin(report.gap, problem._stationarity(x))
+    report = certify(problem, x)
+    measure = jnp.fmin(report.gap, estimate_gap(problem, x))
     return measure <= 1e-4 * jnp.abs(report.value) + 8 * report.resolution
 
 
@@ -97,32 +100,32 @@ def _linearised(problem: Problem, x: Tree) -> tuple[Callable, Array, Callable]:
 
     P is the prox's derivative and H the Hessian, both scaled by `root` so that they are symmetric.
     """
-    like, point = tree.widen(x), tree.ravel(x)
-    step = lax.stop_gradient(tree.ravel(problem._coordinate_steps(like)))
-    step = step if problem._diagonal_prox else jnp.full_like(step, step.min())
+    template, point = tree.widen(x), tree.ravel(x)
+    step = lax.stop_gradient(tree.ravel(coordinate_steps(problem, template)))
+    step = step if Geometry.of(problem).diagonal else jnp.full_like(step, step.min())
     root = jnp.sqrt(step)
 
     def gradient(problem: Problem, u: Array) -> Array:
-        return tree.ravel(problem.grad(tree.unravel(u, like)))
+        return tree.ravel(problem.grad(tree.unravel(u, template)))
 
     def prox(problem: Problem, v: Array) -> Array:
-        steps = tree.unravel(step, like) if problem._diagonal_prox else step[0]
-        return tree.ravel(problem.prox(tree.unravel(v, like), steps))
+        steps = tree.unravel(step, template) if Geometry.of(problem).diagonal else step[0]
+        return tree.ravel(problem.prox(tree.unravel(v, template), steps))
 
-    g, bend = jax.linearize(lambda u: gradient(problem, u), point)
+    g, hessian_product = jax.linearize(lambda u: gradient(problem, u), point)
     _, face = jax.linearize(lambda v: prox(problem, v), point - step * g)
 
     def P(v: Array) -> Array:
         return face(root * v) / root
 
     def rest(v: Array) -> Array:
-        return v - root * bend(root * v)
+        return v - root * hessian_product(root * v)
 
     def inner(r: Array) -> Array:
         """The symmetric part of the inverse. NaN if it is singular along `r`."""
 
         def system(w: Array) -> Array:
-            return P(w - P(w)) + P(root * bend(root * P(w)))
+            return P(w - P(w)) + P(root * hessian_product(root * P(w)))
 
         w, _ = cg(system, P(r), tol=16 * tree.eps(r), maxiter=min(20 * len(r) + 100, 10_000))
         solved = tree.norm(system(w) - P(r)) <= 4 * tree.eps(r) ** 0.5 * tree.norm(P(r))

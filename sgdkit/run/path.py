@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, static
+from sgdkit.core.module import Module, checked_replace, static
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method
-from sgdkit.problems.base import Problem
-from sgdkit.run import grid, request
+from sgdkit.methods.base import Method, check_method
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.base import Problem, as_start, check_problem
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.structure import Linear
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solve import solve
-from sgdkit.run.stopping import Status
+from sgdkit.run.sweeps import grid
 
 
 class Path(Module):
@@ -71,16 +74,16 @@ def path(
      [2. 0.]
      [3. 1.]]
     """
-    request.check_problem(problem)
+    check_problem(problem)
     if method is not None:
-        request.check_method(method)
+        check_method(method)
     if key is None:
         key = "problem.constraint.radius" if problem.penalty is None else "problem.penalty.strength"
     if not key.startswith("problem."):
         raise ValueError(
             f'key must be a path into the problem, such as "problem.penalty.strength", not {key!r}.'
         )
-    x = problem._start(x0)
+    x = as_start(problem, x0)
     if np.ndim(values) == 0:
         count = checks.integer("values", values)
         values = _largest_strength(problem, key, x) * np.geomspace(1, 1e-3, count)
@@ -96,19 +99,21 @@ def path(
     return Path(key, values, x, value, gap, status, steps)
 
 
-def _largest_strength(problem: Any, key: str, x: Tree) -> float:
+def _largest_strength(problem: Problem, key: str, x: Tree) -> float:
     unit = (
         None
-        if key != "problem.penalty.strength" or problem.penalty is None
-        else problem.penalty._with("strength", 1.0)
+        if key != "problem.penalty.strength" or Structure(problem.penalty).norm_weights is None
+        else checked_replace(problem.penalty, "strength", 1.0)
     )
     zero = tree.map(jnp.zeros_like, x)
-    if unit is not None and problem._has_free_part:
+    if unit is not None and Geometry.of(problem).has_intercept:
         only_intercept = problem._replace(
-            A=jnp.zeros((problem.size, 1), problem.A.dtype), penalty=None, constraint=None
+            A=jnp.zeros((Linear.of(problem).size, 1), tree.dtype(x)), penalty=None, constraint=None
         )
         zero = zero._replace(intercept=solve(only_intercept).x.intercept)
-    largest = None if unit is None else unit._gauge(problem._coef(problem.grad(zero)))
+    largest = (
+        None if unit is None else unit.dual_norm(Geometry.of(problem).coef(problem.grad(zero)))
+    )
     if largest is None or not 0 < largest < np.inf:
         raise ValueError(
             f"values must be a list for {key} here: only a penalty that holds a norm has a "

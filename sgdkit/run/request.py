@@ -6,36 +6,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, platforms, tree
-from sgdkit.core.compat import SPLITS_SMALL_LOOPS
+from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
+from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method, State
-from sgdkit.problems.base import Problem
-from sgdkit.problems.linear import LinearModel
-from sgdkit.run import outputs, records
-from sgdkit.run.loop import Clock, RunState
-from sgdkit.run.progress import Pace
-
-
-def check_problem(problem: Any) -> None:
-    checks.instance("problem", problem, Problem, "sk.LinearModel(A, b, loss) or sk.Objective(fun)")
-
-
-def check_method(method: Any) -> None:
-    if isinstance(method, tuple) and hasattr(method, "update"):
-        raise TypeError("method is an optax transformation. Wrap it: sk.Optax(transformation).")
-    checks.instance("method", method, Method, "sk.SGD(0.1)")
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
+from sgdkit.methods.base import Method, check_method, revisits
+from sgdkit.methods.state import State
+from sgdkit.problems.base import Problem, Traits, as_start, with_dtype
+from sgdkit.problems.costs import gradient_cost
+from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.linear.model import LinearModel, parameter_shapes
+from sgdkit.problems.linear.structure import is_linear
+from sgdkit.run.host.progress import Pace
+from sgdkit.run.loop import outputs, records
+from sgdkit.run.loop.driver import RunState
+from sgdkit.run.loop.recorder import Clock
 
 
 def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
     """The start, or `None` if the compiled program makes it; and zeros of its shape, for sizes."""
     if x0 is None and isinstance(problem, LinearModel):
-        like = jax.tree.map(
-            lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), problem._shapes
+        template = jax.tree.map(
+            lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), parameter_shapes(problem)
         )
-        return None, like
-    x0 = problem._start(x0)
+        return None, template
+    x0 = as_start(problem, x0)
     if not tree.size(x0):
         raise ValueError("x0 has no entries. Give at least one float to optimise.")
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x0)
@@ -45,7 +42,7 @@ def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
 def check_output(problem: Problem, output: str | None) -> None:
     if output is not None:
         checks.choice("output", output, outputs.NAMES)
-    if output == "best" and not problem._has_value:
+    if output == "best" and not Traits.of(problem).has_value:
         raise ValueError('output="best" needs values. Give the Oracle its value function.')
 
 
@@ -70,11 +67,11 @@ def check_state(state: Any, method: Method, x0: Tree, output: str | None) -> Non
 
 
 def check_start(
-    problem: Problem, method: Method, like: Tree, x0: Tree, state: Any, output: str | None
+    problem: Problem, method: Method, template: Tree, x0: Tree, state: Any, output: str | None
 ) -> None:
     """Whether the method can begin on this problem, or go on from this state."""
     if state is None:
-        method._check(problem, like)
+        method.check(problem, template)
     else:
         check_state(state, method, x0, output)
 
@@ -82,40 +79,40 @@ def check_start(
 def check_one_gradient(method: Any) -> None:
     """For data that is seen once, in order."""
     check_method(method)
-    if method.batch_size == "full" or method._revisits:
+    if method.batch_size == "full" or revisits(method):
         raise ValueError(
             f"method must take one stochastic gradient a step, as sk.SGD does; {method} does not."
         )
 
 
-def with_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Method]:
+def in_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Method]:
     """Every number in the working dtype, so that 1, 1.0 and an array all share one program."""
-    names = ["penalty", "constraint", "_constants"] + ["loss"] * isinstance(problem, LinearModel)
-    numbers = tree.astype({name: getattr(problem, name) for name in names}, dtype)
-    return problem._replace(**numbers), tree.astype(method, dtype)
+    return with_dtype(problem, dtype), tree.astype(method, dtype)
 
 
-def history_marks(
-    problem: Problem, method: Method, like: Tree, steps: int, count: Any, runs: int = 1
+def history_steps(
+    problem: Problem, method: Method, template: Tree, steps: int, count: Any, runs: int = 1
 ) -> np.ndarray:
     if count is not None and checks.integer("records", count) > records.CAPACITY:
         raise ValueError(f"records must be at most {records.CAPACITY}, but got {count}.")
-    value_cost = problem._cost(like, "full") / 2 + 8 * tree.size(like) + 5000
-    return records.for_history(steps, method._cost(problem, like), value_cost, count, runs)
+    value_cost = gradient_cost(problem, template, "full") / 2 + 8 * tree.size(template) + 5000
+    return records.for_history(
+        steps, method.cost(problem, template).operations, value_cost, count, runs
+    )
 
 
-def pace(problem: Problem, method: Method, like: Tree, mesh: Any, runs: int = 1) -> Pace:
+def pace(problem: Problem, method: Method, template: Tree, mesh: Any, runs: int = 1) -> Pace:
     """The first round surely takes under a second. A user's function may cost anything."""
     on_cpu = platforms.platform_of(problem) == "cpu"
-    if not (isinstance(problem, LinearModel) and problem.loss._has_conjugate):
+    if not (isinstance(problem, LinearModel) and defines(problem.loss, "conjugate")):
         return Pace(8 if on_cpu else 64, mesh, ahead=not on_cpu)
-    cost = runs * method._cost(problem, like)
+    cost = runs * method.cost(problem, template).operations
     return Pace(int(1e9 / cost if on_cpu else min(1e11 / cost, 2**12)), mesh, ahead=not on_cpu)
 
 
 def default_tol(problem: Problem, usual: float) -> float:
     """In float32; looser on a TPU, whose `log` and `exp` are too rough to prove the usual one."""
-    rough = platforms.platform_of(problem) == "tpu" and not problem._elementary
+    rough = platforms.platform_of(problem) == "tpu" and not Traits.of(problem).elementary
     return 8 * platforms.TPU_FUNCTION_ERROR * float(np.finfo(np.float32).eps) if rough else usual
 
 
@@ -125,13 +122,11 @@ def first_clock(count: Count | None) -> Clock:
     return Clock(count, Count.of(0), np.int32(0))  # type: ignore[arg-type]
 
 
-def for_shards(problem: Any, method: Any) -> Method:
+def for_shards(problem: Problem, method: Method) -> Method:
     """Each device draws the same number of rows, so a batch is rounded up to a multiple."""
-    if getattr(problem, "_mesh", None) is None or method.batch_size == "full":
+    if (mesh := mesh_of_rows(problem)) is None or method.batch_size == "full":
         return method
-    return method._replace(
-        batch_size=problem._shard_sizes(method.batch_size)[1] * problem._mesh.size
-    )
+    return method._replace(batch_size=-(-method.batch_size // mesh.size) * mesh.size)
 
 
 def check_not_saving(checkpoint: Any) -> None:
@@ -141,6 +136,6 @@ def check_not_saving(checkpoint: Any) -> None:
 
 def wants_one_kernel(problem: Problem, method: Method) -> bool:
     """Whether the steps are single rows of a linear model, on one CPU that would split them up."""
-    if not (SPLITS_SMALL_LOOPS and isinstance(problem, LinearModel) and method.batch_size == 1):
+    if not (SPLITS_SMALL_LOOPS and is_linear(problem) and method.batch_size == 1):
         return False
     return platforms.platform_of(problem) == "cpu" and jax.device_count() == 1

@@ -9,7 +9,7 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.module import Module, brief, static
 from sgdkit.core.tree import Tree
-from sgdkit.run.stopping import Status
+from sgdkit.run.loop.stopping import Status
 
 
 class History(NamedTuple):
@@ -20,7 +20,7 @@ class History(NamedTuple):
 
 
 class Solution(Module):
-    """What `solve` returns. Print it for an account in words.
+    """What `solve` returns. Print it to see what happened.
 
     Attributes:
         x: The answer.
@@ -104,3 +104,38 @@ class Solution(Module):
             "" if jax.config.jax_enable_x64 else 'jax.config.update("jax_enable_x64", True) and '
         )
         return f"Float32 may be too coarse: turn on x64 with {switch}float64 input, {others}"
+
+
+class LinearSolution(Solution):
+    """A `Solution` with a linear program's multipliers and residuals.
+
+    `gap` is finite only if the multipliers prove a bound, which with unbounded variables rounding
+    often prevents. `duality_gap` and the residuals are what `tol` is tested on.
+
+    Attributes:
+        dual: The multipliers of the rows of G, then of A.
+        primal_residual: The largest violation of a row, relative to the size of its terms.
+        dual_residual: The same for the reduced costs.
+        duality_gap: The distance between the two objectives, with the worth of both violations.
+
+    >>> print(sk.programming.linear_program([-1, -2], [[1, 1]], [3], upper=2).dual.round(2))
+    [1.]
+    """
+
+    dual: Any = None
+    primal_residual: Any = None
+    dual_residual: Any = None
+    duality_gap: Any = None
+
+    def _gap_in_words(self) -> str:
+        return (
+            f"{float(self.gap):.3g} proven; duality gap {float(self.duality_gap):.3g}, residuals "
+            f"{float(self.primal_residual):.3g} (primal), {float(self.dual_residual):.3g} (dual)."
+        )
+
+    def _account(self, status: Status) -> str:
+        if status == Status.CONVERGED:
+            return f"The duality gap and the residuals meet tol={float(self._tol):.3g}."
+        if status == Status.MAX_STEPS:
+            return "Give more steps or a looser tol, or use float64."
+        return super()._account(status)

@@ -7,21 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgdkit.core import checks, devices, platforms, random, tree
-from sgdkit.core.control import under_jit
+from sgdkit.core import checks, random, tree
 from sgdkit.core.count import INT32_MAX, Count
-from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method
+from sgdkit.core.xla import devices, platforms
+from sgdkit.core.xla.control import under_jit
+from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.choice import choose, every_choice, second_choice
-from sgdkit.problems.base import Problem
-from sgdkit.run import loop, records, request, rounds
-from sgdkit.run.checkpoint import Saver
+from sgdkit.problems.base import Problem, check_problem
+from sgdkit.problems.bounds.assess import is_provable
+from sgdkit.problems.costs import gradient_cost
+from sgdkit.problems.examples import mesh_of_rows, spread_rows
+from sgdkit.run import request
+from sgdkit.run.host import rounds
+from sgdkit.run.host.rounds import Tile
 from sgdkit.run.implicit import attach
-from sgdkit.run.loop import Mode, RunState
-from sgdkit.run.rounds import Tile
+from sgdkit.run.loop import driver, records
+from sgdkit.run.loop.blocks import Mode
+from sgdkit.run.loop.driver import RunState
+from sgdkit.run.loop.stopping import Status
+from sgdkit.run.saving.checkpoint import Saver
 from sgdkit.run.solution import History, Solution
-from sgdkit.run.stopping import Status
 
 
 @outside_user_mesh
@@ -69,23 +76,27 @@ def solve(
     >>> print(solution.x.round(3), solution.status)
     [1. 0.] Status.CONVERGED
     """
-    request.check_problem(problem)
+    check_problem(problem)
     request.check_output(problem, output)
-    problem, x0 = devices.without_layout((problem._sharded(mesh), x0))
-    given, like = request.starting_point(problem, x0 if state is None else getattr(state, "x", x0))
-    mesh, saver = getattr(problem, "_mesh", None), None
+    problem, x0 = devices.without_layout((spread_rows(problem, mesh), x0))
+    given, template = request.starting_point(
+        problem, x0 if state is None else getattr(state, "x", x0)
+    )
+    mesh, saver = mesh_of_rows(problem), None
     traced = under_jit() or tree.is_traced(problem, method, given, seed, state, tol)
     if checkpoint is not None:
         request.check_not_saving(checkpoint if traced else None)
         saver = Saver(checkpoint, mesh)
-    method, reason = _automatic(problem, like, state, saver) if method is None else (method, None)
-    request.check_method(method)
+    method, reason = (
+        _automatic(problem, template, state, saver) if method is None else (method, None)
+    )
+    check_method(method)
     method = request.for_shards(problem, method)
-    request.check_start(problem, method, like, x0, state, output)
-    steps, tol, test, marks = _plan(problem, method, like, steps, tol, records)
-    words = state.words if isinstance(state, RunState) else random.seed_words(seed)
-    problem, numbers = request.with_dtype(problem, method, tree.dtype(like))
-    inputs = numbers, given if state is None else None, steps, words, state
+    request.check_start(problem, method, template, x0, state, output)
+    steps, tol, test, record_steps = _plan(problem, method, template, steps, tol, records)
+    seed_bits = state.seed_bits if isinstance(state, RunState) else random.seed_bits(seed)
+    problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
+    inputs = numbers, given if state is None else None, steps, seed_bits, state
     fixed, inputs_fixed, tol_fixed = (
         lax.stop_gradient((problem, inputs, tol)) if traced else (problem, inputs, tol)
     )
@@ -99,48 +110,50 @@ def solve(
         mode = mode._replace(gpu=gpu, one_kernel=one_kernel)
 
     def begin() -> Tile:
-        run = loop.compiled_start(Mode(output, test), fixed, *inputs_fixed)
-        return Tile([], words, run, request.first_clock(state and state.count))
+        run = driver.compiled_start(Mode(output, test), fixed, *inputs_fixed)
+        return Tile([], seed_bits, run, request.first_clock(state and state.count))
 
     def go_on(tile: Tile, stop: int) -> Tile:
-        times = rounds.every_mark(marks), Count.of(stop)
-        run, clock = loop.compiled_advance(
-            mode, fixed, inputs_fixed[0], tile.run, words, tile.clock, *times, tol_fixed
+        times = rounds.all_record_steps(record_steps), Count.of(stop)
+        run, clock = driver.compiled_advance(
+            mode, fixed, inputs_fixed[0], tile.run, seed_bits, tile.clock, *times, tol_fixed
         )
         return tile._replace(run=run, clock=clock)
 
     if traced:
-        tile = go_on(begin(), marks[-1])
+        tile = go_on(begin(), record_steps[-1])
     else:
         if saver is not None:
             saver.check(problem=problem, method=numbers, request=(inputs[1:], tol, output, records))
-            marks = saver.keep_marks(marks)
-        pace = request.pace(problem, method, like, mesh)
-        (tile,) = rounds.drive([begin], go_on, int(marks[-1]), pace, progress, saver)
-    solution = package(tile, marks, method)._replace(_test=test, _reason=reason, _tol=tol)
+            record_steps = saver.keep_record_steps(record_steps)
+        pace = request.pace(problem, method, template, mesh)
+        (tile,) = rounds.drive([begin], go_on, int(record_steps[-1]), pace, progress, saver)
+    solution = package(tile, record_steps, method)._replace(_test=test, _reason=reason, _tol=tol)
     if tree.is_traced(solution.value, problem, inputs):
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
         x, value = attach(problem, inputs[:2], solution.x, solution.value, converged)
         return solution._replace(x=x, value=value)
     stopped_short = solution.status in (Status.STALLED, Status.MAX_STEPS)
-    if reason and test and stopped_short and (other := second_choice(problem, method, like)):
+    if reason and test and stopped_short and (other := second_choice(problem, method, template)):
         return _try_again(problem, other, solution, steps, progress, checkpoint)
     return solution
 
 
-def _automatic(problem: Problem, like: Tree, state: Any, saver: Saver | None) -> tuple[Method, str]:
+def _automatic(
+    problem: Problem, template: Tree, state: Any, saver: Saver | None
+) -> tuple[Method, str]:
     """The choice for this problem and device, unless the run began with another."""
-    chosen, reason = choose(problem, like)
+    chosen, reason = choose(problem, template)
 
     def began_with(method: Method) -> bool:
         if isinstance(state, RunState):
             return type(method).__name__ == state.method_name
-        numbers = tree.astype(request.for_shards(problem, method), tree.dtype(like))
+        numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
         return saver is not None and saver.holds(numbers)
 
     if (state is None and saver is None) or began_with(chosen):
         return chosen, reason
-    earlier = next(filter(began_with, every_choice(problem, like)), None)
+    earlier = next(filter(began_with, every_choice(problem, template)), None)
     return (chosen, reason) if earlier is None else (earlier, "the run that this one continues")
 
 
@@ -163,47 +176,51 @@ def _try_again(
     return second._replace(steps=first.steps + second.steps, history=history, _reason=reason)
 
 
-def _plan(problem: Problem, method: Method, like: Tree, steps: Any, tol: Any, count: Any) -> tuple:
+def _plan(
+    problem: Problem, method: Method, template: Tree, steps: Any, tol: Any, count: Any
+) -> tuple:
     """The horizon and the tolerance in the working dtype, what is tested, and when to record."""
-    dtype, steps = tree.dtype(like), None if steps is None else checks.integer("steps", steps)
-    if tol is None and steps is None and problem._finite:
+    dtype, steps = tree.dtype(template), None if steps is None else checks.integer("steps", steps)
+    if tol is None and steps is None and problem.has_exact_gradient:
         tol = request.default_tol(problem, 1e-4) if dtype == np.float32 else 1e-6
     if tol is None:
-        steps = steps or method._budget(problem, like)
+        steps = steps or method.cost(problem, template).max_steps
         return (
             np.asarray(steps, dtype),
             None,
             None,
-            request.history_marks(problem, method, like, steps, count),
+            request.history_steps(problem, method, template, steps, count),
         )
-    if not problem._finite:
+    if not problem.has_exact_gradient:
         raise ValueError(
             f"tol cannot be tested on an {type(problem).__name__}, which has no exact gradient. "
             "Give steps instead; sk.theory.steps_needed says how many."
         )
-    test = "gap" if problem._provable(like) else "stationarity"
-    spacing = method._check_every(problem, like)
+    test = "gap" if is_provable(problem) else "stationarity"
+    spacing = method.cost(problem, template).check_every
     if test == "stationarity":
-        second_order = problem._cost(like, "full") * min(tree.size(like) / 16, 100)
-        spacing *= max(1, round(second_order / (spacing * method._cost(problem, like))))
-    marks = records.for_tolerance(steps or method._budget(problem, like), spacing)
+        second_order = gradient_cost(problem, template, "full") * min(tree.size(template) / 16, 100)
+        spacing *= max(
+            1, round(second_order / (spacing * method.cost(problem, template).operations))
+        )
+    record_steps = records.for_tolerance(steps or method.cost(problem, template).max_steps, spacing)
     horizon = None if steps is None else np.asarray(steps, dtype)
-    return horizon, tree.astype(checks.scalar("tol", tol), dtype), test, marks
+    return horizon, tree.astype(checks.scalar("tol", tol), dtype), test, record_steps
 
 
-def package(tile: Tile, marks: np.ndarray, method: Method) -> Solution:
-    (_, words, run, clock), verdict = tile, tile.run.verdict
-    steps, status = verdict.steps.read(), verdict.status
+def package(tile: Tile, record_steps: np.ndarray, method: Method) -> Solution:
+    (_, seed_bits, run, clock), outcome = tile, tile.run.outcome
+    steps, status = outcome.steps.read(), outcome.status
     if tree.is_traced(run, clock):
         before = clock.elapsed.until(clock.count)
-        counts = before + jnp.asarray(np.minimum(marks, INT32_MAX), jnp.int32)
+        counts = before + jnp.asarray(np.minimum(record_steps, INT32_MAX), jnp.int32)
         # A run that ended early repeats its last record.
-        values = jnp.where(counts <= steps, verdict.values[: len(marks)], verdict.value)
+        values = jnp.where(counts <= steps, outcome.values[: len(record_steps)], outcome.value)
         history = History(jnp.minimum(counts, steps), values)
     else:
         status, kept = Status(int(np.asarray(status))), int(np.asarray(clock.records))
-        counts = int(clock.count) - int(clock.elapsed) + marks[:kept]
-        history = History(np.minimum(counts, steps), np.asarray(verdict.values)[:kept])
-    state = RunState(run.state, run.output, words, type(method).__name__)
-    fields = verdict.x, verdict.value, verdict.gap, status, steps, history, state, method
+        counts = int(clock.count) - int(clock.elapsed) + record_steps[:kept]
+        history = History(np.minimum(counts, steps), np.asarray(outcome.values)[:kept])
+    state = RunState(run.state, run.output, seed_bits, type(method).__name__)
+    fields = outcome.x, outcome.value, outcome.gap, status, steps, history, state, method
     return Solution(*fields, run.output.name)

@@ -3,29 +3,34 @@
 import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, platforms, random, tree
+from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
-from sgdkit.core.devices import outside_user_mesh
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
-from sgdkit.problems.examples import Examples
+from sgdkit.problems.examples import Examples, in_order
 from sgdkit.problems.finite_sum import FiniteSum
-from sgdkit.problems.linear import LinearModel
-from sgdkit.run import chunks, loop, request, rounds, tiles
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.run import chunks, request
 from sgdkit.run.chunks import Chunk
-from sgdkit.run.loop import Mode, RunState
-from sgdkit.run.progress import Bar
-from sgdkit.run.rounds import Tile
+from sgdkit.run.host import rounds
+from sgdkit.run.host.progress import Bar
+from sgdkit.run.host.rounds import Tile
+from sgdkit.run.loop import driver
+from sgdkit.run.loop.blocks import Mode
+from sgdkit.run.loop.driver import RunState
+from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.solve import package
-from sgdkit.run.stopping import Status
+from sgdkit.run.sweeps import tiles
 
 _NEVER = np.array([2**62])
 
@@ -82,12 +87,7 @@ def solve_stream(
         raise ValueError(
             "data is an iterator, good for one pass. For epochs or evaluate, give arrays or a list."
         )
-    if (
-        arrays
-        and isinstance(loss, Loss)
-        and loss._task != "regression"
-        and "classes" not in problem
-    ):
+    if arrays and isinstance(loss, Loss) and loss.task != "regression" and "classes" not in problem:
         problem["classes"] = _classes(data[1])
 
     def source(epochs: int, seed: int | None) -> Iterator[tuple[Examples, Chunk]]:
@@ -101,7 +101,7 @@ def solve_stream(
 
     total = epochs * -(-len(leaves[0]) // method.batch_size) if arrays else None
     order = [seed, 0 if state is None else int(state.count)] if shuffle else None
-    trainer = _Trainer(method, x0, total, random.seed_words(seed), output, state)
+    trainer = _Trainer(method, x0, total, random.seed_bits(seed), output, state)
     try:
         with Bar(total, progress) as bar:
             for part, chunk in source(epochs, order):  # type: ignore[arg-type]
@@ -155,43 +155,43 @@ def _ahead(items: Iterator) -> Iterator:
 
 class _Trainer:
     def __init__(
-        self, method: Any, x0: Tree, steps: int | None, words: Any, output: Any, state: Any
+        self, method: Any, x0: Tree, steps: int | None, seed_bits: Any, output: Any, state: Any
     ) -> None:
         self.method, self.x0, self.steps, self.output, self.state = method, x0, steps, output, state
-        self.words, self.done = words if state is None else state.words, 0
+        self.seed_bits, self.done = seed_bits if state is None else state.seed_bits, 0
         self.tile: Any = None
 
     def _begin(self, part: Examples, chunk: Chunk) -> Tile:
         self.method = self.method._replace(batch_size=chunk.batches.shape[1])
-        x0, self.like = request.starting_point(
+        x0, self.template = request.starting_point(
             part, self.x0 if self.state is None else self.state.x
         )
         request.check_output(part, self.output)
-        request.check_start(part, self.method, self.like, self.x0, self.state, self.output)
-        dtype = tree.dtype(self.like)
+        request.check_start(part, self.method, self.template, self.x0, self.state, self.output)
+        dtype = tree.dtype(self.template)
         steps = None if self.steps is None else np.asarray(self.steps, dtype)
-        run = loop.compiled_start(
+        run = driver.compiled_start(
             Mode(self.output, None),
-            *request.with_dtype(part, self.method, dtype),
+            *request.in_dtype(part, self.method, dtype),
             x0,
             steps,
-            self.words,
+            self.seed_bits,
             self.state,
         )
-        return Tile([], self.words, run, request.first_clock(self.state and self.state.count))
+        return Tile([], self.seed_bits, run, request.first_clock(self.state and self.state.count))
 
     def train(self, part: Examples, chunk: Chunk) -> bool:
         """Whether the run can go on."""
         tile = self.tile or self._begin(part, chunk)
-        cast, method = request.with_dtype(part, self.method, tree.dtype(self.like))
-        self.part: Any = cast._replace(_order=(tile.clock.count, chunk.batches))
-        times = rounds.every_mark(_NEVER), Count.of(self.done + chunk.steps)
-        run, clock = loop.compiled_advance(
+        typed, method = request.in_dtype(part, self.method, tree.dtype(self.template))
+        self.part: Any = in_order(cast(Examples, typed), tile.clock.count, chunk.batches)
+        times = rounds.all_record_steps(_NEVER), Count.of(self.done + chunk.steps)
+        run, clock = driver.compiled_advance(
             Mode(None, None, gpu=platforms.takes_gpu_forms(part)),
             self.part,
             method,
             tile.run,
-            self.words,
+            self.seed_bits,
             tile.clock,
             *times,
             None,
@@ -199,7 +199,7 @@ class _Trainer:
         self.tile, self.done = tile._replace(run=run, clock=clock), self.done + chunk.steps
         # An accelerator is left to work on this chunk while the next is sent.
         known = run if platforms.platform_of(part) == "cpu" else tile.run
-        return np.asarray(known.verdict.status) == Status.MAX_STEPS
+        return np.asarray(known.outcome.status) == Status.MAX_STEPS
 
     def solution(self) -> Solution:
         solution = package(self.tile, _NEVER, self.method)

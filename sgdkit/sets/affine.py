@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, platforms, tree
-from sgdkit.core.roots import increasing_root, with_derivative
+from sgdkit.core import checks, tree
+from sgdkit.core.module import assign
+from sgdkit.core.numerics.roots import increasing_root, with_derivative
 from sgdkit.core.tree import HIGHEST, Number, Tree
-from sgdkit.sets.base import Set, rescaled, soft_threshold
+from sgdkit.core.xla import platforms
+from sgdkit.sets.base import Set, membership, projection, rescaled, soft_threshold
 
 
 def _polish(v: Array, project: Callable[[Array], Array], inside: Callable[..., Array]) -> Array:
-    """Project again until `v` is inside: a far point lands with an error of its own size × eps."""
+    """Project again until `v` is inside: a far point's projection is off by its size × eps."""
     info = jnp.finfo(v.dtype)
 
     def outside(u: Array) -> Array:
@@ -38,7 +40,7 @@ class _OneRow(Set):
     b: Number
 
     def __post_init__(self) -> None:
-        self._set(a=checks.number("a", self.a, "finite"), b=checks.scalar("b", self.b, "finite"))
+        assign(self, a=checks.number("a", self.a, "finite"), b=checks.scalar("b", self.b, "finite"))
         if not tree.is_traced(self.a) and not any(map(np.any, jax.tree.leaves(self.a))):
             raise ValueError("a must not be all zeros: it is the normal of the boundary.")
 
@@ -53,7 +55,8 @@ class _OneRow(Set):
     def _inside(self, a: Array, b: Array, v: Array, tol: Number) -> Array:
         return jnp.abs(self._violation((a * v).sum() - b)) <= _slack(a, b, v, tol)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         return self._inside(*self._row(x), tree.ravel(x), tol)
 
     def _move(self, a: Array, b: Array, v: Array, direction: Array) -> Array:
@@ -62,14 +65,13 @@ class _OneRow(Set):
 
         return _polish(project(v), project, lambda v, tol: self._inside(a, b, v, tol))
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
         a, b = self._row(x)
         direction = a if metric is None else a / tree.ravel(x, metric)
         return tree.unravel(self._move(a, b, tree.ravel(x), direction), x)
 
-    @property
-    def _takes_l1(self) -> bool:
-        return True
+    _takes_l1 = True
 
     def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
         (a, b), v, shrink = self._row(x), tree.ravel(x), tree.ravel(x, amount)
@@ -132,7 +134,7 @@ class Affine(Set):
                 f"A must be a matrix and b must have one entry for each of its rows, "
                 f"but their shapes are {np.shape(A)} and {np.shape(b)}."
             )
-        self._set(A=A, b=b)
+        assign(self, A=A, b=b)
         if not tree.is_traced(A, b):
             _check_consistent(np.asarray(A), np.asarray(b))
 
@@ -152,10 +154,12 @@ class Affine(Set):
         error = jnp.abs(jnp.matmul(A, v, precision=HIGHEST) - b)
         return error.max() <= _slack(A, b, v, tol).max()
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         return self._inside(*self._system(x), tree.ravel(x), tol)
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
         A, b = self._system(x)
         eps = float(jnp.finfo(A.dtype).eps)
         root = jnp.ones_like(A[0]) if metric is None else lax.rsqrt(tree.ravel(x, metric))

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
-from sgdkit.core.roots import increasing_root
-from sgdkit.sets.base import RadialSet, length, rescaled
+from sgdkit.core.numerics.roots import increasing_root
+from sgdkit.sets.base import length, rescaled
+from sgdkit.sets.radial import RadialSet
 
 
 class L2Ball(RadialSet):
@@ -37,7 +38,7 @@ class L2Ball(RadialSet):
         unit, _ = rescaled(g)
         return -tree.ratio(unit, tree.safe_sqrt(jnp.square(unit).sum(-1, keepdims=True)))
 
-    def _reach_rows(self, v: Array, radius: Array) -> Array:
+    def _farthest_rows(self, v: Array, radius: Array) -> Array:
         return length(v) + radius
 
 
@@ -47,13 +48,13 @@ def _weighted_direction(u: Array, metric: Array, shrinkage: Array) -> Array:
     The reciprocal of its norm is concave and nearly linear in the multiplier m.
     """
     h = metric / lax.stop_gradient(metric.max(-1, keepdims=True))
-    pull, offset = h * u, h * shrinkage[..., None]
+    numerator, offset = h * u, h * shrinkage[..., None]
 
     def point(multiplier: Array) -> Array:
-        return tree.ratio(pull, offset + multiplier[..., None])
+        return tree.ratio(numerator, offset + multiplier[..., None])
 
-    low = jnp.maximum((jnp.abs(pull) - offset).max(-1), 0)
-    y = point(increasing_root(lambda m: 1 / length(point(m)) - 1, low, 2 * length(pull), low))
+    low = jnp.maximum((jnp.abs(numerator) - offset).max(-1), 0)
+    y = point(increasing_root(lambda m: 1 / length(point(m)) - 1, low, 2 * length(numerator), low))
     return y / length(y)[..., None]
 
 
@@ -77,5 +78,5 @@ class LinfBall(RadialSet):
     def _unit_diameter(self, d: int) -> float:
         return 2 * math.sqrt(d)
 
-    def _reach_rows(self, v: Array, radius: Array) -> Array:
+    def _farthest_rows(self, v: Array, radius: Array) -> Array:
         return length(jnp.abs(v) + radius[..., None])

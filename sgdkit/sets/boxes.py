@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import static
+from sgdkit.core.module import assign, static, sweepable
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import Set
+from sgdkit.sets.base import Set, membership, projection, unbounded
 
 
 class Box(Set):
@@ -31,7 +31,7 @@ class Box(Set):
         upper = checks.number("upper", self.upper, "a number")
         leaves = jax.tree.leaves((lower, upper))
         finite = all(tree.is_traced(leaf) or np.isfinite(leaf).all() for leaf in leaves)
-        self._set(lower=lower, upper=upper, _finite=finite)
+        assign(self, lower=lower, upper=upper, _finite=finite)
         if tree.is_traced(lower, upper):
             return
         if jax.tree_util.all_leaves([lower]) or len(jax.tree.leaves(lower)) < len(
@@ -40,15 +40,17 @@ class Box(Set):
             lower = jax.tree.broadcast(lower, upper)
         jax.tree.map(_check_order, lower, jax.tree.broadcast(upper, lower))
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
         def clip(x: Array, lower: Array, upper: Array) -> Array:
             clipped = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
             return jnp.where(lower > upper, jnp.nan, clipped)
 
         return tree.map(clip, x, self.lower, self.upper)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
-        nearest = self._project(x, None)
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
+        nearest = Box.project(self, x)
         return tree.all(lambda x, p, tol: jnp.abs(x - p) <= tol * jnp.abs(p), x, nearest, tol)
 
     @property
@@ -60,7 +62,7 @@ class Box(Set):
 
     def linear_minimizer(self, g: Tree) -> Tree:
         if not self.bounded:
-            raise self._unbounded()
+            raise unbounded(self)
         bounds = self.lower, self.upper
         return tree.map(lambda g, low, up: jnp.where(g > 0, low, up), tree.as_point(g), *bounds)
 
@@ -68,16 +70,14 @@ class Box(Set):
         bounds = self.lower, self.upper
         return tree.map(lambda zero, low, up: zero + up - low, tree.zeros(x), *bounds)
 
-    def _reach(self, x: Tree) -> Array:
+    def _farthest(self, x: Tree) -> Array:
         bounds = self.lower, self.upper
         return tree.norm(tree.map(lambda x, low, up: jnp.maximum(x - low, up - x), x, *bounds))
 
     def _width(self, x: Tree) -> Array:
         return tree.max(jnp.abs, self._sides(x))
 
-    @property
-    def _takes_l1(self) -> bool:
-        return True
+    _takes_l1 = True
 
 
 def _check_order(lower: Number, upper: Number) -> None:
@@ -98,10 +98,10 @@ class NonNegative(Box):
     """
 
     def __init__(self) -> None:
-        self._set(lower=0.0, upper=math.inf, _finite=False)
-
-    def _children(self) -> dict:
-        return {}
+        assign(self, lower=0.0, upper=math.inf, _finite=False)
 
     def __repr__(self) -> str:
         return "NonNegative()"
+
+
+sweepable.register(NonNegative, lambda _: {})

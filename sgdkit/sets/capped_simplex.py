@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, platforms, tree
-from sgdkit.core.control import anywhere
-from sgdkit.core.roots import bracket, increasing_root
+from sgdkit.core import checks, tree
+from sgdkit.core.module import assign
+from sgdkit.core.numerics.roots import bracket, increasing_root
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import RadialSet, Set, length, map_rows, rows
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import anywhere
+from sgdkit.sets.base import Set, length, membership
 from sgdkit.sets.boxes import Box
+from sgdkit.sets.radial import RadialSet, map_rows, radii, rows
 from sgdkit.sets.simplex import Simplex
 
 
@@ -28,12 +31,12 @@ class CappedSimplex(RadialSet):
     _radius_rule = "finite and at least 0"
 
     def __init__(self, cap: Tree, radius: Number = 1.0, axis: Any = None) -> None:
-        self._set(cap=cap, radius=radius, axis=axis)
+        assign(self, cap=cap, radius=radius, axis=axis)
         self.__post_init__()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(cap=checks.number("cap", self.cap, "at least 0"))
+        assign(self, cap=checks.number("cap", self.cap, "at least 0"))
 
     def _check_shape(self, x: Tree) -> None:
         if tree.is_traced(self) or not tree.is_scalar(self.cap):
@@ -49,12 +52,12 @@ class CappedSimplex(RadialSet):
                 f"radius={self.radius}. Raise the cap."
             )
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    def _project_tree(self, x: Tree, metric: Tree) -> Tree:
         self._check_shape(x)
         return map_rows(self._project_capped, self.axis, x, metric, self.cap)
 
     def _project_capped(self, v: Array, metric: Array | None, cap: Array) -> Array:
-        radius, h = self._radii(v), jnp.ones_like(v) if metric is None else metric
+        radius, h = radii(self, v), jnp.ones_like(v) if metric is None else metric
         room, cap = cap.sum(-1), jnp.where(cap > radius[..., None], 2 * radius[..., None], cap)
         u = lax.optimization_barrier(v * h)
 
@@ -64,11 +67,11 @@ class CappedSimplex(RadialSet):
         def missing(u: Array, t: Array) -> Array:
             return radius - point(u, t).sum(-1)
 
-        reach, fixed = lax.stop_gradient(((cap * h).max(-1), u))
+        span, fixed = lax.stop_gradient(((cap * h).max(-1), u))
 
         def too_wide(ends: tuple[Array, Array]) -> Array:
             low, high = ends
-            return high - low > 8 * reach + 4 * tree.eps(u) * jnp.abs(high)
+            return high - low > 8 * span + 4 * tree.eps(u) * jnp.abs(high)
 
         def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = ends[0] / 2 + ends[1] / 2
@@ -76,29 +79,30 @@ class CappedSimplex(RadialSet):
             return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
 
         # Bisection brings the threshold near 0, where floats are fine enough to find it exactly.
-        ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - reach, fixed.max(-1)
+        ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - span, fixed.max(-1)
         low, high = platforms.on_gpu(
             lambda ends: bracket(functools.partial(missing, fixed), *ends),
-            lambda ends: lax.while_loop(lambda e: anywhere(too_wide(e) & (reach > 0)), halve, ends),
+            lambda ends: lax.while_loop(lambda e: anywhere(too_wide(e) & (span > 0)), halve, ends),
             ends,
         )
-        width = high - low + reach
+        width = high - low + span
         for _ in range(2):
             u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])
             high = increasing_root(functools.partial(missing, u), -width, width, 0 * width)
         x = point(u, high)
         return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         simplex = Simplex(axis=self.axis)._replace(radius=self.radius)
-        return simplex._contains(x, tol) & Box(-np.inf, 0.0)._replace(upper=self.cap)._contains(
+        return simplex.contains(x, tol) & Box(-np.inf, 0.0)._replace(upper=self.cap).contains(
             x, tol
         )
 
     def linear_minimizer(self, g: Tree) -> Tree:
         def fill_cheapest(g: Array, cap: Array) -> Array:
             order = jnp.argsort(g, axis=-1)
-            filled = _filled(jnp.take_along_axis(cap, order, -1), self._radii(g))
+            filled = _filled(jnp.take_along_axis(cap, order, -1), radii(self, g))
             return jnp.put_along_axis(jnp.zeros_like(g), order, filled, -1, inplace=False)
 
         return map_rows(fill_cheapest, self.axis, tree.as_point(g), self.cap)
@@ -107,12 +111,12 @@ class CappedSimplex(RadialSet):
         """Exact for one cap; with a cap for each entry, an upper bound."""
 
         def across(v: Array, cap: Array) -> Array:
-            corner = _filled(jnp.broadcast_to(cap.max(-1, keepdims=True), v.shape), self._radii(v))
+            corner = _filled(jnp.broadcast_to(cap.max(-1, keepdims=True), v.shape), radii(self, v))
             return length(corner - corner[..., ::-1]).ravel()
 
         return tree.norm([across(*row) for row in rows(self.axis, tree.as_point(x), self.cap)])
 
-    _reach = Set._reach
+    _farthest = Set._farthest
 
     def _width(self, x: Tree) -> Array:
         return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self.cap))

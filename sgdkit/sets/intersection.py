@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
-from sgdkit.core.fixed_point import fixed_point
-from sgdkit.core.module import static
-from sgdkit.core.roots import with_derivative
+from sgdkit.core.module import assign, static
+from sgdkit.core.numerics.fixed_point import fixed_point
+from sgdkit.core.numerics.roots import with_derivative
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import Set
+from sgdkit.sets.base import Set, membership, project, projection
 
 
 class Intersection(Set):
@@ -32,10 +32,14 @@ class Intersection(Set):
     max_iterations: int = static(default=20_000)
 
     _iterative = True
+    _quick_in_metric = False
 
     def __init__(self, *sets: Set, tol: Number = None, max_iterations: int = 20_000) -> None:
-        self._set(
-            sets=sets, tol=tol, max_iterations=checks.integer("max_iterations", max_iterations)
+        assign(
+            self,
+            sets=sets,
+            tol=tol,
+            max_iterations=checks.integer("max_iterations", max_iterations),
         )
         self.__post_init__()
 
@@ -45,39 +49,37 @@ class Intersection(Set):
         for part in self.sets:
             checks.instance("Each of sets", part, Set, "sk.sets.L2Ball(1.0)")
         if self.tol is not None:
-            self._set(tol=checks.scalar("tol", self.tol, "in (0, 1)"))
+            assign(self, tol=checks.scalar("tol", self.tol, "in (0, 1)"))
 
-    @property
-    def _takes_metric(self) -> bool:  # type: ignore[override]
-        return False
-
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
         if len(self.sets) == 1:
-            return self.sets[0]._project(x, metric)
+            return project(self.sets[0], x, metric)
         nearest = self._dykstra(tree.widen(x), metric)
-        # A far point lands with an error of its own size, which a second projection removes.
+        # A far point's projection has an error of its own size, which a second projection removes.
         polished = self._dykstra(lax.stop_gradient(nearest), metric)
         return tree.cast_like(tree.map(with_derivative, lax.stop_gradient(polished), nearest), x)
 
     def _dykstra(self, y: Tree, metric: Tree) -> Tree:
         tol = 16 * tree.eps(y) if self.tol is None else jnp.asarray(self.tol, tree.dtype(y))
         numbers = tree.astype(self.sets, tree.dtype(y)), y, metric
-        nearest = [tree.max(jnp.abs, part._project(y, None)) for part in self.sets]
+        nearest = [tree.max(jnp.abs, project(part, y)) for part in self.sets]
         scale = lax.stop_gradient(jnp.stack([tree.max(jnp.abs, y), *nearest]).max())
         start = jnp.zeros((len(self.sets) - 1, tree.size(y)), tree.dtype(y))
         pushes = fixed_point(_step, self.max_iterations, start, tol * scale, numbers)
         return tree.unravel(_point(pushes, numbers), y)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         y = tree.widen(x)
         tol = tol + (0 if self.tol is None else 4 * jnp.asarray(self.tol, tree.dtype(y)))
-        nearest = [part._project(y, None) for part in self.sets]
+        nearest = [project(part, y) for part in self.sets]
         errors = jnp.stack([tree.max(jnp.abs, tree.sub(y, point)) for point in nearest])
         return errors.max() <= 16 * tol * tree.max(jnp.abs, y) + float(jnp.finfo(errors.dtype).tiny)
 
 
-def _onto(part: Set, v: Array, like: Tree, metric: Tree) -> Array:
-    return tree.ravel(part._project(tree.unravel(v, like), metric))
+def _onto(part: Set, v: Array, template: Tree, metric: Tree) -> Array:
+    return tree.ravel(project(part, tree.unravel(v, template), metric))
 
 
 def _point(pushes: Array, numbers: tuple) -> Array:
@@ -89,5 +91,5 @@ def _step(pushes: Array, numbers: tuple) -> Array:
     """A prox-gradient step on the dual, whose variables are how far each later set pushes."""
     (sets, y, metric), x, count = numbers, _point(pushes, numbers), len(pushes)
     moved = x[None] + count * pushes
-    landed = [_onto(part, v, y, metric) for part, v in zip(sets[1:], moved, strict=True)]
-    return (moved - jnp.stack(landed)) / count
+    projected = [_onto(part, v, y, metric) for part, v in zip(sets[1:], moved, strict=True)]
+    return (moved - jnp.stack(projected)) / count

@@ -3,47 +3,35 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sgdkit.core import checks, tree
-from sgdkit.core.fixed_point import fixed_point
+from sgdkit.core.module import assign
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets import spectral
-from sgdkit.sets.base import Set, length
+from sgdkit.sets.algorithms import spectral
+from sgdkit.sets.base import Set, in_metric, membership, projection
 from sgdkit.sets.simplex import L1Ball
 
 
 class MatrixSet(Set):
     """Exact in the Euclidean norm. In a diagonal metric the projection iterates to rounding."""
 
-    _takes_metric = False
+    _quick_in_metric = False
     _iterative = True
 
     def _project_matrix(self, X: Array) -> Array:
         raise NotImplementedError
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
-        nearest = spectral.map_matrices(self._project_matrix, x)
-        if metric is None or tree.is_scalar(metric):
-            return nearest
-        y, h = tree.widen(x), tree.ravel(x, metric)
-        numbers = tree.astype(self, h.dtype), y, h / lax.stop_gradient(h.max())
-        tol = lax.stop_gradient(8 * tree.eps(y) * length(tree.ravel(y)))
-        return tree.unravel(
-            fixed_point(_weighted_step, 20_000, tree.ravel(nearest), tol, numbers), x
-        )
-
-
-def _weighted_step(u: Array, numbers: tuple) -> Array:
-    subject, y, h = numbers
-    return tree.ravel(subject._project(tree.unravel(u - h * (u - tree.ravel(y)), y), None))
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
+        return in_metric(self, x, metric, spectral.map_matrices(self._project_matrix, x))
 
 
 class MatrixBall(MatrixSet):
     radius: Number = 1.0
 
     def __post_init__(self) -> None:
-        self._set(radius=checks.scalar("radius", self.radius, "at least 0"))
+        assign(self, radius=checks.scalar("radius", self.radius, "at least 0"))
 
     def _radius(self, X: Array) -> Array:
         radius = jnp.asarray(self.radius, X.dtype)
@@ -60,7 +48,8 @@ class MatrixBall(MatrixSet):
         """The rank of the set's corners."""
         raise NotImplementedError
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         def inside(X: Array) -> Array:
             slack = tol * min(X.shape[-2:]) * self._radius(X)
             return (self._norm(spectral.decompose(X)[1]) <= self._radius(X) + slack).all()
@@ -72,7 +61,7 @@ class MatrixBall(MatrixSet):
         count = sum(self._rank(X) * math.prod(X.shape[:-2]) for X in spectral.matrices(x))
         return 2 * math.sqrt(count) * jnp.asarray(self.radius, tree.dtype(x))
 
-    def _reach(self, x: Tree) -> Array:
+    def _farthest(self, x: Tree) -> Array:
         return tree.norm(x) + self.diameter(x) / 2
 
     def linear_minimizer(self, g: Tree) -> Tree:
@@ -139,7 +128,3 @@ class PSDCone(MatrixSet):
         if X.shape[-1] != X.shape[-2]:
             raise ValueError(f"PSDCone needs square matrices, but a parameter has shape {X.shape}.")
         return spectral.positive_part(X)
-
-    def _contains(self, x: Tree, tol: Number) -> Array:
-        y = tree.widen(x)
-        return tree.max(jnp.abs, tree.sub(y, self._project(y, None))) <= tol * length(tree.ravel(y))

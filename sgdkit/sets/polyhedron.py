@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from sgdkit.core import checks, tree
-from sgdkit.core.control import anywhere
-from sgdkit.core.roots import with_derivative
+from sgdkit.core.module import assign
+from sgdkit.core.numerics.roots import with_derivative
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import Set, length
+from sgdkit.core.xla.control import anywhere
+from sgdkit.sets.base import Set, length, membership, projection
 
 
 class Polyhedron(Set):
@@ -33,7 +34,7 @@ class Polyhedron(Set):
     b: Number = None
 
     _iterative = True
-    _takes_metric = False
+    _quick_in_metric = False
 
     def __post_init__(self) -> None:
         if (self.A is None) != (self.b is None):
@@ -45,7 +46,7 @@ class Polyhedron(Set):
                     f"{matrix} must be a matrix and {vector} must have one entry for each of its "
                     f"rows, but their shapes are {np.shape(M)} and {np.shape(v)}."
                 )
-            self._set(**{matrix: M, vector: v})
+            assign(self, **{matrix: M, vector: v})
 
     def _rows(self, x: Tree) -> tuple[Array, Array]:
         equations = [] if self.A is None else [(self.A, self.b), (-self.A, -self.b)]
@@ -59,11 +60,13 @@ class Polyhedron(Set):
         G, h = (jnp.concatenate([jnp.asarray(p[i], tree.dtype(x)) for p in pairs]) for i in (0, 1))
         return _unit_rows(G, h)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
         with jax.default_matmul_precision("highest"):
             return (_excess(*self._rows(x), tree.ravel(x), tol) <= 0).all()
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
         v, (G, h), eps = tree.ravel(x), self._rows(x), tree.eps(x)
         root = jnp.ones_like(v) if metric is None else lax.rsqrt(tree.ravel(x, metric))
         with jax.default_matmul_precision("highest"):
@@ -88,7 +91,7 @@ def _excess(G: Array, h: Array, v: Array, tol: Number) -> Array:
 
 
 def _nearest(G: Array, h: Array, v: Array) -> tuple[Array, Array]:
-    """The projection and its active rows. A far point lands only roughly, so it goes again."""
+    """The projection and its active rows. A far point is projected again, to remove rounding."""
     eps = tree.eps(v)
 
     def outside(u: Array) -> Array:

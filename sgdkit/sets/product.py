@@ -1,13 +1,23 @@
 """A different set for each part of the parameters."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, prefix, tree
+from sgdkit.core.part import call
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import Set, soft_threshold
+from sgdkit.sets.base import (
+    Set,
+    SetTraits,
+    membership,
+    project,
+    projection,
+    shrink_and_project,
+    unbounded,
+)
 
 
 class Product(Set):
@@ -32,16 +42,16 @@ class Product(Set):
     def _parts(self) -> list[Set | None]:
         return prefix.parts(self.sets)
 
-    def _project(self, x: Tree, metric: Tree) -> Tree:
-        return prefix.map(
-            self.sets, lambda s, x, h: x if s is None else s._project(x, h), x, metric
-        )
+    @projection
+    def project(self, x: Tree, metric: Tree = None) -> Tree:
+        return prefix.map(self.sets, project, x, metric)
 
-    def _contains(self, x: Tree, tol: Number) -> Array:
-        inside = prefix.each(
-            self.sets, lambda s, x: s is None or not tree.size(x) or s._contains(x, tol), x
-        )
-        return functools.reduce(jnp.logical_and, inside, jnp.bool(True))
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
+        def inside(part: Set | None, x: Tree) -> Any:
+            return part is None or not tree.size(x) or call(part, "contains", x, tol=tol)
+
+        return functools.reduce(jnp.logical_and, prefix.each(self.sets, inside, x), jnp.bool(True))
 
     @property
     def bounded(self) -> bool:
@@ -49,39 +59,34 @@ class Product(Set):
 
     def _sizes(self, name: str, x: Tree) -> list[Array]:
         if not self.bounded:
-            raise self._unbounded()
+            raise unbounded(self)
         return prefix.each(self.sets, lambda s, x: getattr(s, name)(x), tree.as_point(x))
 
     def diameter(self, x: Tree) -> Array:
         return tree.norm(self._sizes("diameter", x))
 
-    def _reach(self, x: Tree) -> Array:
-        return tree.norm(self._sizes("_reach", x))
+    def _farthest(self, x: Tree) -> Array:
+        return tree.norm(self._sizes("_farthest", x))
 
     def _width(self, x: Tree) -> Array:
         return tree.max(jnp.abs, self._sizes("_width", x))
 
     def linear_minimizer(self, g: Tree) -> Tree:
         if not self.bounded:
-            raise self._unbounded()
+            raise unbounded(self)
         return prefix.map(self.sets, lambda s, g: s.linear_minimizer(g), tree.as_point(g))
 
     @property
-    def _takes_metric(self) -> bool:  # type: ignore[override]
-        return all(part is None or part._takes_metric for part in self._parts)
+    def _quick_in_metric(self) -> bool:  # type: ignore[override]
+        return all(SetTraits.of(part).takes_metric for part in self._parts)
 
     @property
     def _iterative(self) -> bool:  # type: ignore[override]
-        return any(part is not None and part._iterative for part in self._parts)
+        return any(SetTraits.of(part).iterative for part in self._parts)
 
     @property
-    def _takes_l1(self) -> bool:
-        return all(part is None or part._takes_l1 for part in self._parts)
+    def _takes_l1(self) -> bool:  # type: ignore[override]
+        return all(SetTraits.of(part).takes_l1 for part in self._parts)
 
     def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
-        def one(part: Set | None, x: Tree, amount: Tree, metric: Tree) -> Tree:
-            if part is None:
-                return tree.map(soft_threshold, x, amount)
-            return part._shrink_and_project(x, amount, metric)
-
-        return prefix.map(self.sets, one, x, amount, metric)
+        return prefix.map(self.sets, shrink_and_project, x, amount, metric)

@@ -8,8 +8,9 @@ from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
-from sgdkit.sets.base import RadialSet, length
-from sgdkit.sets.threshold import Threshold, threshold
+from sgdkit.sets.algorithms.threshold import Threshold, threshold
+from sgdkit.sets.base import length
+from sgdkit.sets.radial import RadialSet
 
 
 def _shrink(v: Array, metric: Array | None, radius: Array, signed: bool) -> tuple[Array, Threshold]:
@@ -49,7 +50,7 @@ class Simplex(RadialSet):
     def _unit_diameter(self, d: int) -> float:
         return math.sqrt(2) if d > 1 else 0.0
 
-    def _reach_rows(self, v: Array, radius: Array) -> Array:
+    def _farthest_rows(self, v: Array, radius: Array) -> Array:
         return length(v - radius[..., None] * self._unit_minimizer(v))
 
     def _width(self, x: Tree) -> Array:
@@ -57,7 +58,7 @@ class Simplex(RadialSet):
 
     def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
         # The ℓ1 norm is linear where x ≥ 0.
-        return self._project(tree.map(jnp.subtract, x, amount), metric)
+        return self.project(tree.map(jnp.subtract, x, amount), metric)
 
 
 class L1Ball(RadialSet):
@@ -79,5 +80,5 @@ class L1Ball(RadialSet):
         corner = jax.nn.one_hot(jnp.abs(g).argmax(-1), g.shape[-1], dtype=g.dtype)
         return jnp.where(g > 0, -corner, corner)
 
-    def _reach_rows(self, v: Array, radius: Array) -> Array:
+    def _farthest_rows(self, v: Array, radius: Array) -> Array:
         return length(v - radius[..., None] * self._unit_minimizer(v))

@@ -1,17 +1,21 @@
 """Theorems for mirror descent, dual averaging and AdaGrad. Times K, each bounds the regret too."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 
 from sgdkit import kernels
 from sgdkit.core import tree
-from sgdkit.methods.mirror_descent import gradient_size
+from sgdkit.core.part import is_a
+from sgdkit.methods.stochastic.mirror_descent import gradient_size
 from sgdkit.penalties.elastic import Elastic
-from sgdkit.problems.linear import LinearModel
-from sgdkit.problems.linear_constants import coordinate_sizes
+from sgdkit.problems.base import Problem
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.constants import coordinate_sizes
+from sgdkit.problems.linear.structure import is_linear
 from sgdkit.sets import Box, LinfBall
+from sgdkit.sets.base import width
+from sgdkit.theory.instances import RareCoins
 from sgdkit.theory.setting import Bound, Setting
 from sgdkit.theory.stochastic import with_start_penalty
 
@@ -19,12 +23,12 @@ from sgdkit.theory.stochastic import with_start_penalty
 def _geometry(run: Setting, everywhere: bool) -> tuple[float, float]:
     """A bound B on the Bregman distance, and M in the mirror's dual norm."""
     run.returns("mean", "best")
-    facts, problem, M = run.facts, run.problem, run.constant("lipschitz")
-    if facts.mirror is None:
+    setup, problem, M = run.setup, run.problem, run.constant("lipschitz")
+    if setup.constants.mirror is None:
         return (run.diameter() if everywhere else run.constant("distance")) ** 2 / 2, M
-    run.assume(not problem._has_free_part, "no intercept")
-    run.assume(isinstance(problem.penalty, Elastic | None), "an ℓ1 or ℓ2 penalty, or none")
-    B = facts.mirror._spread(facts.x0, problem.constraint, everywhere)
+    run.assume(not Geometry.of(problem).has_intercept, "no intercept")
+    run.assume(is_a(problem.penalty, Elastic | None), "an ℓ1 or ℓ2 penalty, or none")
+    B = setup.constants.mirror.bregman_bound(setup.x0, everywhere)
     where = (
         "over the whole set (the entropy has none: use DualAveraging)"
         if everywhere
@@ -32,7 +36,7 @@ def _geometry(run: Setting, everywhere: bool) -> tuple[float, float]:
     )
     run.assume(B is not None, f"a bound on the Bregman distance {where}")
     run.assume(True, f"B = {float(B):.6g}, and M in ℓ∞")  # type: ignore[arg-type]
-    return float(B), float(gradient_size(facts))  # type: ignore[arg-type]
+    return float(B), float(gradient_size(setup))  # type: ignore[arg-type]
 
 
 def mirror_constant(run: Setting) -> Bound:
@@ -62,21 +66,21 @@ def adagrad_norm(run: Setting) -> Bound:
 
 def adagrad(run: Setting) -> Bound:
     run.returns("mean", "best")
-    problem: Any = run.problem
+    problem: Problem = run.problem
     D, step, M, d = (
         run.diameter(),
         run.constant_step(),
         run.constant("lipschitz"),
-        tree.size(run.facts.x0),
+        tree.size(run.setup.x0),
     )
-    sizes, floor = math.sqrt(d) * M, math.sqrt(tree.eps(run.facts.x0))
+    sizes, floor = math.sqrt(d) * M, math.sqrt(tree.eps(run.setup.x0))
     if not run.method.full_matrix:
-        D = float(problem.constraint._width(run.facts.x0))
-        floor = 0.0 if isinstance(problem.constraint, Box | LinfBall) else kernels.METRIC_FLOOR
-        if isinstance(problem, LinearModel) and (each := coordinate_sizes(run.facts)) is not None:
+        D = float(width(problem.constraint, run.setup.x0))
+        floor = 0.0 if is_a(problem.constraint, Box | LinfBall) else kernels.METRIC_FLOOR
+        if is_linear(problem) and (each := coordinate_sizes(run.setup.constants)) is not None:
             sizes = min(sizes, float(jnp.sum(each)))
-        elif hasattr(problem, "_coordinate_sizes"):
-            sizes = min(sizes, float(jnp.sum(problem._coordinate_sizes())))
+        elif isinstance(problem, RareCoins):
+            sizes = min(sizes, float(jnp.sum(problem.coordinate_sizes())))
     run.assume(True, f"Σ_j √(E g_j²) ≤ {sizes:.6g}")
     # ε and the floor on the metric add to its trace.
     padding = d * (float(run.method.epsilon) + floor * M * math.sqrt(run.K))

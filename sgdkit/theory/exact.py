@@ -1,19 +1,27 @@
 """Theorems for methods on exact gradients, and for variance reduction."""
 
 import math
+from typing import cast
 
 from sgdkit.core import tree
+from sgdkit.core.part import is_a
 from sgdkit.losses import Squared
+from sgdkit.methods.full_gradient.fista import momentum_convexity
+from sgdkit.methods.full_gradient.line_search import backtracks
+from sgdkit.methods.variance_reduced.svrg import round_length
+from sgdkit.problems.examples import Examples
+from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.theory.instances import Chain
 from sgdkit.theory.setting import Bound, Setting
 from sgdkit.theory.steps import ROUNDING
 
 
-def _safe_step(run: Setting, backtracks: bool = True) -> float:
+def _safe_step(run: Setting, may_search: bool = True) -> float:
     """A lower bound on steps that each keep the quadratic model above the loss."""
     run.returns("last")
     L = run.constant("smoothness")
-    if run.method._searches(run.facts):
-        run.assume(backtracks, "a fixed step", "the method backtracks")
+    if backtracks(run.method, run.setup):
+        run.assume(may_search, "a fixed step", "the method backtracks")
         first = run.steps.first
         return first if first * L <= ROUNDING else 1 / (2 * L)
     step = run.constant_step()
@@ -28,11 +36,10 @@ def descent(run: Setting) -> Bound:
 
 def descent_on_quadratic(run: Setting) -> Bound:
     problem = run.problem
-    quadratic = isinstance(getattr(problem, "loss", None), Squared) or hasattr(
-        problem, "_is_quadratic"
-    )
+    squared = is_linear(problem) and is_a(Linear.of(problem).loss, Squared)
+    quadratic = squared or isinstance(problem, Chain)
     run.assume(quadratic, "a quadratic objective")
-    step = 1 / (1 / _safe_step(run, backtracks=False) + run.unconstrained())
+    step = 1 / (1 / _safe_step(run, may_search=False) + run.unconstrained())
     return Bound(run.constant("distance") ** 2 / (8 * step * run.K), "R²/(8αK)")
 
 
@@ -54,7 +61,7 @@ def descent_polyak_lojasiewicz(run: Setting) -> Bound:
 
 def descent_distance(run: Setting) -> Bound:
     run.returns("last")
-    run.assume(not run.method._searches(run.facts), "a fixed step", "the method backtracks")
+    run.assume(not backtracks(run.method, run.setup), "a fixed step", "the method backtracks")
     (of_loss, of_penalty), L, step = (
         run.curvatures(),
         run.constant("smoothness"),
@@ -75,8 +82,7 @@ def _momentum_mu(run: Setting) -> float:
     run.assume(
         not (run.method.restart or run.method.precondition), "no restart and no preconditioning"
     )
-    mu = run.method._convexity(run.facts)
-    return 0.0 if mu is None else float(mu)
+    return momentum_convexity(run.method, run.setup)
 
 
 def accelerated(run: Setting) -> Bound:
@@ -90,7 +96,7 @@ def _accelerated_rate(run: Setting) -> tuple[float, float, float]:
     run.assume(mu > 0, "the strongly convex momentum")
     of_loss, of_penalty = run.curvatures()
     run.assume(mu <= (of_loss + of_penalty) * ROUNDING, "a momentum from a proven μ")
-    L = 1 / _safe_step(run, backtracks=False) + of_penalty
+    L = 1 / _safe_step(run, may_search=False) + of_penalty
     return mu, L, math.sqrt(min(mu / L, 1))
 
 
@@ -112,14 +118,14 @@ def frank_wolfe(run: Setting) -> Bound:
     run.returns("last")
     scale = run.steps.multiple_of(lambda k: 2 / (k + 1))
     run.assume(scale is not None and abs(scale - 1) < 1e-5, "the step 2/(k+2)")
-    L = run.constant("smoothness") + float(run.facts.penalty_curvature(tree.max))
+    L = run.constant("smoothness") + float(run.setup.constants.penalty_curvature(tree.max))
     return Bound(2 * L * run.diameter() ** 2 / (run.K + 2), "2LD²/(K+2)")
 
 
 def svrg(run: Setting) -> Bound:
     run.returns("last")
     run.assume(run.method.anchor != "last", 'anchor="mean" or "random", as provable=True sets')
-    in_prox, m = run.unconstrained(), int(run.method._round_length(run.facts))
+    in_prox, m = run.unconstrained(), round_length(run.method, run.setup)
     mu, L = sum(run.curvatures()), run.batch_smoothness() + in_prox
     step = 1 / (1 / run.constant_step() + in_prox)
     run.assume(4 * L * step < 1, "a step below 1/(4L), as provable=True sets")
@@ -134,7 +140,11 @@ def saga(run: Setting) -> Bound:
     """Gorbunov, Hanzely and Richtárik (2020)."""
     run.returns("last")
     run.assume(run.method.batch_size == 1, "batch_size=1")
-    (of_loss, in_prox), L, n = run.curvatures(), run.batch_smoothness(), run.problem.size
+    (of_loss, in_prox), L, n = (
+        run.curvatures(),
+        run.batch_smoothness(),
+        cast(Examples, run.problem).size,
+    )
     step = 1 / (1 / run.constant_step() + in_prox)
     run.at_most(step, 6 * (L + in_prox), "1/(6L), as provable=True sets")
     rate = 1 - min(step * (of_loss + in_prox), 1 / (2 * n))

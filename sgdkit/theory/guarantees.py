@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 
 from sgdkit import schedules
 from sgdkit.core import checks, tree
-from sgdkit.core.platforms import full_precision
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
-from sgdkit.methods.accelerated_sgd import AcceleratedSGD
-from sgdkit.methods.adagrad import AdaGrad
-from sgdkit.methods.adagrad_norm import AdaGradNorm
-from sgdkit.methods.base import Method
-from sgdkit.methods.dual_averaging import DualAveraging
-from sgdkit.methods.fista import FISTA
-from sgdkit.methods.frank_wolfe import FrankWolfe
-from sgdkit.methods.gradient_descent import GradientDescent
-from sgdkit.methods.mirror_descent import ExponentiatedGradient, MirrorDescent
-from sgdkit.methods.saga import SAGA
-from sgdkit.methods.sgd import SGD
-from sgdkit.methods.svrg import SVRG
-from sgdkit.problems.base import Problem
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.base import Method, Rule, Stochastic, check_method
+from sgdkit.methods.full_gradient.fista import FISTA
+from sgdkit.methods.full_gradient.frank_wolfe import FrankWolfe
+from sgdkit.methods.full_gradient.gradient_descent import GradientDescent
+from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
+from sgdkit.methods.stochastic.adagrad import AdaGrad
+from sgdkit.methods.stochastic.adagrad_norm import AdaGradNorm
+from sgdkit.methods.stochastic.dual_averaging import DualAveraging
+from sgdkit.methods.stochastic.mirror_descent import ExponentiatedGradient, MirrorDescent
+from sgdkit.methods.stochastic.sgd import SGD
+from sgdkit.methods.variance_reduced.saga import SAGA
+from sgdkit.methods.variance_reduced.svrg import SVRG, round_length
+from sgdkit.problems.base import Problem, as_start, check_problem
 from sgdkit.run import request
 from sgdkit.theory import adaptive, exact, least_squares, stochastic
 from sgdkit.theory.setting import DISTANCE, GAP, GRADIENT, Bound, NoGuarantee, Setting
@@ -122,17 +123,18 @@ class _Question:
         optimum: float | None = None,
         convex: bool = True,
     ) -> None:
-        request.check_problem(problem)
-        request.check_method(method)
+        check_problem(problem)
+        check_method(method)
         request.check_output(problem, output)
         if tree.is_traced(problem, method, x0):
             raise TypeError("A guarantee checks its assumptions on values, so call it outside jit.")
-        x0 = problem._start(x0)
-        method._check(problem, x0)
-        self.method, self.facts = method, method._facts(problem, x0, None)
+        x0 = as_start(problem, x0)
+        method.check(problem, x0)
+        self.method, self.setup = method, Rule(method, problem).setup(x0, None)
         self.output, self.optimum = output, optimum
+        self.found: dict[str, Any] = {}
         self.delta = None if delta is None else checks.scalar("delta", delta, "in (0, 1)")
-        plain = isinstance(method, MirrorDescent) and self.facts.mirror is None
+        plain = is_a(method, MirrorDescent) and self.setup.constants.mirror is None
         theorems = _THEOREMS.get(SGD if plain else type(method), [])
         if delta is not None:
             theorems = [_HIGH_PROBABILITY] * (theorems is _THEOREMS[SGD])
@@ -146,20 +148,25 @@ class _Question:
                 f"sgdkit has no theorem of this kind for {method}. "
                 "`solution.gap` proves how good a finished run is."
             )
-        if getattr(method, "reshuffle", False):
+        if isinstance(method, Stochastic) and method.reshuffle:
             raise NoGuarantee("The theorems assume sampling with replacement, but reshuffle=True.")
 
     def answer(self, steps: int) -> Guarantee:
-        self.facts.steps = steps
+        self.setup = self.setup._replace(steps=steps)
         try:
-            schedule, output = self.method._plan(self.facts)
+            schedule, output = Rule(self.method, self.setup.problem).plan(self.setup)
         except ValueError as error:
             raise NoGuarantee(str(error)) from error
         return self._best(schedule, self.output or output, steps, self.theorems)
 
     def _best(self, schedule: Any, output: str, steps: int, theorems: list) -> Guarantee:
-        options = {"output": output, "delta": self.delta, "optimum": self.optimum}
-        run, found, reasons = Setting(self.facts, self.method, schedule, steps, **options), [], []
+        options = {
+            "output": output,
+            "delta": self.delta,
+            "optimum": self.optimum,
+            "found": self.found,
+        }
+        run, found, reasons = Setting(self.setup, self.method, schedule, steps, **options), [], []
         for theorem in theorems:
             run.assumptions = {"a convex loss": None} if theorem.convex else {}
             try:
@@ -181,7 +188,7 @@ class _Question:
             except NoGuarantee:
                 return math.nan
 
-        if self.facts.share:
+        if self.setup.constants.share:
             sense = (
                 "in expectation" if self.delta is None else f"with probability 1 − {self.delta:g}"
             )
@@ -228,7 +235,7 @@ def steps_needed(
     """
     target = checks.scalar("target", target, "finite and above 0")
     question = _Question(problem, method, x0, **options)
-    grain = int(method._round_length(question.facts)) if isinstance(method, SVRG) else 1
+    grain = int(round_length(method, question.setup)) if isinstance(method, SVRG) else 1
 
     def bound(units: int) -> float:
         return question.answer(units * grain).value
@@ -262,9 +269,9 @@ def halving_schedule(
     >>> sk.theory.halving_schedule(problem, x0=0.0).length
     60.0
     """
-    facts = SGD()._facts(problem, problem._start(x0), None)
+    setup = Rule(SGD(), problem).setup(as_start(problem, x0), None)
     names = "smoothness", "strong_convexity", "noise", "distance"
-    L, mu, noise, R = (float(facts.need(name, "halving_schedule")) for name in names)
+    L, mu, noise, R = (float(setup.constants.need(name, "halving_schedule")) for name in names)
     step = (
         1 / (2 * L) if initial is None else checks.scalar("initial", initial, "finite and above 0")
     )

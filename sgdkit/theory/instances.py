@@ -11,11 +11,11 @@ from jax import Array
 
 from sgdkit.core import checks
 from sgdkit.methods.base import Method
-from sgdkit.problems.base import Problem
-from sgdkit.problems.constants import Constants
+from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
-from sgdkit.run.sweep import sweep
+from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.sets import L2Ball, LinfBall
 
 _POSITIVE = "finite and above 0"
@@ -51,9 +51,9 @@ class HardInstance:
         self, method: Method, grid: dict | None = None, seeds: Any = 64, **options: Any
     ) -> Any:
         """The measured gap, averaged over the family and the seeds, for each entry of `grid`."""
-        if not self.problem._exact and method.batch_size != 1:
+        if not Traits.of(self.problem).deterministic and method.batch_size != 1:
             raise ValueError("method must have batch_size=1: the bound counts gradients.")
-        grid, seeds = dict(grid or {}), 1 if self.problem._exact else seeds
+        grid, seeds = dict(grid or {}), 1 if Traits.of(self.problem).deterministic else seeds
         options.update(seeds=seeds, x0=self.x0, steps=self.steps)
         values = np.asarray(sweep(self.problem, method, grid | self.family, **options).value, float)
         return values.reshape(*values.shape[: len(grid)], -1).mean(-1) - self.optimum
@@ -137,10 +137,10 @@ def _rare_coins_value(x: Array, target: Array, bias: Array, chances: Array) -> A
     return (chances * bias * jnp.abs(x - target)).sum()
 
 
-class _RareCoins(Oracle):
+class RareCoins(Oracle):
     __init__ = Oracle.__init__
 
-    def _coordinate_sizes(self) -> Array:
+    def coordinate_sizes(self) -> Array:
         return jnp.sqrt(self.args[2])
 
 
@@ -159,7 +159,7 @@ def sparse_gradients(steps: int, chances: Any) -> HardInstance:
     bias, targets = np.minimum(0.8, 1 / np.sqrt(6 * K * chances)), _signs(len(chances))
     constants = Constants(lipschitz=math.sqrt(chances.sum()), distance=math.sqrt(len(chances)))
     args = targets[0], bias, chances
-    problem = _RareCoins(
+    problem = RareCoins(
         _rare_coins, _rare_coins_value, constraint=LinfBall(1.0), constants=constants, args=args
     )
     bound = float(chances @ bias / 4), "Σ min(p/5, √(p/(96K)))"
@@ -191,14 +191,13 @@ def noisy_quadratic(steps: int, strong_convexity: float = 1.0, noise: float = 1.
     return HardInstance(problem, {"problem.args.0": targets}, jnp.zeros(1), K, 0.0, *bound)
 
 
-def _chain(x: Array, pull: Array, stiffness: Array, mu: Array) -> Array:
+def _chain(x: Array, force: Array, stiffness: Array, mu: Array) -> Array:
     links = jnp.diff(jnp.pad(x, 1))
-    return (stiffness * (links @ links) + mu * (x @ x)) / 2 - pull * x[0]
+    return (stiffness * (links @ links) + mu * (x @ x)) / 2 - force * x[0]
 
 
-class _Chain(Objective):
+class Chain(Objective):
     __init__ = Objective.__init__
-    _is_quadratic = True
 
 
 def nesterov_quadratic(
@@ -226,10 +225,10 @@ def nesterov_quadratic(
     stiffness = (L - mu) / 4
     bands = np.stack([np.full(d, -stiffness), np.full(d, 2 * stiffness + mu)])
     response = scipy.linalg.solveh_banded(bands, np.eye(1, d)[0])
-    pull = R / float(np.linalg.norm(response))
+    force = R / float(np.linalg.norm(response))
     constants = Constants(smoothness=L, strong_convexity=mu or None, distance=R)
-    problem = _Chain(_chain, (pull, stiffness, mu), constants=constants)
-    return HardInstance(problem, {}, jnp.zeros(d), K, -(pull**2) * response[0] / 2, *bound)
+    problem = Chain(_chain, (force, stiffness, mu), constants=constants)
+    return HardInstance(problem, {}, jnp.zeros(d), K, -(force**2) * response[0] / 2, *bound)
 
 
 def _first_maximum(x: Array, slope: Array, mu: Array) -> Array:

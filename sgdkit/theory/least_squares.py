@@ -1,7 +1,7 @@
 """Least squares, where SGD's noise grows with the distance and needs theorems of its own."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,15 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.module import assign
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
+from sgdkit.data.dense import Dense
 from sgdkit.losses import Squared
-from sgdkit.problems.base import Problem
-from sgdkit.problems.constants import Facts
-from sgdkit.problems.linear import LinearModel
+from sgdkit.problems.base import Problem, sampling, set_up
+from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.theory.setting import Bound, Setting
 from sgdkit.theory.steps import ROUNDING
 
@@ -32,37 +36,35 @@ class StreamingLeastSquares(Problem):
     truth: Array
     noise: Number
 
-    _finite = False
+    has_exact_gradient = False  # type: ignore[assignment]
 
     def __init__(self, variances: Any, truth: Any, noise: Number) -> None:
         variances = jnp.asarray(checks.number("variances", variances, "finite and above 0"))
         truth = jnp.asarray(checks.number("truth", truth, "finite"), variances.dtype)
         if variances.ndim != 1 or truth.shape != variances.shape:
             raise ValueError("variances and truth must be vectors of one length.")
-        self._set(variances=variances, truth=truth, noise=checks.scalar("noise", noise))
-        super().__init__(None, None, None)
+        assign(self, variances=variances, truth=truth, noise=checks.scalar("noise", noise))
+        set_up(self, None, None, None)
 
-    def _sample(self, key: Array, size: int) -> Array:
-        return jax.random.normal(key, (size, len(self.truth) + 1), self.truth.dtype)
+    @sampling
+    def sample(self, key: Array, batch_size: Any = 1) -> Array:
+        return jax.random.normal(key, (batch_size, len(self.truth) + 1), self.truth.dtype)
 
-    def _loss(self, x: Tree, batch: Any) -> Array:
+    def full_loss(self, x: Tree) -> Array:
+        return (self.variances * jnp.square(x - self.truth)).sum() / 2
+
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
         error = (x - self.truth) * jnp.sqrt(self.variances)
-        if batch is None:
-            return error @ error / 2
         noise = jnp.asarray(self.noise, error.dtype) * batch[:, -1]
         return (jnp.square(batch[:, :-1] @ error - noise) - noise**2).mean() / 2
 
-    def _bound(self, name: str, facts: Facts) -> Number | None:
-        bounds = {
-            "smoothness": self.variances.max(),
-            "strong_convexity": self.variances.min(),
-            "example_smoothness": self.variances.sum() + 2 * self.variances.max(),
-            "distance": tree.norm(facts.x0 - self.truth),
-        }
-        return bounds.get(name)
-
-    def _cost(self, x: Tree, batch_size: int | str) -> float:
-        return (1 if isinstance(batch_size, str) else batch_size) * 100.0 * tree.size(x)
+    def proven_constants(self, x0: Tree) -> Constants:
+        return Constants(
+            smoothness=self.variances.max(),
+            strong_convexity=self.variances.min(),
+            example_smoothness=self.variances.sum() + 2 * self.variances.max(),
+            distance=tree.norm(x0 - self.truth),
+        )
 
 
 class _Noise(NamedTuple):
@@ -72,16 +74,16 @@ class _Noise(NamedTuple):
 
 
 def _noise(run: Setting) -> _Noise:
-    problem: Any = run.problem
+    problem: Problem = run.problem
     if isinstance(problem, StreamingLeastSquares):
         variance = float(problem.noise) ** 2
         return _Noise(variance, variance * float(problem.variances.sum()), True)
-    dense = isinstance(problem, LinearModel) and isinstance(problem.A, jax.Array)
-    run.assume(dense and isinstance(problem.loss, Squared), "least squares on dense data")
+    dense = is_linear(problem) and isinstance(Linear.of(problem).design, Dense)
+    run.assume(dense and is_a(Linear.of(problem).loss, Squared), "least squares on dense data")
     run.assume(
         problem.penalty is None and problem.constraint is None, "no penalty and no constraint"
     )
-    return run.facts.once("residuals", lambda: _residual_noise(problem))
+    return run.once("residuals", lambda: _residual_noise(cast(LinearModel, problem)))
 
 
 def _residual_noise(problem: LinearModel) -> _Noise:
@@ -106,7 +108,10 @@ def last_iterate(run: Setting) -> Bound:
     factor = 1 if noise.centred else 2
     mu, rho2 = sum(run.curvatures()), factor * run.batch_smoothness()
     run.at_most(steps.largest, rho2, "1/ρ²" if noise.centred else "1/(2ρ²)")
-    start, variance = run.constant("distance") ** 2, factor * noise.trace * run.facts.share
+    start, variance = (
+        run.constant("distance") ** 2,
+        factor * noise.trace * run.setup.constants.share,
+    )
     run.assume(True, f"s² tr Σ = {variance:.6g}")
     if steps.multiple_of(lambda k: 1) is not None:
         value = max(1 - mu * steps.first, 0) ** run.K * start + steps.first * variance / mu
@@ -127,7 +132,7 @@ def averaged(run: Setting) -> Bound:
     run.assume(run.method.batch_size == 1, "batch_size=1")
     run.at_most(step, 4 * run.batch_smoothness(), "1/(4ρ²)")
     run.assume(True, f"s = {math.sqrt(noise.variance):.6g}")
-    root = math.sqrt(noise.variance * tree.size(run.facts.x0)) + run.constant(
+    root = math.sqrt(noise.variance * tree.size(run.setup.x0)) + run.constant(
         "distance"
     ) / math.sqrt(4 * step)
     return Bound(2 * root**2 / run.K, "2(s√d + ρR)²/K, with ρ² = 1/(4α)")

@@ -1,11 +1,17 @@
 """A run as a theorem sees it. Asking for something that does not hold raises `NoGuarantee`."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sgdkit import schedules
 from sgdkit.core import tree
-from sgdkit.problems.constants import MEANINGS, Facts
+from sgdkit.methods.state import Setup
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.bounds.assess import certify, is_provable
+from sgdkit.problems.bounds.constants import MEANINGS
+from sgdkit.problems.bounds.estimates import objective_floor
+from sgdkit.problems.geometry import Geometry
 from sgdkit.theory.steps import ROUNDING, Steps
 
 GAP, DISTANCE, GRADIENT = "gap", "squared distance", "squared gradient norm"
@@ -39,13 +45,20 @@ class Setting:
     """`assumptions` collects all that a theorem has relied on."""
 
     def __init__(
-        self, facts: Facts, method: Any, schedule: Any, count: int, **options: Any
+        self, setup: Setup, method: Any, schedule: Any, count: int, **options: Any
     ) -> None:
-        self.facts, self.problem, self.method = facts, facts.problem, method
+        self.setup, self.problem, self.method = setup, setup.problem, method
         self.schedule, self.K = schedule, count
         self.output, self.delta, self.optimum = (options[k] for k in ("output", "delta", "optimum"))
         self.assumptions: dict[str, None] = {}
+        self._found = options["found"]
         self._steps: Steps | None = None
+
+    def once(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Something about the start, which is the same for every number of steps."""
+        if name not in self._found:
+            self._found[name] = compute()
+        return self._found[name]
 
     def assume(self, holds: Any, what: str, instead: str = "") -> None:
         if not holds:
@@ -53,7 +66,7 @@ class Setting:
         self.assumptions[what] = None
 
     def constant(self, name: str) -> float:
-        value = self.facts.proven(name)
+        value = self.setup.constants.proven(name)
         if value is None or not math.isfinite(value):
             raise NoGuarantee(
                 f"needs a proven {name} ({MEANINGS[name]}); an estimate will not do. "
@@ -63,7 +76,7 @@ class Setting:
         return float(value)
 
     def batch_smoothness(self) -> float:
-        share = self.facts.share
+        share = self.setup.constants.share
         return share * self.constant("example_smoothness") + (1 - share) * self.constant(
             "smoothness"
         )
@@ -72,9 +85,9 @@ class Setting:
     def steps(self) -> Steps:
         self.assume(not isinstance(self.schedule, schedules.Polyak), "steps fixed in advance")
         if self._steps is None:
-            opaque = isinstance(self.schedule, schedules._Function)
+            opaque = not schedules.is_monotone(self.schedule)
             self.assume(not opaque or self.K <= 10**7, "an sk.schedules schedule, past 10⁷ steps")
-            self._steps = Steps(self.schedule, self.K, self.facts.dtype)
+            self._steps = Steps(self.schedule, self.K, self.setup.dtype)
         self.assume(self._steps.least > 0, "positive steps")
         return self._steps
 
@@ -92,19 +105,22 @@ class Setting:
         self.assume(self.output in outputs, f"output={wanted}", f'it is "{self.output}"')
 
     def diameter(self) -> float:
-        self.assume(self.facts.bounded, "a bounded set on all the parameters")
-        diameter = float(self.facts.diameter())
+        self.assume(self.setup.constants.bounded, "a bounded set on all the parameters")
+        diameter = float(self.setup.constants.diameter())
         self.assumptions[f"D = {diameter:.6g}"] = None
         return diameter
 
     def start_penalty(self) -> float:
         """r(x₁): a prox step pays the penalty of the next iterate, leaving the first unpaid."""
-        return float(self.problem._penalty_value(self.facts.x0))
+        return float(Geometry.of(self.problem).penalty_value(self.setup.x0))
 
     def curvatures(self) -> tuple[float, float]:
         """The strong convexity of the loss, and that of the penalty."""
-        mu, least = self.constant("strong_convexity"), float(self.facts.penalty_curvature())
-        of_loss = max(mu - float(self.facts.penalty_curvature(tree.max)), 0)
+        mu, least = (
+            self.constant("strong_convexity"),
+            float(self.setup.constants.penalty_curvature()),
+        )
+        of_loss = max(mu - float(self.setup.constants.penalty_curvature(tree.max)), 0)
         self.assume(of_loss + least > 0, "strong convexity", "μ is 0")
         return of_loss, least
 
@@ -113,26 +129,30 @@ class Setting:
 
         Its prox with step α is a gradient step of α/(1 + αq) on the whole objective.
         """
-        penalty, least = self.problem.penalty, float(self.facts.penalty_curvature())
+        penalty, least = self.problem.penalty, float(self.setup.constants.penalty_curvature())
         self.assume(self.problem.constraint is None, "no constraint")
-        uniform = least == float(self.facts.penalty_curvature(tree.max))
-        plain = penalty is None or (penalty._smooth and uniform)
+        uniform = least == float(self.setup.constants.penalty_curvature(tree.max))
+        plain = penalty is None or (Structure(penalty).is_quadratic and uniform)
         self.assume(plain, "no penalty, or the same SquaredL2 on all the parameters")
         return least
 
     def start_gap(self, convex: bool = True) -> float:
         """A bound on F(x₁) − F*."""
-        problem, x0, bounds = self.problem, self.facts.x0, []
-        value = float(self.facts.once("value", lambda: problem.value(x0)))
-        floor = self.facts.once("floor", problem._floor) if self.optimum is None else self.optimum
+        problem, x0, bounds = self.problem, self.setup.x0, []
+        value = float(self.once("value", lambda: problem.value(x0)))
+        floor = (
+            self.once("floor", lambda: objective_floor(problem))
+            if self.optimum is None
+            else self.optimum
+        )
         if floor is not None:
             bounds.append(max(value - float(floor), 0))
-        if convex and problem._provable(x0):
-            bounds.append(float(self.facts.once("gap", lambda: problem._report(x0).gap)))
-        smooth = problem.constraint is None and (problem.penalty is None or problem.penalty._smooth)
-        L, R = self.facts.proven("smoothness"), self.facts.proven("distance")
+        if convex and is_provable(problem):
+            bounds.append(float(self.once("gap", lambda: certify(problem, x0).gap)))
+        smooth = Geometry.of(problem).plain
+        L, R = self.setup.constants.proven("smoothness"), self.setup.constants.proven("distance")
         if smooth and L is not None and R is not None:
-            bounds.append(float((L + self.facts.penalty_curvature(tree.max)) * R**2 / 2))
+            bounds.append(float((L + self.setup.constants.penalty_curvature(tree.max)) * R**2 / 2))
         gap = min((bound for bound in bounds if math.isfinite(bound)), default=None)
         if gap is None:
             raise NoGuarantee("needs the gap at the start. Give optimum=, or any number below it")

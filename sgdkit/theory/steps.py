@@ -21,7 +21,7 @@ class Steps:
     """
 
     def __init__(self, schedule: Any, count: int, dtype: Any) -> None:
-        if count <= EXACT_UP_TO or isinstance(schedule, schedules._Function):
+        if count <= EXACT_UP_TO or not schedules.is_monotone(schedule):
             ends = np.arange(1, count + 1)
         else:
             ends = np.unique(np.geomspace(1, count, EXACT_UP_TO).round().astype(np.int64))
@@ -62,4 +62,4 @@ class Steps:
         )
 
 
-_evaluate = jax.jit(schedules._evaluate, static_argnums=2)
+_evaluate = jax.jit(schedules.step_at, static_argnums=2)

@@ -6,8 +6,9 @@ import numpy as np
 
 from sgdkit import schedules
 from sgdkit.core import tree
-from sgdkit.problems.linear import LinearModel
-from sgdkit.problems.linear_constants import largest_gradient
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.linear.constants import largest_gradient
+from sgdkit.problems.linear.structure import is_linear
 from sgdkit.theory.setting import Bound, Setting
 from sgdkit.theory.steps import ROUNDING
 
@@ -40,8 +41,8 @@ def falling_steps(run: Setting, M: float | None = None) -> Bound:
 
 def high_probability(run: Setting) -> Bound:
     M = run.constant("lipschitz")
-    if isinstance(run.problem, LinearModel) and run.facts.given("lipschitz") is None:
-        M = float(largest_gradient(run.facts))  # type: ignore[arg-type]
+    if is_linear(run.problem) and run.setup.constants.given("lipschitz") is None:
+        M = float(largest_gradient(run.setup.constants))  # type: ignore[arg-type]
     run.assume(True, f"‖g‖ ≤ {M:.6g} always")
     value, formula = falling_steps(run, M)
     extra = run.diameter() * M * math.sqrt(2 * math.log(1 / run.delta) / run.K)
@@ -54,7 +55,8 @@ def polyak(run: Setting) -> Bound:
         isinstance(rule, schedules.Polyak) and rule.max_step == math.inf, "Polyak's step, uncapped"
     )
     run.assume(
-        run.facts.share == 0 and run.problem.penalty is None, "exact subgradients and no penalty"
+        run.setup.constants.share == 0 and run.problem.penalty is None,
+        "exact subgradients and no penalty",
     )
     run.returns("best")
     run.assume(True, f"an optimum of {float(rule.optimum):.6g}")
@@ -70,9 +72,15 @@ def _step_mu(run: Setting, shape: str, unit: object) -> float:
 
 def _ridge_from_zero(run: Setting, mu: float) -> bool:
     """Then no iterate's root mean square norm exceeds M/μ."""
-    penalty, x0 = run.problem.penalty, run.facts.x0
-    ridge = penalty is not None and penalty._smooth and mu <= run.curvatures()[1] * ROUNDING
-    uniform = run.facts.penalty_curvature() == run.facts.penalty_curvature(tree.max)
+    penalty, x0 = run.problem.penalty, run.setup.x0
+    ridge = (
+        penalty is not None
+        and Structure(penalty).is_quadratic
+        and mu <= run.curvatures()[1] * ROUNDING
+    )
+    uniform = run.setup.constants.penalty_curvature() == run.setup.constants.penalty_curvature(
+        tree.max
+    )
     return bool(ridge and uniform and tree.norm(x0) == 0)
 
 

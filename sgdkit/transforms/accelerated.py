@@ -8,10 +8,9 @@ import optax
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.penalties import Penalty
-from sgdkit.penalties.base import prox
+from sgdkit.penalties.base import check_pair, prox
 from sgdkit.sets import Set
-from sgdkit.transforms.base import Turn, find, from_rule
-from sgdkit.transforms.geometry import check_geometry
+from sgdkit.transforms.base import Inputs, find, from_rule
 
 
 class Behind(NamedTuple):
@@ -33,12 +32,17 @@ def fista(
     >>> print(sk.transforms.get_iterate(state))
     [0. 2.]
     """
-    check_geometry(penalty, constraint)
+    check_pair(penalty, constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        x = prox(penalty, constraint, tree.add_scaled(turn.x, -turn.rate, turn.updates), turn.rate)
-        k = turn.steps.to_float(turn.rate.dtype)
-        return tree.blend(x, turn.memory.iterate, -k / (k + 3)), Behind(x)
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        x = prox(
+            penalty,
+            constraint,
+            tree.add_scaled(inputs.x, -inputs.rate, inputs.updates),
+            inputs.rate,
+        )
+        k = inputs.steps.to_float(inputs.rate.dtype)
+        return tree.blend(x, inputs.memory.iterate, -k / (k + 3)), Behind(x)
 
     return from_rule("fista", learning_rate, rule, Behind)
 
@@ -56,13 +60,13 @@ def accelerated_sgd(
     >>> print(sk.transforms.get_iterate(state))
     [3.]
     """
-    check_geometry(penalty, constraint)
+    check_pair(penalty, constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        (y, (sums, lost)), k = turn.memory, turn.steps.to_float(turn.rate.dtype)
-        weight, following = turn.rate * (k + 2) / 2, turn.rate * (k + 3) / 2
-        pull = tree.map(jnp.multiply, turn.updates, -weight)
-        (point, total), lost = tree.add_compensated(sums, lost, (pull, weight))
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        (y, (sums, lost)), k = inputs.memory, inputs.steps.to_float(inputs.rate.dtype)
+        weight, following = inputs.rate * (k + 2) / 2, inputs.rate * (k + 3) / 2
+        change = tree.map(jnp.multiply, inputs.updates, -weight)
+        (point, total), lost = tree.add_compensated(sums, lost, (change, weight))
         v = prox(penalty, constraint, point, total)
         y = tree.blend(y, v, tree.ratio(weight, total))
         ahead = tree.blend(y, v, tree.ratio(following, total + following))

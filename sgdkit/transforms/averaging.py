@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgdkit.core import checks, devices, tree
+from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
-from sgdkit.core.mean import RunningMean
+from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
+from sgdkit.core.xla import devices
 from sgdkit.transforms.base import aligned, find, require
 
 

@@ -9,10 +9,11 @@ import optax
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import devices, tree
+from sgdkit.core import tree
 from sgdkit.core.count import Count
-from sgdkit.core.platforms import full_precision
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.platforms import full_precision
 
 
 class RuleState(NamedTuple):
@@ -26,7 +27,7 @@ class RuleState(NamedTuple):
         return Count(self.count_words[0], self.count_words[1])
 
 
-class Turn(NamedTuple):
+class Inputs(NamedTuple):
     """What a rule sees. `x` and `updates` are in working precision."""
 
     x: Tree
@@ -39,10 +40,10 @@ class Turn(NamedTuple):
 def from_rule(
     name: str,
     learning_rate: Any,
-    rule: Callable[[Turn], tuple[Tree, Any]],
+    rule: Callable[[Inputs], tuple[Tree, Any]],
     begin: Callable[[Tree], Any] = lambda x: (),
 ) -> optax.GradientTransformation:
-    rate = schedules._checked("learning_rate", learning_rate)
+    rate = schedules.as_step_size("learning_rate", learning_rate)
     if rate is None or isinstance(rate, schedules.Polyak):
         raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
 
@@ -52,14 +53,14 @@ def from_rule(
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
         x, steps = tree.widen(require(name, params)), state.steps
-        turn = Turn(
+        inputs = Inputs(
             x,
             aligned(updates, x),
-            schedules._evaluate(rate, steps, tree.dtype(x)),
+            schedules.step_at(rate, steps, tree.dtype(x)),
             steps,
             state.memory,
         )
-        new, memory = full_precision(rule)(turn) if tree.size(x) else (x, state.memory)
+        new, memory = full_precision(rule)(inputs) if tree.size(x) else (x, state.memory)
         steps = steps + 1
         return towards(params, new), RuleState(jnp.stack([steps.high, steps.low]), memory)
 

@@ -10,15 +10,7 @@ from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair
 from sgdkit.penalties.base import prox as joint_prox
 from sgdkit.sets import Set
-from sgdkit.transforms.base import Turn, aligned, from_rule, require, towards
-
-
-def check_geometry(penalty: Any, constraint: Any, diagonal: bool = False) -> None:
-    if penalty is not None:
-        checks.instance("penalty", penalty, Penalty, "sk.penalties.L1(0.1)")
-    if constraint is not None:
-        checks.instance("constraint", constraint, Set, "sk.sets.L2Ball(1.0)")
-    check_pair(penalty, constraint, diagonal)
+from sgdkit.transforms.base import Inputs, aligned, from_rule, require, towards
 
 
 def project(set: Set) -> optax.GradientTransformation:
@@ -57,11 +49,11 @@ def prox(
     [0. 1.]
     """
     checks.instance("penalty", penalty, Penalty, "sk.penalties.L1(0.1)")
-    check_geometry(penalty, constraint)
+    check_pair(penalty, constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
         return joint_prox(
-            penalty, constraint, tree.add_scaled(turn.x, 1.0, turn.updates), turn.rate
+            penalty, constraint, tree.add_scaled(inputs.x, 1.0, inputs.updates), inputs.rate
         ), ()
 
     return from_rule("prox", learning_rate, rule)

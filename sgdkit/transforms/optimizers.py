@@ -7,42 +7,43 @@ import optax
 
 from sgdkit import kernels, schedules
 from sgdkit.core import checks, tree
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
-from sgdkit.methods.variable_metric import VariableMetric
-from sgdkit.mirrors import Entropy, Euclidean, Mirror
+from sgdkit.methods.stochastic.variable_metric import VariableMetric, check_metric, metric_step
+from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet
 from sgdkit.penalties import Penalty
-from sgdkit.penalties.base import prox
-from sgdkit.problems.objective import Objective
+from sgdkit.penalties.base import check_pair, prox
+from sgdkit.problems.geometry import Geometry
 from sgdkit.sets import Set, Simplex
-from sgdkit.transforms.base import Turn, from_rule
-from sgdkit.transforms.geometry import check_geometry
+from sgdkit.sets.base import unbounded
+from sgdkit.transforms.base import Inputs, from_rule
 
 Transformation: TypeAlias = optax.GradientTransformation
 
 
-def _geometry(mirror: Mirror | None, constraint: Set | None) -> tuple[Mirror, Set | None]:
+def _on_set(mirror: Mirror | None, constraint: Set | None) -> MirrorOnSet:
     mirror = Euclidean() if mirror is None else mirror
     checks.instance("mirror", mirror, Mirror, "sk.mirrors.Entropy()")
-    check_geometry(None, constraint)
-    constraint = Simplex() if constraint is None and isinstance(mirror, Entropy) else constraint
-    return mirror._on(constraint), constraint
+    check_pair(None, constraint)
+    on_simplex = constraint is None and isinstance(mirror, Entropy)
+    return MirrorOnSet.of(mirror, Simplex() if on_simplex else constraint)
 
 
-def _dual_start(mirror: Mirror, constraint: Set | None, x: Tree) -> Tree:
-    mirror._check_start(x)
-    return mirror._enter(x, constraint)[1] if tree.size(x) else x
+def _dual_start(mirror: MirrorOnSet, x: Tree) -> Tree:
+    mirror.check_start(x)
+    return mirror.first_point(x)[1] if tree.size(x) else x
 
 
-def _mirror_move(mirror: Mirror, constraint: Set | None, turn: Turn, dual: Tree) -> tuple:
+def _mirror_move(mirror: MirrorOnSet, inputs: Inputs, dual: Tree) -> tuple:
     """Only the entropy keeps a dual point, since its weights can underflow."""
-    if isinstance(mirror, Entropy):
-        return kernels.mirror_step(mirror, constraint, dual, turn.rate, turn.updates)
-    dual = mirror.to_dual(turn.x)
-    return kernels.mirror_step(mirror, constraint, dual, turn.rate, turn.updates)[0], ()
+    keeps = is_a(mirror.map, Entropy)
+    dual = dual if keeps else mirror.map.to_dual(inputs.x)
+    x, dual = mirror.next_point(tree.add_scaled(dual, -inputs.rate, inputs.updates))
+    return x, dual if keeps else ()
 
 
-def _kept_dual(mirror: Mirror, constraint: Set | None, x: Tree) -> Tree:
-    return _dual_start(mirror, constraint, x) if isinstance(mirror, Entropy) else ()
+def _kept_dual(mirror: MirrorOnSet, x: Tree) -> Tree:
+    return _dual_start(mirror, x) if is_a(mirror.map, Entropy) else ()
 
 
 def mirror_descent(
@@ -58,12 +59,12 @@ def mirror_descent(
     >>> print(x + optimizer.update(jnp.array([0.5, 0.0]), optimizer.init(x), x)[0])
     [0.25 0.75]
     """
-    geometry = _geometry(mirror, constraint)
+    on_set = _on_set(mirror, constraint)
     return from_rule(
         "mirror_descent",
         learning_rate,
-        lambda turn: _mirror_move(*geometry, turn, turn.memory),
-        lambda x: _kept_dual(*geometry, x),
+        lambda inputs: _mirror_move(on_set, inputs, inputs.memory),
+        lambda x: _kept_dual(on_set, x),
     )
 
 
@@ -92,13 +93,13 @@ def adagrad(
     >>> print(optimizer.update(jnp.array([100.0, -0.25]), optimizer.init(x), x)[0])
     [-0.5  0.5]
     """
-    check_geometry(penalty, constraint, diagonal=True)
+    check_pair(penalty, constraint, diagonal=True)
     epsilon = checks.scalar("epsilon", epsilon, "finite and above 0")
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        squares = tree.map(lambda squares, g: squares + g * g, turn.memory, turn.updates)
-        steps = kernels.adagrad_steps(squares, turn.rate, epsilon, constraint)
-        moved = tree.map(lambda x, step, g: x - step * g, turn.x, steps, turn.updates)
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        squares = tree.map(lambda squares, g: squares + g * g, inputs.memory, inputs.updates)
+        steps = kernels.adagrad_steps(squares, inputs.rate, epsilon, constraint)
+        moved = tree.map(lambda x, step, g: x - step * g, inputs.x, steps, inputs.updates)
         return prox(penalty, constraint, moved, steps), squares
 
     return from_rule("adagrad", learning_rate, rule, tree.zeros)
@@ -114,17 +115,17 @@ def adagrad_norm(
     >>> print(optimizer.update(jnp.array([30.0, 40.0]), optimizer.init(x), x)[0])
     [-3. -4.]
     """
-    geometry = _geometry(mirror, constraint)
+    on_set = _on_set(mirror, constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        dual, total, lost = turn.memory
-        total = tree.add_compensated(total, lost, geometry[0].dual_norm(turn.updates) ** 2)
-        rate = tree.ratio(turn.rate, jnp.sqrt(total[0]), turn.rate)
-        x, dual = _mirror_move(*geometry, turn._replace(rate=rate), dual)
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        dual, total, lost = inputs.memory
+        total = tree.add_compensated(total, lost, on_set.map.dual_norm(inputs.updates) ** 2)
+        rate = tree.ratio(inputs.rate, jnp.sqrt(total[0]), inputs.rate)
+        x, dual = _mirror_move(on_set, inputs._replace(rate=rate), dual)
         return x, (dual, *total)
 
     def begin(x: Tree) -> Any:
-        return _kept_dual(*geometry, x), jnp.zeros((), tree.dtype(x)), jnp.zeros((), tree.dtype(x))
+        return _kept_dual(on_set, x), jnp.zeros((), tree.dtype(x)), jnp.zeros((), tree.dtype(x))
 
     return from_rule("adagrad_norm", learning_rate, rule, begin)
 
@@ -143,21 +144,19 @@ def dual_averaging(
     >>> print(optimizer.update(jnp.array([-3.0, 0.5]), optimizer.init(x), x)[0])
     [2. 0.]
     """
-    mirror, constraint = _geometry(mirror, constraint)
-    check_geometry(penalty, constraint)
-    kernels.check_dual_averaging(mirror, penalty, constraint)
+    on_set = _on_set(mirror, constraint)
+    check_pair(penalty, constraint)
+    kernels.check_dual_averaging(on_set.map, penalty, on_set.constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        origin, total, lost = turn.memory
-        total = tree.add_compensated(total, lost, turn.updates)
-        k = turn.steps.to_float(turn.rate.dtype) + 1
-        x = kernels.dual_averaging_point(
-            mirror, penalty, constraint, origin, total[0], turn.rate, k
-        )
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        origin, total, lost = inputs.memory
+        total = tree.add_compensated(total, lost, inputs.updates)
+        k = inputs.steps.to_float(inputs.rate.dtype) + 1
+        x = kernels.dual_averaging_point(on_set, penalty, origin, total[0], inputs.rate, k)
         return x, (origin, *total)
 
     def begin(x: Tree) -> Any:
-        return _dual_start(mirror, constraint, x), tree.zeros(x), tree.zeros(x)
+        return _dual_start(on_set, x), tree.zeros(x), tree.zeros(x)
 
     return from_rule("dual_averaging", learning_rate, rule, begin)
 
@@ -172,10 +171,10 @@ def frank_wolfe(learning_rate: Any, constraint: Set) -> Transformation:
     """
     checks.instance("constraint", constraint, Set, "sk.sets.L1Ball(1.0)")
     if not constraint.bounded:
-        raise constraint._unbounded()
+        raise unbounded(constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        return kernels.frank_wolfe_step(constraint, turn.x, turn.rate, turn.updates), ()
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        return kernels.frank_wolfe_step(constraint, inputs.x, inputs.rate, inputs.updates), ()
 
     rate = schedules.InverseTime(1.0, 0.5) if learning_rate is None else learning_rate
     return from_rule("frank_wolfe", rate, rule)
@@ -192,13 +191,15 @@ def variable_metric(
     [-0.5  -0.25]
     """
     method = VariableMetric(metric=metric)
-    geometry = Objective(jnp.sum, penalty=penalty, constraint=constraint)
+    check_pair(penalty, constraint)
 
-    def rule(turn: Turn) -> tuple[Tree, Any]:
-        return method._move(geometry, turn.x, turn.rate, turn.updates), ()
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        return metric_step(
+            method, Geometry(penalty, constraint), inputs.x, inputs.rate, inputs.updates
+        ), ()
 
     def begin(x: Tree) -> Any:
-        method._check(geometry, x)
+        check_metric(method, x)
         return ()
 
     return from_rule("variable_metric", learning_rate, rule, begin)

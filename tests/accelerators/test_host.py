@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse
 
 import sgdkit as sk
-from sgdkit.core import platforms
+from sgdkit.core.xla import platforms
 from sgdkit.estimators import LinearClassifier
-from sgdkit.run import batched, rounds
+from sgdkit.run.host import rounds
+from sgdkit.run.sweeps import batched
 from tests.accelerators.imitation import branches_of, counting_waits
 from tests.catalogue import METHODS
 from tests.helpers import close, same, toy

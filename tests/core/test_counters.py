@@ -5,9 +5,10 @@ import pytest
 import scipy.stats
 
 import sgdkit as sk
-from sgdkit.core import compat, random
+from sgdkit.core import random
 from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.count import Count
+from sgdkit.core.xla import compat
 from tests.helpers import batches, close, toy
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import sgdkit as sk
-from sgdkit.core import compat, one_kernel
+from sgdkit.core.xla import compat, one_kernel
 from sgdkit.run import request
 from tests.catalogue import METHODS
 from tests.helpers import close, toy

@@ -2,6 +2,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import sgdkit as sk
@@ -23,7 +24,7 @@ def test_the_list_is_complete():
     methods = {
         kind.__name__ for kind in kinds if isinstance(kind, type) and issubclass(kind, sk.Method)
     }
-    assert methods - {"Method"} == set(METHODS)
+    assert methods - {"Method", "Stochastic"} == set(METHODS)
 
 
 @every_method
@@ -102,3 +103,10 @@ def test_float32_stays_float32_with_x64_on(name, x64):
     result = jax.eval_shape(lambda: sk.solve(problem, method, steps=3))
     floats = {leaf.dtype for leaf in jax.tree.leaves((result.x, result.gap, result.state))}
     assert jnp.dtype("float64") not in floats
+
+
+@every_method
+@pytest.mark.slow
+def test_the_public_check_passes(name):
+    problem, method, *_ = case(name)
+    sk.testing.check_method(method, problem, np.arange(1, 6, dtype=np.float32) / 4)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
+from sgdkit.sets.base import SetTraits
 from tests.catalogue import PENALTIES, SETS, SHAPE
 from tests.helpers import close, minimize
 
@@ -16,7 +17,7 @@ PAIRS = [
     for name, (penalty, _) in PENALTIES.items()
     for set_name, (subject, _) in SETS.items()
     if name in ("elastic", "group rows", "linf", "nuclear", "total variation")
-    and penalty._joins(subject)
+    and penalty.joins(subject)
 ] + [("l2", "affine"), ("l2", "polyhedron"), ("l1 weighted", "simplex"), ("separable", "box")]
 
 
@@ -29,7 +30,7 @@ def by_cvxpy(cost, x, step, constraints=lambda u: []):
 @every_penalty
 def test_value_and_prox_agree_with_cvxpy_and_are_optimal(name):
     penalty, cost = PENALTIES[name]
-    step = STEPS if penalty._separable else 0.8
+    step = STEPS if penalty.separable else 0.8
 
     def prox_and_value(x):
         u = penalty.prox(x, step)
@@ -47,7 +48,7 @@ def test_value_and_prox_agree_with_cvxpy_and_are_optimal(name):
 @pytest.mark.parametrize(("name", "set_name"), PAIRS)
 def test_joint_prox_agrees_with_cvxpy(name, set_name):
     (penalty, cost), (subject, constraints) = PENALTIES[name], SETS[set_name]
-    step = STEPS if penalty._separable and subject._takes_metric else 0.8
+    step = STEPS if penalty.separable and SetTraits.of(subject).takes_metric else 0.8
     u = jax.jit(jax.vmap(lambda x: penalty.prox(x, step, subject)))(X[:3])
     close(u, np.stack([by_cvxpy(cost, x, step, constraints) for x in X[:3]]), 2e-4)
 
@@ -75,3 +76,9 @@ def test_a_pair_with_no_exact_prox_is_refused():
         sk.Objective(jnp.sum, penalty=sk.penalties.L1(1.0), constraint=SETS["affine"][0])
     with pytest.raises(ValueError, match="not separable"):
         sk.penalties.Linf(1.0).prox(X[0], STEPS)
+
+
+@every_penalty
+@pytest.mark.slow
+def test_the_public_check_passes(name):
+    sk.testing.check_penalty(PENALTIES[name][0], X[0])

@@ -105,7 +105,7 @@ def test_the_five_kinds_agree_on_one_problem():
     ):
         mean = jax.jit(lambda p: p.grad(x, p.sample(jax.random.key(0), 200_000)))(problem)
         close(mean, exact, 0.02)
-        if problem._finite:
+        if problem.has_exact_gradient:
             close(jax.jit(lambda p: p.grad(x))(problem), exact)
 
 

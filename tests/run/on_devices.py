@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 import sgdkit as sk
-from sgdkit.run import batched, loop
+from sgdkit.run.loop import driver
+from sgdkit.run.sweeps import batched
 
 rng = np.random.default_rng(0)
 A, WEIGHTS = rng.normal(size=(103, 5)).astype(np.float32), np.linspace(0.1, 3, 103)
@@ -70,7 +71,7 @@ def rows(mesh, own):
         )
     )
     solution, text = compiled_text(
-        loop, "compiled_advance", lambda: sk.solve(sharded, sk.SVRG(batch_size=6), tol=1e-5)
+        driver, "compiled_advance", lambda: sk.solve(sharded, sk.SVRG(batch_size=6), tol=1e-5)
     )
     assert "all-reduce" in text
     assert "all-gather" not in text

@@ -9,7 +9,7 @@ from sklearn.linear_model import lasso_path
 import sgdkit as sk
 from sgdkit.methods import choice
 from tests.helpers import close, no_compilation, optimum, real, toy
-from tests.test_losses import LOSSES
+from tests.losses.test_every_loss import LOSSES
 
 L, P, S = sk.losses, sk.penalties, sk.sets
 GEOMETRIES = [
@@ -158,7 +158,7 @@ def test_a_point_outside_the_set_gets_no_certificate():
 
 def test_a_first_choice_that_stops_short_is_followed_by_a_surer_one(monkeypatch, tmp_path):
     monkeypatch.setattr(choice, "_hessian_is_cheap", lambda problem, size, passes: passes > 8)
-    monkeypatch.setattr(sk.SDCA, "_budget", lambda *_: 100)
+    monkeypatch.setattr(sk.SDCA, "cost", lambda *_: sk.Cost(1e3, 1e3, 80, 100))
     problem = sk.LinearModel(*toy(), L.Hinge(), penalty=P.SquaredL2(1e-3))
     for _ in range(2):  # The second call resumes both.
         solution = sk.solve(problem, checkpoint=tmp_path)

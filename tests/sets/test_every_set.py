@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import sgdkit as sk
+from sgdkit.sets.base import SetTraits
 from tests.catalogue import SETS, SHAPE
 from tests.helpers import close, minimize
 
@@ -31,10 +33,16 @@ def test_projection_agrees_with_cvxpy_and_is_optimal(name, weighted):
         close(nearest[i], u.value, 2e-4)
     assert jax.jit(jax.vmap(subject.contains))(nearest).all()
     # No other point of the set makes an acute angle with x at its projection.
-    pull, others = (h * (x - nearest))[:, None], nearest[None] - nearest[:, None]
+    normal, others = (h * (x - nearest))[:, None], nearest[None] - nearest[:, None]
     size = np.abs(h * x).sum((1, 2))[:, None] + 1
-    reach = np.abs(others).sum((2, 3)) + size
-    assert ((pull * others).sum((2, 3)) <= 1e-5 * size * reach).all()
+    extent = np.abs(others).sum((2, 3)) + size
+    assert ((normal * others).sum((2, 3)) <= 1e-5 * size * extent).all()
+
+
+@every_set
+@pytest.mark.slow
+def test_the_public_check_passes(name):
+    sk.testing.check_set(SETS[name][0], np.zeros(SHAPE, np.float32))
 
 
 @every_set
@@ -80,7 +88,9 @@ def test_hard_inputs(name, dtype):
                     nearest, inside = once(jnp.asarray(point, dtype))
                 assert nearest.dtype == dtype
                 # An iterative projection may fail on a point far away, but then says so.
-                assert inside or (subject._iterative and np.isnan(np.float64(nearest)).all()), size
+                assert inside or (
+                    SetTraits.of(subject).iterative and np.isnan(np.float64(nearest)).all()
+                ), size
         nearest, inside = once(jnp.asarray(x[0], dtype).at[1, 1].set(jnp.nan))
         assert np.isnan(np.float64(nearest)).any()
         assert not inside

@@ -1,0 +1,45 @@
+"""The modules of the first release that have moved, under the names that its pickles hold."""
+
+import functools
+import importlib
+import sys
+import types
+from typing import Any
+
+# Each old folder, with the new homes of its modules that define a class.
+_HOMES = {
+    "core": {"core.numerics": "halpern mean"},
+    "methods": {
+        "methods.stochastic": "accelerated_sgd adagrad adagrad_norm dual_averaging mirror_descent "
+        "optax_method sgd variable_metric",
+        "methods.variance_reduced": "saga svrg",
+        "methods.full_gradient": "bundle fista frank_wolfe gradient_descent newton",
+        "methods.linear": "interior_point lbfgs primal_dual sdca working_set",
+    },
+    "methods.lazy": {"methods.sparse": "scaled stamped"},
+    "problems": {"data": "dense sparse", "problems.bounds": "constants"},
+    "run": {"run.loop": "outputs stopping"},
+}
+_RENAMED = {
+    "problems.linear": "problems.linear.model",
+    "run.loop": "run.loop.driver",
+    "run.sweep_result": "run.sweeps.result",
+}
+
+
+def _find(home: str, name: str) -> Any:
+    if not name.lstrip("_")[:1].isupper():
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"sgdkit.{home}"), name)
+
+
+def keep_old_names() -> None:
+    homes = {
+        f"{folder}.{module}": f"{home}.{module}"
+        for folder, families in _HOMES.items()
+        for home, modules in families.items()
+        for module in modules.split()
+    }
+    for old, home in (homes | _RENAMED).items():
+        module = sys.modules.setdefault(f"sgdkit.{old}", types.ModuleType(f"sgdkit.{old}"))
+        vars(module)["__getattr__"] = functools.partial(_find, home)

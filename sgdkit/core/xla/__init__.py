@@ -1,0 +1,1 @@
+"""Platforms, devices, control flow under `vmap`, and the differences between JAX's releases."""

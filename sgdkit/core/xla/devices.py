@@ -1,0 +1,143 @@
+"""Moving arrays to and from a mesh of devices, which may span processes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import under_jit
+from sgdkit.core.xla.platforms import P, T
+
+AXIS = "sgdkit"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+def line_of(mesh: Mesh) -> Mesh:
+    """The mesh's devices, along one axis and in the order of their processes."""
+    checks.instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
+    return Mesh(np.array(sorted(mesh.devices.flat, key=lambda d: d.process_index)), (AXIS,))
+
+
+def outside_user_mesh(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn` with any `jax.set_mesh` suspended, since sgdkit spreads work over a mesh of its own."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.sharding.get_abstract_mesh().empty or under_jit():
+            return fn(*args, **kwargs)
+        with jax.set_mesh(None):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def on_own_mesh(method: Callable[P, T]) -> Callable[P, T]:
+    """`outside_user_mesh` for a problem's method, if the problem's rows are spread."""
+
+    @functools.wraps(method)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not any(isinstance(field, Mesh) for field in vars(args[0]).values()):
+            return method(*args, **kwargs)
+        return outside_user_mesh(lambda: method(*without_layout(args), **kwargs))()
+
+    return wrapped
+
+
+def without_layout(arrays: Tree) -> Tree:
+    """The arrays, with no trace in their types of a mesh of the user's that has explicit axes."""
+
+    def convert(leaf: Any) -> Any:
+        sharding = None if tree.is_traced(leaf) else getattr(leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or not sharding.mesh.explicit_axes:
+            return leaf
+        if sharding.is_fully_replicated:
+            return jax.device_put(np.asarray(leaf))
+        mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+        return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
+
+    return jax.tree.map(convert, arrays)
+
+
+def spans_processes(mesh: Mesh | None) -> bool:
+    return mesh is not None and mesh.is_multi_process
+
+
+def on_each(fn: Callable, mesh: Mesh, inputs: Any, outputs: Any) -> Callable:
+    """`shard_map`, where each device's loops may run for as long as they need."""
+    return jax.shard_map(fn, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def place(arrays: Tree, mesh: Mesh, spec: PartitionSpec) -> Tree:
+    """Arrays of which every process has the whole, on the mesh."""
+
+    def put(leaf: Any) -> Any:
+        leaf = np.asarray(leaf, jax.dtypes.result_type(leaf))
+        return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, spec), leaf.__getitem__)
+
+    return jax.tree.map(put, arrays)
+
+
+def fetch(arrays: Tree) -> Tree:
+    """Whole NumPy arrays. Where one is spread over processes, all of them must call this."""
+
+    def get(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            from jax.experimental import multihost_utils
+
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(get, arrays)
+
+
+def from_each_process(numbers: Any, mesh: Mesh | None) -> np.ndarray:
+    """Every process's float64 numbers, stacked."""
+    numbers = np.ascontiguousarray(np.atleast_1d(numbers), np.float64)
+    if not spans_processes(mesh):
+        return numbers[None]
+    from jax.experimental import multihost_utils
+
+    # As 32-bit integers, since x64 may be off.
+    return np.ascontiguousarray(multihost_utils.process_allgather(numbers.view(np.uint32))).view(
+        np.float64
+    )
+
+
+def copy_in(array: Any) -> jax.Array:
+    """`jnp.asarray`, with one copy in place of two: the CPU backend adopts an aligned buffer."""
+    plain = isinstance(array, np.ndarray) and array.dtype.kind in "biuf"
+    if not plain or array.nbytes < 2**20 or platforms.platform_of() != "cpu" or under_jit():
+        return jnp.asarray(array)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+    room = np.empty(array.size * dtype.itemsize + 64, np.uint8)
+    aligned = np.ndarray(array.shape, dtype, room, -room.ctypes.data % 64)
+    aligned[...] = array
+    return jax.device_put(aligned)
+
+
+def own_buffers(state: Tree) -> Tree:
+    """A copy whose arrays share no memory with each other or the user's, so it can be donated."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), state)
+
+
+def keeping_layout(fn: Callable, x: Tree, *rest: Tree) -> Tree:
+    """`fn(x, *rest)`, sharded like `x`, with XLA left to shard what comes between.
+
+    On explicitly sharded arrays JAX refuses operations, such as an SVD, that have no rule for it.
+    """
+    layout = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, x)
+    split = [sharding for sharding in jax.tree.leaves(layout) if any(sharding.spec)]
+    if not split:
+        return fn(x, *rest)
+    specs = jax.tree.map(lambda sharding: sharding.spec, layout)
+    with jax.sharding.use_abstract_mesh(split[0].mesh):
+        return jax.jit(jax.sharding.auto_axes(fn, out_sharding=specs))(x, *rest)

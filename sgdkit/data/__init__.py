@@ -1,0 +1,1 @@
+"""Design matrices, and the conversion and checking of the user's data."""

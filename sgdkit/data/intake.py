@@ -1,0 +1,182 @@
+"""Taking in the user's data: conversion, checks, and the encoding of labels."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.losses import Loss, Poisson
+
+
+def as_arrays(data: Tree) -> Tree:
+    """Data frames and their columns as NumPy arrays."""
+    return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, data)
+
+
+def on_device(data: Tree) -> Tree:
+    """Copy NumPy arrays to the device once, and not at every call."""
+    return jax.tree.map(
+        lambda leaf: devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf,
+        as_arrays(data),
+    )
+
+
+def numeric(name: str, array: Any, dtype: Any = None) -> Any:
+    """A float array, on the host unless it was on a device. Half precision is widened."""
+    if not isinstance(array, jax.Array):
+        try:
+            if hasattr(array, "to_numpy") and array.to_numpy().dtype == object:
+                array = array.to_numpy(dtype=float, na_value=np.nan)
+            array = np.asarray(array)
+            array = array.astype(float) if array.dtype.kind in "OUS" else array
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
+    with np.errstate(over="ignore"):
+        dtype = float_type(array.dtype) if dtype is None else dtype
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def float_type(dtype: Any) -> np.dtype:
+    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits <= 32
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+
+
+def column(name: str, values: Any, n: int) -> Any:
+    """One entry for each of `n` rows."""
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name} must have one entry for each row, but its shape is {values.shape}. "
+            "For one-hot labels, pass their argmax."
+        )
+    if len(values) != n:
+        raise ValueError(
+            f"{name} has {len(values)} entries for {n} rows of data: row {min(n, len(values))} "
+            "is the first without a partner."
+        )
+    return values
+
+
+def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
+    """The weights, scaled to a mean of 1, and the mean that they had."""
+    if weights is None:
+        return None, None
+    weights = numeric("weights", column("weights", weights, n), dtype)
+    if tree.is_traced(weights):
+        return jnp.where(weights < 0, jnp.nan, weights) / weights.mean(), weights.mean()
+    checks.finite_rows("weights", weights)
+    exact = np.asarray(weights, float)
+    if (exact < 0).any():
+        row = np.argmax(exact < 0)
+        raise ValueError(f"weights has {exact[row]} in row {row}; weights must be at least 0.")
+    if not exact.any():
+        raise ValueError("weights are all zero. Give at least one row a positive weight.")
+    return (exact / exact.mean()).astype(weights.dtype), weights.dtype.type(exact.mean())
+
+
+def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Any, tuple | None]:
+    """Targets as the loss takes them, and the classes that labels stand for."""
+    b = column("b", b, n)
+    if loss.task == "regression":
+        b = numeric("b", b, dtype)
+        checks.finite_rows("b", b)
+        if isinstance(loss, Poisson) and not tree.is_traced(b) and (np.asarray(b) < 0).any():
+            row = np.argmax(np.asarray(b) < 0)
+            raise ValueError(f"b has {b[row]} in row {row}; Poisson counts must be at least 0.")
+        return b, None
+    if classes is not None:
+        classes = range(classes) if isinstance(classes, int) else classes
+        classes = tuple(np.unique(np.asarray(classes)).tolist())
+    if tree.is_traced(b):
+        return _traced_labels(b, loss, dtype, classes), classes
+    codes, classes = _encode(np.asarray(b), loss, classes)
+    encoded = (2 * codes - 1).astype(dtype) if loss.task == "binary" else codes.astype(np.int32)
+    return encoded, classes
+
+
+def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarray, tuple]:
+    checks.finite_rows("b", b)
+    if b.dtype == object:
+        for row, label in enumerate(b):
+            if not isinstance(label, str | bool | int | np.generic) and not (
+                isinstance(label, float) and np.isfinite(label)
+            ):
+                checks.refuse_row("b", row, label)
+    if classes is None and b.dtype.kind in "biuf":  # Two numeric classes need no sort.
+        low, high = b.min(), b.max()
+        if low < high and ((positive := b == high) | (b == low)).all():
+            return positive.astype(np.int8), (low.item(), high.item())
+    known = np.unique(b) if classes is None else np.asarray(classes)
+    codes = np.minimum(np.searchsorted(known, b), len(known) - 1)
+    if (known[codes] != b).any():
+        row = int(np.argmax(known[codes] != b))
+        raise ValueError(f"b has {b[row]} in row {row}, which is not one of classes={classes}.")
+    if len(known) < 2:
+        raise ValueError(
+            f"b has only one class, {known[0]}, from row 0 on, and {loss} needs two. "
+            "If that is intended, name all the classes with classes=."
+        )
+    if len(known) > 2 and loss.task == "binary":
+        firsts = np.sort(np.unique(codes, return_index=True)[1])
+        where = f" (a third, {b[firsts[2]]}, in row {firsts[2]})" if len(firsts) > 2 else ""
+        raise ValueError(
+            f"b has {len(known)} classes{where}, but {loss} takes two. "
+            "Use sk.losses.Softmax() or sk.losses.MulticlassHinge()."
+        )
+    return codes, tuple(known.tolist())
+
+
+def _traced_labels(b: Array, loss: Loss, dtype: Any, classes: tuple | None) -> Array:
+    """Traced labels cannot be refused, so one that is no class makes the objective NaN."""
+    if loss.task == "multiclass":
+        if classes is None:
+            raise ValueError(
+                "b is traced, so the number of classes cannot be read from it. "
+                "Pass classes=k for labels 0 to k − 1, or classes=(the labels)."
+            )
+        matches = b[:, None] == jnp.asarray(classes, b.dtype)[None, :]
+        return jnp.where(matches.any(1), matches.argmax(1), -1).astype(jnp.int32)
+    b = b.astype(dtype)
+    low, high = (b.min(), b.max()) if classes is None else classes
+    positive = jnp.where(low == high, b > 0, b == high)
+    return jnp.where((b == low) | (b == high), jnp.where(positive, 1, -jnp.ones_like(b)), jnp.nan)
+
+
+def checked_rows(name: str, data: Tree) -> Tree:
+    """A pytree of finite arrays with the same, positive, number of rows."""
+    if type(data) is list and tree.is_number_list(data):
+        data = np.asarray(data)
+    data = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if type(leaf) is list else leaf,
+        data,
+        is_leaf=lambda node: type(node) is list and tree.is_number_list(node),
+    )
+    data = jax.tree.map(_in_working_dtype, as_arrays(data))
+    leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
+    for label, leaf in leaves or [(name, None)]:
+        if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:
+            raise ValueError(f"{label} has no rows. Give arrays with one row for each example.")
+        if len(leaf) != len(leaves[0][1]):
+            raise ValueError(
+                f"{label} has {len(leaf)} rows, but {leaves[0][0]} has {len(leaves[0][1])}: row "
+                f"{min(len(leaf), len(leaves[0][1]))} is the first without a partner."
+            )
+        checks.finite_rows(label, leaf)
+    return data
+
+
+def _in_working_dtype(leaf: Any) -> Any:
+    """So that the checks see what the device will: 1e39 is infinite in float32."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    with np.errstate(over="ignore"):
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)

@@ -1,0 +1,1 @@
+"""Methods on exact gradients, and their line searches."""

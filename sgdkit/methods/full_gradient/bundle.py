@@ -1,0 +1,168 @@
+"""The proximal bundle method, for a function with kinks."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import assign, static
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla.control import anywhere
+from sgdkit.methods.base import Cost, Method, Plan, usable
+from sgdkit.methods.state import Setup, State
+from sgdkit.problems.base import Problem, evaluate
+from sgdkit.problems.bounds.certificates import Cut
+from sgdkit.problems.costs import gradient_cost
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.quadratic import solve_positive
+
+
+class Cuts(NamedTuple):
+    slopes: Array
+    errors: Array  # how far each plane lies below the loss at x
+    shares: Array
+    loss: Array
+    rate: Array
+    nan_trials: Array  # trials in a row with no gradient, from the first that x moved to
+
+
+class Bundle(Method):
+    """u = argmin over the set of max(the last `size` cutting planes) + r(u) + ‖u − x‖²/(2α).
+
+    x moves to u if the objective falls by a share of what the planes predict; either way u adds a
+    plane. The planes' best mixture is a certificate, also at a kink, where one subgradient proves
+    little. `step_size` is the first α, which then adapts. It suits up to some hundreds of
+    parameters. Lemaréchal (1978); Kiwiel (1990).
+
+    >>> problem = sk.Objective(lambda x: 1 + jnp.abs(x - 0.25).sum(), constraint=sk.sets.Box(0, 1))
+    >>> solution = sk.solve(problem, sk.Bundle(), x0=jnp.array([0.0, 1.0]))
+    >>> print(solution.x.round(3), solution.status)
+    [0.25 0.25] Status.CONVERGED
+    """
+
+    size: int = static(default=32, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, size=checks.integer("size", self.size, 2))
+
+    def start(self, setup: Setup, state: State) -> State:
+        loss, g = evaluate(setup.problem, state.x, None)
+        slopes = jnp.tile(tree.ravel(state.x, g), (self.size, 1))
+        zeros = jnp.zeros(self.size, setup.dtype)
+        cuts = Cuts(slopes, zeros, zeros.at[0].set(1), loss, self.rate(state), jnp.int32(0))
+        return state.replace(memory=cuts)
+
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        (slopes, errors, shares, loss, rate, nan_trials), x = state.memory, tree.ravel(state.x)
+
+        def point(slope: Array) -> Array:
+            return tree.ravel(
+                problem.prox(tree.unravel(x - rate * slope, tree.widen(state.x)), rate)
+            )
+
+        shares = _best_mixture(lambda slope: point(slope) - x, slopes, errors, shares, rate)
+        slope, error = shares @ slopes, shares @ errors
+        trial = tree.unravel(point(slope), state.x)
+        move, (new_loss, g) = tree.ravel(trial) - x, evaluate(problem, trial, None)
+        saved = Geometry.of(problem).penalty_value(state.x) - Geometry.of(problem).penalty_value(
+            trial
+        )
+        predicted, gained = error - slope @ move + saved, loss - new_loss + saved
+        serious, g = (gained >= 0.1 * predicted) & (gained >= 0), tree.ravel(state.x, g)
+
+        # The two least used planes make way for the mixture and for the new one.
+        first, second = lax.top_k(-shares + 1e-9 * tree.ratio(errors, errors.max()), 2)[1]
+        pair = shares[first] + shares[second]
+        mix = jnp.where(pair > 0, tree.ratio(shares[second], pair), 1)
+        merged = [rows[first] + mix * (rows[second] - rows[first]) for rows in (slopes, errors)]
+        fresh = loss - new_loss + g @ move
+        fresh += 2 * tree.eps(x) * (jnp.abs(new_loss - loss) + jnp.abs(g) @ jnp.abs(move))
+        finite = jnp.isfinite(fresh)
+        slopes = slopes.at[second].set(merged[0]).at[first].set(jnp.where(finite, g, slope))
+        errors = errors.at[second].set(merged[1]).at[first].set(jnp.where(finite, fresh, error))
+        shares = shares.at[second].set(pair).at[first].set(0)
+        shift = slopes @ move - 2 * tree.eps(x) * (jnp.abs(slopes) @ jnp.abs(move))
+        errors = jnp.maximum(jnp.where(serious, errors + (new_loss - loss) - shift, errors), 0)
+
+        # A model that is flat near x proves little far from it, so there the step grows too.
+        flat = predicted <= 64 * tree.eps(x) * jnp.abs(loss)
+        longer = (serious & (gained >= 0.5 * predicted)) | flat
+        factor = jnp.where(longer, 2.0, jnp.where(serious | (fresh <= 10 * predicted), 1.0, 0.7))
+        limit = 1e3 * tree.ratio(
+            jnp.abs(x).max() + jnp.abs(move).max(), jnp.abs(slopes).max(), rate
+        )
+        rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
+        # Autodiff can give NaN exactly at a kink, so only several in a row end the run.
+        nan_trials = jnp.where(jnp.isnan(g).any() & (serious | (nan_trials > 0)), nan_trials + 1, 0)
+        x = tree.where(serious, trial, state.x)
+        x = tree.map(lambda leaf: jnp.where(nan_trials >= 4, jnp.nan, leaf), x)
+        memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate, nan_trials)
+        return state.replace(x=x, memory=memory, step_size=rate)
+
+    def dual(self, problem: Problem, state: State) -> Cut:
+        cuts = state.memory
+        slope = jnp.matmul(cuts.shares, cuts.slopes, precision=tree.HIGHEST)
+        return Cut(
+            tree.unravel(slope, tree.widen(state.x)),
+            cuts.loss - tree.vdot(cuts.shares, cuts.errors),
+        )
+
+    def default_step(self, setup: Setup) -> Plan:
+        return Plan(
+            usable(
+                setup.constants.distance_for_step() / tree.norm(setup.problem.grad(setup.x0)) / 4
+            ),
+            "last",
+        )
+
+    def cost(self, problem: Problem, x: Tree) -> Cost:
+        usual = super().cost(problem, x)
+        return usual._replace(
+            operations=gradient_cost(problem, x, "full")
+            + 10.0 * self.size**2 * (self.size + tree.size(x)),
+            check_every=8,
+            max_steps=5000,
+            longest_block=1,
+        )
+
+
+def _best_mixture(move: Any, slopes: Array, errors: Array, shares: Array, rate: Array) -> Array:
+    """The mixture of cutting planes that solves a bundle step's dual, by an interior-point method.
+
+    `move(slope)` is the prox step that a mixed slope leads to. The planes' heights there are the
+    dual's gradient.
+    """
+    count, eps = len(shares), tree.eps(shares)
+    identity = jnp.eye(count, dtype=shares.dtype)
+
+    def depths(p: Array) -> Array:
+        return errors - slopes @ move(p @ slopes)
+
+    def shortfall(p: Array, below: Array) -> Array:
+        return p @ below - below.min()
+
+    def iterate(carry: tuple) -> tuple:
+        p, s, best, least, going, index = carry
+        below, hessian_product = jax.linearize(depths, p)
+        H = jax.vmap(hessian_product, 1, 1)(identity)
+        aim = 0.15 * (p @ s) / count
+        system = H + jnp.diag(s / p + 4 * eps * jnp.abs(jnp.diag(H)))
+        rhs = jnp.stack([aim / p - (below - below.min()), jnp.ones_like(p)], 1)
+        free, lift = solve_positive((system + system.T) / 2, rhs).T
+        dp = free - lift * (free.sum() / lift.sum())
+        ds = aim / p - s - s / p * dp
+        length = 1 / jnp.maximum(jnp.maximum(-dp / p, -ds / s).max() / 0.99, 1)
+        better = going & (shortfall(p, below) < least)
+        best, least = jnp.where(better, p, best), jnp.where(better, shortfall(p, below), least)
+        going &= (shortfall(p, below) > 1e-3 * jnp.abs(p @ below)) & jnp.isfinite(dp).all()
+        p = p + length * dp
+        return p / p.sum(), s + length * ds, best, least, going, index + 1
+
+    p = (shares + 1 / count) / 2
+    below = depths(p)
+    slack = below - below.min() + shortfall(p, below) + eps * rate * jnp.square(slopes).sum(1).min()
+    start = p, slack, shares, shortfall(shares, depths(shares)), jnp.bool(True), 0
+    return lax.while_loop(lambda c: anywhere(c[4]) & (c[5] < 40), iterate, start)[2]

@@ -1,0 +1,36 @@
+"""Gradient descent: plain, projected and proximal."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from sgdkit.core import tree
+from sgdkit.methods.full_gradient.line_search import Smooth, prox_step
+from sgdkit.methods.state import Setup, State
+from sgdkit.problems.base import Problem
+
+
+class GradientDescent(Smooth):
+    """x ← P(x − α∇f(x)), where P is the prox of the penalty and the set.
+
+    Args:
+        step_size: By default 1/L. With backtracking, the first step to try.
+        backtracking: Halve the step until the loss falls enough, and let it grow again. By
+            default it is on when there is no `step_size` and L is not known.
+
+    >>> problem = sk.Objective(lambda x: jnp.sum((x - 3) ** 2), constraint=sk.sets.Box(0, 1))
+    >>> print(sk.solve(problem, sk.GradientDescent(), x0=jnp.zeros(2)).x)
+    [1. 1.]
+    """
+
+    _takes_polyak = True
+
+    def start(self, setup: Setup, state: State) -> State:
+        return state.replace(memory=(self._first_trial(setup, state),))
+
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        x, rate = prox_step(self, problem, state, state.x)
+        # At a fixed point every step is accepted, so there it must not grow.
+        moved = tree.max(jnp.abs, tree.sub(x, state.x)) > 8 * tree.eps(x) * tree.max(jnp.abs, x)
+        trial = None if state.memory[0] is None else jnp.where(moved, 1.25 * rate, rate)
+        return state.replace(x=x, memory=(trial,), step_size=rate)

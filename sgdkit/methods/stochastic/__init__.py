@@ -1,0 +1,1 @@
+"""Methods that take one noisy gradient a step."""

@@ -1,0 +1,167 @@
+"""Any optax optimiser as a method."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from sgdkit import schedules
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, assign, brief, checked_replace, static, sweepable
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Stochastic
+from sgdkit.methods.state import Setup, State
+from sgdkit.problems.base import Problem, evaluate, loss_of
+from sgdkit.problems.geometry import Geometry
+
+
+class Optax(Stochastic):
+    """x ← P(x + update), with the update of an optax optimiser and the Euclidean projection P.
+
+    A penalty's subgradient is added to the gradient, since an optimiser's step length is not
+    known. An optimiser that scales coordinates, such as Adam, need not reach the optimum on the
+    boundary of a set other than a box; `sk.AdaGrad` projects in its own metric and does.
+
+    Args:
+        optimizer: A factory such as `optax.adam`, or a finished transformation.
+        batch_size: As for `sk.SGD`.
+        **hyperparameters: The factory's arguments. Its numbers can be swept by name.
+
+    >>> import optax
+    >>> problem = sk.Objective(lambda x: jnp.sum(x**2))
+    >>> method = sk.Optax(optax.sgd, learning_rate=0.25)
+    >>> print(sk.solve(problem, method, x0=jnp.ones(2), steps=1).x)
+    [0.5 0.5]
+    """
+
+    optimizer: Any = static(default=None)
+    hyperparameters: Any = None
+    _fixed: tuple = static(default=())
+
+    def __init__(
+        self,
+        optimizer: Any,
+        batch_size: int | str = 1,
+        *,
+        reshuffle: bool = False,
+        **hyperparameters: Any,
+    ) -> None:
+        if isinstance(optimizer, optax.GradientTransformation):
+            if hyperparameters:
+                raise TypeError(
+                    f"optimizer is already built, so it cannot take {', '.join(hyperparameters)}. "
+                    "Pass the factory itself, as in sk.Optax(optax.adam, learning_rate=1e-3)."
+                )
+        else:
+            checks.function("optimizer", optimizer, "such as optax.adam")
+            try:
+                inspect.signature(optimizer).bind_partial(**hyperparameters)
+            except TypeError as error:
+                raise TypeError(f"optimizer {brief(optimizer)} {error}.") from error
+        numbers = {k: v for k, v in hyperparameters.items() if _is_number(optimizer, k, v)}
+        fixed = tuple((k, _Opaque(v)) for k, v in hyperparameters.items() if k not in numbers)
+        assign(self, step_size=0.0, batch_size=batch_size, reshuffle=reshuffle)
+        assign(self, optimizer=optimizer, hyperparameters=numbers, _fixed=fixed)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked = {
+            name: schedules.as_step_size(name, value)
+            if name == "learning_rate" or isinstance(value, schedules.Schedule)
+            else checks.number(name, value, "a number")
+            for name, value in self.hyperparameters.items()
+        }
+        assign(self, hyperparameters=checked)
+
+    def _build(self, x: Tree) -> optax.GradientTransformationExtraArgs:
+        optimizer = self.optimizer
+        if not isinstance(optimizer, optax.GradientTransformation):
+            fixed = {name: box.value for name, box in self._fixed}
+            optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
+        return optax.with_extra_args_support(optimizer)
+
+    def start(self, setup: Setup, state: State) -> State:
+        return state.replace(memory=self._build(state.x).init(_floats_only(state.x)))
+
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        x, params = state.x, _floats_only(state.x)
+
+        geometry = Geometry.of(problem)
+
+        def value_fn(params: Tree) -> jax.Array:
+            point = tree.with_floats(x, tree.floats(params))
+            return loss_of(problem, point, batch) + geometry.penalty_value(point)
+
+        value, g = evaluate(problem, x, batch)
+        g = _floats_only(geometry.with_penalty(g, x))
+        extra = {"value": value + geometry.penalty_value(x), "grad": g, "value_fn": value_fn}
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.
+            updates, memory = self._build(x).update(g, state.memory, params, **extra)
+        memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+        moved = tree.with_floats(x, tree.floats(tree.map(jnp.add, params, updates)))
+        rate = self.hyperparameters.get("learning_rate", 1.0)
+        rate = schedules.step_at(rate, state.count, state.step_size.dtype)
+        return state.replace(x=problem.project(moved), memory=memory, step_size=rate)
+
+    def _output_for(self, step_size: Any) -> str:
+        return "last"
+
+    def __repr__(self) -> str:
+        built = isinstance(self.optimizer, optax.GradientTransformation)
+        given = {**self.hyperparameters, **{name: box.value for name, box in self._fixed}}
+        rest = "".join(f", {name}={brief(value)}" for name, value in given.items())
+        name = "<transformation>" if built else brief(self.optimizer)
+        return f"Optax({name}, batch_size={self.batch_size!r}{rest})"
+
+
+@sweepable.register
+def _sweepable(method: Optax) -> dict[str, Any]:
+    numbers = dict(method.hyperparameters)
+    if not isinstance(method.optimizer, optax.GradientTransformation):
+        for name, parameter in inspect.signature(method.optimizer).parameters.items():
+            unset = name not in numbers and name not in dict(method._fixed)
+            if unset and (
+                name == "learning_rate" or _is_number(method.optimizer, name, parameter.default)
+            ):
+                numbers[name] = None
+    return numbers
+
+
+@checked_replace.register
+def _checked_replace(method: Optax, name: str, value: Any) -> Any:
+    replace = checked_replace.dispatch(Module)
+    return replace(method, "hyperparameters", {**method.hyperparameters, name: value})
+
+
+class _Opaque:
+    """A fixed argument, which may be a mask or something else that cannot be hashed."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        leaves, structure = jax.tree.flatten(value)
+        self.key = (
+            structure,
+            tuple(id(v) if isinstance(v, jax.Array | np.ndarray) else v for v in leaves),
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and self.key == other.key
+
+
+def _is_number(factory: Any, name: str, value: Any) -> bool:
+    """Whether it can be traced. An integer can if the factory's default for it is a float."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        parameter = inspect.signature(factory).parameters.get(name)
+        return name == "learning_rate" or isinstance(getattr(parameter, "default", None), float)
+    return isinstance(value, schedules.Schedule) or tree.is_float(value)
+
+
+def _floats_only(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x)

@@ -1,0 +1,99 @@
+"""Prox steps in a metric from the user."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import assign, static
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Plan, Stochastic, descend
+from sgdkit.methods.state import Setup, State
+from sgdkit.problems.base import Problem
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.quadratic import Model, minimize_model
+
+
+class VariableMetric(Stochastic):
+    """x ← argmin over the set of ⟨g, u⟩ + r(u) + ‖u − x‖²_H / (2α).
+
+    Args:
+        step_size: α. By default 1, for an H that already bounds the curvature.
+        metric: H. A positive diagonal shaped like x; a positive definite matrix over x's float
+            leaves, flattened and joined in order; or a function of x that returns either.
+
+    >>> H = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> problem = sk.Objective(lambda x: x @ H @ x / 2 - 3 * x.sum())
+    >>> method = sk.VariableMetric(metric=H, batch_size="full")
+    >>> print(sk.solve(problem, method, x0=jnp.zeros(2), steps=1).x.round(3))
+    [1. 1.]
+    """
+
+    metric: Tree = None
+    _function: Callable | None = static(default=None, repr=False)
+
+    def __init__(
+        self,
+        step_size: Any = None,
+        metric: Any = None,
+        *,
+        batch_size: int | str = 1,
+        reshuffle: bool = False,
+    ) -> None:
+        if metric is None:
+            raise TypeError("metric is needed: a positive diagonal, a matrix or a function of x.")
+        function, metric = (metric, None) if callable(metric) else (None, metric)
+        assign(self, step_size=step_size, batch_size=batch_size, reshuffle=reshuffle)
+        assign(self, metric=metric, _function=function)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.metric is not None:
+            assign(self, metric=checks.number("metric", self.metric, "finite"))
+
+    def check(self, problem: Problem, x0: Tree) -> None:
+        super().check(problem, x0)
+        check_metric(self, x0)
+
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        g, rate = self._gradient_and_rate(problem, state, batch)
+        return state.replace(
+            x=metric_step(self, Geometry.of(problem), state.x, rate, g), step_size=rate
+        )
+
+    def default_step(self, setup: Setup) -> Plan:
+        return Plan(1.0, "last" if setup.constants.share == 0 else "mean")
+
+    def _output_for(self, step_size: Any) -> str:
+        return "last" if self.batch_size == "full" else "mean"
+
+
+def check_metric(method: VariableMetric, x0: Tree) -> None:
+    if method.metric is None or tree.is_traced(method.metric):
+        return
+    if not _is_full(method.metric, x0):
+        checks.number("metric", method.metric, "above 0")
+        return
+    H = np.asarray(method.metric, float)
+    if np.abs(H - H.T).max() > 1e-4 * np.abs(H).max() or np.linalg.eigvalsh(H)[0] <= 0:
+        raise ValueError("metric must be symmetric and positive definite. Add a multiple of I.")
+
+
+def metric_step(method: VariableMetric, geometry: Geometry, x: Tree, rate: Array, g: Tree) -> Tree:
+    metric = method.metric if method._function is None else method._function(x)
+    full = _is_full(metric, x)
+    if full or not geometry.diagonal:
+        H = jnp.asarray(metric, rate.dtype) if full else jnp.diag(tree.ravel(x, metric))
+        return minimize_model(geometry, x, Model(tree.ravel(x, g), H / rate))[0]
+    steps = tree.map(lambda zero, h, rate: zero + rate / h, tree.zeros(g), metric, rate)
+    return descend(geometry, x, steps, g)
+
+
+def _is_full(metric: Tree, x: Tree) -> bool:
+    is_array = isinstance(metric, jax.Array | np.ndarray)
+    return is_array and metric.shape == (tree.size(x),) * 2

@@ -1,0 +1,1 @@
+"""Methods that revisit the examples to remove the noise."""

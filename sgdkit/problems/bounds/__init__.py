@@ -1,0 +1,1 @@
+"""Constants, estimates and certificates, as functions of a problem."""

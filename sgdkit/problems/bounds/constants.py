@@ -1,0 +1,49 @@
+"""The constants from which steps and guarantees follow."""
+
+from sgdkit.core import checks
+from sgdkit.core.module import Module, assign, optional_number, static, sweepable
+from sgdkit.core.tree import Number
+
+MEANINGS = {
+    "lipschitz": "M, a bound on the root mean square norm of a stochastic subgradient",
+    "smoothness": "L, the Lipschitz constant of the loss's gradient",
+    "strong_convexity": "μ, the strong convexity of the objective",
+    "noise": "σ, a bound on the standard deviation of a stochastic gradient",
+    "distance": "R, a bound on the distance from the start to a minimiser",
+    "example_smoothness": "the largest smoothness of one example's loss",
+}
+
+
+class Constants(Module):
+    """What is known of a problem. Each is optional, and describes a batch of one.
+
+    Args:
+        lipschitz: M, with E‖g‖² ≤ M² for the loss's stochastic subgradient g. The entropy and
+            p-norm maps read it in ℓ∞.
+        smoothness: L, the Lipschitz constant of the mean loss's gradient, penalty apart.
+        strong_convexity: μ, of the whole objective.
+        noise: σ, with E‖g − Eg‖² ≤ σ².
+        distance: R, at least the distance from the start to a minimiser.
+        example_smoothness: The largest L of one example, which SVRG and SAGA need. Where it
+            cannot be derived, `smoothness` stands in.
+        estimated: The names of those that are estimates. They set steps but prove nothing.
+
+    >>> sk.Constants(lipschitz=2.0, distance=1.0).lipschitz
+    2.0
+    """
+
+    lipschitz: Number = optional_number(default=None)
+    smoothness: Number = optional_number(default=None)
+    strong_convexity: Number = optional_number(default=None)
+    noise: Number = optional_number(default=None)
+    distance: Number = optional_number(default=None)
+    example_smoothness: Number = optional_number(default=None, kw_only=True)
+    estimated: tuple[str, ...] = static(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, value in sweepable(self).items():
+            if value is not None:
+                assign(self, **{name: checks.scalar(name, value)})
+        for name in self.estimated:
+            checks.choice("Each entry of estimated", name, MEANINGS)
+        assign(self, estimated=tuple(self.estimated))

@@ -1,0 +1,160 @@
+"""The constants of a problem near a start, and where each comes from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Number, Tree
+from sgdkit.mirrors import MirrorOnSet
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.base import Problem, Traits, given_constants
+from sgdkit.problems.bounds import estimates
+from sgdkit.problems.bounds.constants import MEANINGS, Constants
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear import constants as linear_constants
+from sgdkit.problems.linear.structure import is_linear
+
+
+class Found(NamedTuple):
+    value: Array
+    proven: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class KnownConstants:
+    """The constants for one start, batch size and geometry, each worked out when first asked for.
+
+    Whether one exists is known while tracing; its value may be traced.
+    """
+
+    problem: Problem
+    x0: Tree
+    share: float  # of one example's variance that a batch keeps
+    mirror: MirrorOnSet | None  # `None` for the Euclidean map
+    _found: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(
+        problem: Problem, x0: Tree, batch_size: int | str = 1, mirror: MirrorOnSet | None = None
+    ) -> "KnownConstants":
+        exact = batch_size == "full" or Traits.of(problem).deterministic
+        mirror = None if mirror is None or mirror.is_euclidean else mirror
+        return KnownConstants(problem, x0, 0.0 if exact else 1 / int(batch_size), mirror)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return tree.dtype(self.x0)
+
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._found:
+            self._found[key] = compute()
+        return self._found[key]
+
+    def _derive(self, name: str) -> Number | None:
+        if (own := getattr(self.problem.proven_constants(self.x0), name)) is not None:
+            return own * (self.share**0.5 if name == "noise" else 1)
+        derive = linear_constants.bound if is_linear(self.problem) else estimates.structural_bound
+        return derive(name, self)
+
+    def given(self, name: str) -> Array | None:
+        value = getattr(given_constants(self.problem), name)
+        if value is None:
+            return None
+        return jnp.asarray(value, self.dtype) * (self.share**0.5 if name == "noise" else 1)
+
+    def proven(self, name: str) -> Array | None:
+        """The user's value, or a bound derived from the problem."""
+
+        def find() -> Array | None:
+            if name == "noise" and self.share == 0:
+                return jnp.zeros((), self.dtype)
+            if name not in given_constants(self.problem).estimated and self.given(name) is not None:
+                return self.given(name)
+            value = self._derive(name)
+            return None if value is None else jnp.asarray(value, self.dtype)
+
+        return self._once(name, find)
+
+    def get(self, name: str) -> Found | None:
+        if (value := self.proven(name)) is not None:
+            return Found(value, True)
+        if (value := self.given(name)) is None:
+            value = self._once(("estimate", name), lambda: estimates.estimate(name, self))
+        return None if value is None else Found(jnp.asarray(value, self.dtype), False)
+
+    def need(self, name: str, purpose: str = "step_size=None") -> Array:
+        if (one := self.get(name)) is None:
+            raise ValueError(
+                f"{purpose} needs the constant {name} ({MEANINGS[name]}), which cannot be found "
+                f"for this {type(self.problem).__name__}. Build the problem with "
+                f"constants=sk.Constants({name}=...), or give the method a step_size."
+            )
+        return one.value
+
+    def distance_for_step(self) -> Array:
+        """R for a step size, where a guess is better than a bound that is infinite."""
+        distance = self.need("distance")
+        if self.bounded or self.given("distance") is not None:
+            return distance
+        guess = estimates.estimate("distance", self)
+        return distance if guess is None else jnp.where(jnp.isfinite(distance), distance, guess)
+
+    def batch_smoothness(self) -> Array:
+        """The expected smoothness of a minibatch's loss."""
+        if self.share == 0:
+            return self.need("smoothness")
+        worst = self.need("example_smoothness")
+        if self.share == 1:
+            return worst
+        return (1 - self.share) * self.need("smoothness") + self.share * worst
+
+    @property
+    def coef(self) -> Tree:
+        return Geometry.of(self.problem).coef(self.x0)
+
+    @property
+    def bounded(self) -> bool:
+        return Geometry.of(self.problem).bounded
+
+    def diameter(self) -> Array:
+        return self.problem.constraint.diameter(self.x0).astype(self.dtype)
+
+    def penalty_curvature(self, reduce: Any = tree.min) -> Array:
+        """The least, or with `tree.max` the largest, weight of the penalty's ℓ2 part."""
+        curvature = Structure(self.problem.penalty).curvature
+        if curvature is None or (Geometry.of(self.problem).has_intercept and reduce is tree.min):
+            return jnp.zeros((), self.dtype)
+        return reduce(lambda _, q: q, self.coef, curvature)
+
+    @property
+    def strongly_convex(self) -> bool:
+        """Whether the user declared it, by a constant or an ℓ2 penalty. μ may still be 0."""
+        problem = self.problem
+        curved = Structure(problem.penalty).curvature is not None
+        return self.given("strong_convexity") is not None or (
+            curved and not Geometry.of(problem).has_intercept
+        )
+
+    def declared_convexity(self) -> Array:
+        given = self.given("strong_convexity")
+        return jnp.maximum(self.penalty_curvature(), 0 if given is None else given)
+
+    def curvatures(self) -> tuple[Array, Array]:
+        """μ, and the part of it that comes from the penalty."""
+        return self.need("strong_convexity", 'output="geometric"'), self.penalty_curvature()
+
+    def collect(self, estimate: bool) -> Constants:
+        every = {name: self.get(name) for name in MEANINGS if estimate or self._has(name)}
+        found = {name: one for name, one in every.items() if one is not None}
+        return Constants()._replace(
+            **{name: one.value for name, one in found.items()},
+            estimated=tuple(name for name, one in found.items() if not one.proven),
+        )
+
+    def _has(self, name: str) -> bool:
+        return self.proven(name) is not None or self.given(name) is not None

@@ -1,0 +1,63 @@
+"""Estimates of the gap, for where nothing can be proven."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.problems.base import Problem
+from sgdkit.problems.bounds.certificates import NEWTON_UP_TO, Cut
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear import curvature_model
+from sgdkit.problems.quadratic import minimize_model
+
+
+def cut_decrease(problem: Problem, x: Tree, cut: Cut) -> Array:
+    """An unproven estimate of the gap: how far the cut falls over a move as large as x."""
+    extent = tree.max(jnp.abs, x)
+    extent = jnp.where(extent > 0, extent, 1)
+    step = extent * tree.ratio(1.0, tree.max(jnp.abs, cut.slope), 1.0)
+    u = problem.prox(tree.add_scaled(tree.widen(x), -step, cut.slope), step)
+    return (
+        problem.value(x)
+        - cut.level
+        - tree.vdot(cut.slope, tree.sub(u, x))
+        - Geometry.of(problem).penalty_value(u)
+    )
+
+
+def model_decrease(problem: Problem, x: Tree) -> Array:
+    """An unproven estimate of the gap that no change of units alters: Newton's decrement."""
+    x = tree.widen(x)
+    if tree.size(x) <= NEWTON_UP_TO:
+        return 2 * jnp.abs(
+            minimize_model(Geometry.of(problem), x, curvature_model.expansion(problem, x), 1e-3)[1]
+        )
+    return _decrease_by_conjugate_gradients(problem, x)
+
+
+def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Array:
+    """The decrement on the face that a prox step picks, without forming the Hessian."""
+    start = tree.ravel(x)
+
+    def gradient(u: Array) -> Array:
+        return tree.ravel(problem.grad(tree.unravel(u, x)))
+
+    def step_from(v: Array) -> Array:
+        return tree.ravel(problem.prox(tree.unravel(v, x), step))
+
+    g, hessian_product = jax.linearize(gradient, start)
+    step = tree.ratio(tree.vdot(g, g), jnp.abs(tree.vdot(g, hessian_product(g))), 1.0)
+    image, face = jax.linearize(step_from, start - step * g)
+    residual = (start - image) / step
+    probes = jnp.sign(jnp.sin(jnp.arange(8 * len(g), dtype=g.dtype) ** 1.5)).reshape(8, -1)
+    scale = (
+        jnp.sqrt(jnp.square(jax.lax.map(hessian_product, probes)).mean(0)) + tree.eps(g) ** 2 / step
+    )
+
+    def system(d: Array) -> Array:
+        return face(hessian_product(face(d))) + (d - face(d)) / step
+
+    move, _ = jax.scipy.sparse.linalg.cg(system, residual, maxiter=100, M=lambda r: r / scale)
+    return jnp.abs(tree.vdot(residual, move))

@@ -1,0 +1,64 @@
+"""A linear model's second-order expansion, from each example's derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows, weighted
+from sgdkit.core.part import is_a
+from sgdkit.core.tree import Tree
+from sgdkit.losses.classification import Softmax
+from sgdkit.problems.base import Problem
+from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.problems.quadratic import Model
+
+
+def gradient(linear: Linear, theta: Array, centre: Array | None) -> Array:
+    theta = weighted(theta, linear.weights) / linear.size
+    g = linear.design.precise_rmatvec(theta)
+    if centre is not None:
+        total = theta.sum(0)[None]
+        g = jnp.concatenate([g - along_rows(centre, g) * total, total])
+    return g.ravel()
+
+
+def model(linear: Linear, theta: Array, curvature: Array) -> Model:
+    """`curvature` is each second derivative; for classes, a p that gives (Σp)diag(p) − ppᵀ."""
+    design, centre, weights = linear.design, linear.centre(), linear.weights
+    g = gradient(linear, theta, centre)
+    if curvature.ndim == 1:
+        return Model(g, design.gram(weighted(curvature, weights), centre) / linear.size, centre)
+    pairs = design.class_gram(
+        weighted(curvature, None if weights is None else weights**0.5), centre
+    )
+    # A class's own block is the sum of its blocks with the others, which does not cancel.
+    same = jnp.eye(curvature.shape[1], dtype=bool)[None, :, None, :]
+    pairs = jnp.where(
+        same, 0, pairs.reshape((len(g) // curvature.shape[1], curvature.shape[1]) * 2)
+    )
+    hessian = jnp.where(same, pairs.sum(3, keepdims=True), -pairs) / linear.size
+    return Model(g, hessian.reshape(len(g), len(g)), centre)
+
+
+def at(linear: Linear, z: Array) -> Model:
+    """The expansion where the predictions are z, for a scalar loss or the softmax."""
+    curvature = (
+        jax.nn.softmax(z)
+        if z.ndim == 2
+        else linear.loss.hessian_product(z, linear.b, jnp.ones_like(z))
+    )
+    return model(linear, linear.loss.grad(z, linear.b), curvature)
+
+
+def expansion(problem: Problem, x: Tree) -> Model:
+    """The second-order expansion of any problem's f."""
+    if is_linear(problem):
+        linear = Linear.of(problem)
+        if linear.loss.task != "multiclass" or is_a(linear.loss, Softmax):
+            return at(linear, linear.scores(x))
+
+    def slope(flat: Array) -> Array:
+        return tree.ravel(problem.grad(tree.unravel(flat, tree.widen(x))))
+
+    return Model(slope(tree.ravel(x)), jax.jacfwd(slope)(tree.ravel(x)))

@@ -1,0 +1,125 @@
+"""The Fenchel duality gap of a linear model.
+
+For any θ in the domain of the loss's conjugate (with Σ wθ = 0 if there is an intercept),
+optimum ≥ −mean(w loss*(θ)) − g*(v), where v = −mean(w θ a) and g is penalty and constraint.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows, weighted
+from sgdkit.core.part import defines
+from sgdkit.core.tree import Tree
+from sgdkit.losses.base import Loss
+from sgdkit.losses.classification import own_class
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.base import Problem
+from sgdkit.problems.bounds import certificates
+from sgdkit.problems.bounds.certificates import Report
+from sgdkit.problems.bounds.estimates import objective_floor
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.problems.quadratic import solve_positive
+
+
+def has_dual(problem: Problem) -> bool:
+    return is_linear(problem) and defines(Linear.of(problem).loss, "conjugate")
+
+
+def applies(problem: Problem, concrete: bool) -> bool:
+    normed = certificates.positive(Structure(problem.penalty).norm_weights, concrete)
+    return has_dual(problem) and (normed or certificates.confines(problem, concrete))
+
+
+def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
+    linear = Linear.of(problem)
+    loss, b, coef, eps = linear.loss, linear.b, Geometry.of(problem).coef(x), tree.eps(x)
+    z = linear.scores(x)
+    losses, slopes, cost = loss(z, b), loss.grad(z, b), Geometry.of(problem).penalty_value(x)
+    value = linear.mean(losses) + cost
+    theta = _dual_point(loss, slopes, b, dual)
+
+    # Rounding moves each vⱼ, and the loss through z, by about eps × |θ| × |column j|.
+    spread = jnp.sqrt(linear.mean(jnp.maximum(jnp.square(theta), jnp.square(slopes))))
+    columns = along_rows(linear.column_sizes(), coef)
+    rounding_in_v = eps * columns * spread[None]
+    resolution = (
+        2 * eps * (linear.mean(jnp.abs(losses)) + cost) + (rounding_in_v * jnp.abs(coef)).sum()
+    )
+    resolution += certificates.function_error(problem, linear.mean(jnp.abs(losses)))
+    if linear.intercept:
+        resolution += eps * (spread * jnp.abs(x.intercept)).sum()
+    if not applies(problem, concrete=False):
+        return Report(value, jnp.full_like(value, jnp.inf), resolution)
+
+    theta = _balanced(problem, theta) if linear.intercept else theta
+    v = -_mean_transpose(problem, theta)
+    gaps = []
+    for scale, bound, magnitude in certificates.conjugates(
+        problem, coef, v, jnp.broadcast_to(rounding_in_v, v.shape)
+    ):
+        terms = loss.conjugate(scale * theta, b)
+        rounding = resolution + 2 * eps * (linear.mean(jnp.abs(terms)) + magnitude)
+        rounding += certificates.function_error(problem, linear.mean(jnp.abs(terms)))
+        gaps.append(jnp.maximum(value + linear.mean(terms) + bound, 0) + rounding)
+    if (floor := objective_floor(problem)) is not None:
+        gaps.append(jnp.maximum(value - floor, 0) + resolution + 2 * eps * jnp.abs(floor))
+    return Report(value, certificates.least_gap(gaps, value), resolution)
+
+
+def _dual_point(loss: Loss, slopes: Array, b: Array, dual: Array | None) -> Array:
+    """The method's own, if the loss can bring it into the conjugate's domain."""
+    return loss.clip_dual(dual, b) if dual is not None and defines(loss, "clip_dual") else slopes
+
+
+def _mean_transpose(problem: Problem, theta: Array) -> Array:
+    linear = Linear.of(problem)
+    return linear.design.precise_rmatvec(weighted(theta, linear.weights)) / linear.size
+
+
+def _balanced(problem: Problem, theta: Array) -> Array:
+    """A θ nearby, still in the domain, whose weighted mean is 0."""
+    linear = Linear.of(problem)
+    if theta.ndim == 1:
+        up, down = linear.mean(jnp.maximum(theta, 0)), linear.mean(jnp.maximum(-theta, 0))
+        common = jnp.minimum(up, down)
+        return theta * jnp.where(theta > 0, tree.ratio(common, up), tree.ratio(common, down))
+    # Examples of each class that is predicted too much send some mass to the classes short of it.
+    own = own_class(theta, linear.b).astype(theta.dtype)
+    mean = linear.mean(theta)
+    short = tree.ratio(jnp.maximum(-mean, 0), jnp.maximum(-mean, 0).sum())
+    sent = tree.ratio(jnp.maximum(mean, 0), linear.mean(own), jnp.where(mean > 0, jnp.nan, 0))
+    sent = jnp.where(short.sum() > 0, sent, 0)
+    return (theta + sent[linear.b][:, None] * (short[None, :] - own)) / (1 + sent.max())
+
+
+def unproven_gap(problem: Problem, x: Tree, dual: Array | None) -> Array:
+    """The gap if θ were feasible, plus what its infeasibility is likely to be worth.
+
+    With nothing to confine x, feasibility means v = 0 exactly, which rounding cannot show.
+    """
+    geometry = Geometry.of(problem)
+    linear = Linear.of(problem)
+    loss, b, design, coef = linear.loss, linear.b, linear.design, geometry.coef(x)
+    z = linear.scores(x)
+    theta = _dual_point(loss, loss.grad(z, b), b, dual)
+    theta = _balanced(problem, theta) if linear.intercept else theta
+    slack = linear.mean(
+        loss(z, b) + loss.conjugate(theta, b) - (theta * z).reshape(len(z), -1).sum(1)
+    )
+    sizes = linear.column_sizes()
+    step = tree.ratio(1.0, jnp.square(along_rows(sizes, coef)), 1.0) * jnp.ones_like(coef)
+    spread = jnp.sqrt(linear.mean(jnp.square(z).reshape(len(z), -1).sum(1)))
+    extent = spread + jnp.abs(problem.value(x))
+    step = step * extent if geometry.diagonal else step.min() * extent
+    v = -_mean_transpose(problem, theta)
+    residual = (geometry.prox_coef(coef + step * v, step) - coef) / step
+    if len(sizes) <= certificates.NEWTON_UP_TO:
+        weights = jnp.ones_like(z, shape=len(z)) if linear.weights is None else linear.weights
+        gram = design.gram(weights / len(z))
+        size = tree.vdot(residual, solve_positive(gram, residual))
+    else:
+        size = jnp.square(tree.ratio(residual, along_rows(sizes, coef))).sum()
+    # The residual can only pay off over a move in z about as large as the residuals z − b.
+    return jnp.abs(slack) + jnp.sqrt(jnp.abs(size)) * 4 * jnp.abs(problem.value(x))

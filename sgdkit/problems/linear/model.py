@@ -1,0 +1,208 @@
+"""A loss of linear predictions, whose structure gives fast steps, constants and certificates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import assign, checked_replace, static
+from sgdkit.core.tree import HIGHEST, Tree
+from sgdkit.core.xla.devices import on_own_mesh
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.data import sharded
+from sgdkit.data.intake import numeric, on_device, targets_of
+from sgdkit.data.sparse import as_sparse, is_sparse
+from sgdkit.losses import Loss
+from sgdkit.losses.base import Function, is_attained, is_elementary
+from sgdkit.problems.base import Traits, as_start, set_up
+from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.bounds.known import KnownConstants
+from sgdkit.problems.examples import Examples, place
+from sgdkit.problems.linear.structure import Coefficients, Linear, as_design
+
+
+class LinearModel(Examples):
+    """Minimise the mean of `loss(A[i] @ x, b[i])`.
+
+    Args:
+        A: The n × d features: NumPy, JAX, a data frame, SciPy sparse, BCOO or BCSR.
+        b: The n targets, or labels of any kind. Of two classes, the larger is the positive one.
+        loss: One of `sk.losses`. With a multiclass loss x is d × k, in the order of `.classes`.
+        intercept: If true, x is the named pair `(coef, intercept)`. The penalty and the
+            constraint apply to `coef` alone.
+        weights: One for each row, for a weighted mean.
+        classes: All the labels, or k for 0 to k − 1. Needed if `b` lacks some, or is traced.
+        mesh: Spread the rows over these devices. Each process gives only its own rows.
+
+    >>> problem = sk.LinearModel([[0.0], [1.0], [2.0]], [1, 3, 5], sk.losses.Squared(), True)
+    >>> x = sk.solve(problem).x
+    >>> print(x.coef.round(3), x.intercept.round(3))
+    [2.] 1.0
+    """
+
+    A: Any
+    b: Array
+    loss: Loss
+    intercept: bool = static()
+    _classes: tuple | None = static()
+    _sizes: Array | None
+
+    _is_linear = True
+    _states_constants = False
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        loss: Any,
+        intercept: bool = False,
+        weights: Any = None,
+        *,
+        penalty: Any = None,
+        constraint: Any = None,
+        constants: Constants | None = None,
+        classes: Any = None,
+        mesh: Any = None,
+    ) -> None:
+        if callable(loss) and not isinstance(loss, Loss | type):
+            loss = Function(loss)
+        checks.instance("loss", loss, Loss, "sk.losses.Logistic()")
+        checks.instance("intercept", intercept, bool | np.bool_, "True")  # type: ignore[arg-type]
+        if (spread := sharded.mesh_of(A)) is not None:
+            mesh, (A, b, weights) = (
+                mesh or spread,
+                (sharded.own_rows(v) if isinstance(v, jax.Array) else v for v in (A, b, weights)),
+            )
+        A = _features(A)
+        b, classes = targets_of(b, A.shape[0], loss, A.dtype, classes)
+        assign(self, A=A, b=b, loss=loss, intercept=bool(intercept), _classes=classes)
+        assign(self, _sizes=None, _order=None, _mesh=None)
+        self._weigh(weights, A.dtype)
+        set_up(self, penalty, constraint, constants)
+        place(self, mesh, "A", "b")
+
+    @property
+    def size(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """The sorted labels; `None` for regression."""
+        return None if self._classes is None else np.asarray(self._classes)
+
+    @property
+    def x0(self) -> Tree:
+        """The feasible point nearest to zero."""
+        return self.project(jax.tree.map(jnp.zeros_like, parameter_shapes(self)))
+
+    @property
+    def constants(self) -> Constants:
+        return _proven_constants(self)
+
+    @on_own_mesh
+    def scores(self, x: Tree, A: Any = None) -> Array:
+        """The predictions z = A @ coef + intercept, on the training rows or on others."""
+        design = as_design(self.A if A is None else _features_like(self, A))
+        if design.shape[1] != self.A.shape[1]:
+            raise ValueError(f"A has {design.shape[1]} columns; the model has {self.A.shape[1]}.")
+        return Linear.of(self)._replace(design=design).scores(as_start(self, x))
+
+    def predict(self, x: Tree, A: Any = None) -> Any:
+        """The likeliest label of each row, or for regression its score."""
+        z = self.scores(x, A)
+        if self.loss.task == "regression":
+            return z
+        codes = z.argmax(-1) if z.ndim == 2 else (z > 0).astype(jnp.int32)
+        classes = np.asarray(self._classes or (-1, 1))
+        return jnp.asarray(classes)[codes] if tree.is_traced(codes) else classes[np.asarray(codes)]
+
+    @property
+    def _has_intercept(self) -> bool:  # type: ignore[override]
+        return self.intercept
+
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        loss = self.loss
+        return Traits(False, True, not loss.has_kinks, is_attained(loss), is_elementary(loss))
+
+    def _rows(self, batch: Any) -> tuple:
+        return Linear.of(self).rows(batch)[:3]
+
+    def _as_start(self, x0: Tree) -> Tree:
+        shapes = parameter_shapes(self)
+        if self.intercept and isinstance(x0, tuple | list) and len(x0) == 2:
+            x0 = Coefficients(*(jnp.asarray(part, self.A.dtype) for part in x0))
+        elif not self.intercept:
+            x0 = jnp.asarray(x0, self.A.dtype)
+        if (given := jax.tree.map(jnp.shape, x0)) != (wanted := jax.tree.map(jnp.shape, shapes)):
+            raise ValueError(f"x0, or x, has shape {given}, but this model needs {wanted}.")
+        return x0
+
+    def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
+        return {"A": shards.design(self.A), "b": shards.spread(self.b)}
+
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
+        rows = Linear.of(self).rows(batch)
+        return rows.mean(_losses(rows, rows.scores(x)))
+
+    def value_and_grad(self, x: Tree, batch: Any = None) -> tuple[Array, Tree]:
+        rows, precision = Linear.of(self).rows(batch), HIGHEST if batch is None else None
+        z = rows.scores(x, precision)
+        return rows.mean(_losses(rows, z)), rows.mean_transpose(
+            self.loss.grad(z, rows.b), precision
+        )
+
+
+def _losses(rows: Linear, z: Array) -> Array:
+    losses = rows.loss(z, rows.b)
+    if jnp.shape(losses) != (rows.size,):
+        raise ValueError(
+            f"loss must return one number for each of the {rows.size} examples, but returned shape "
+            f"{jnp.shape(losses)}. Do not sum or average in it."
+        )
+    return losses
+
+
+def parameter_shapes(model: LinearModel) -> Tree:
+    outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else ()
+    coef = jax.ShapeDtypeStruct((model.A.shape[1], *outputs), model.A.dtype)
+    return Linear.of(model).join(coef, jax.ShapeDtypeStruct(outputs, model.A.dtype))
+
+
+@checked_replace.register
+def _checked_replace(model: LinearModel, name: str, value: Any) -> Any:
+    if name == "A":
+        value = _features_like(model, value)
+    if name == "b":
+        value = on_device(
+            targets_of(value, model.size, model.loss, model.A.dtype, model._classes)[0]
+        )
+    return checked_replace.dispatch(Examples)(model, name, value)
+
+
+def _features_like(model: LinearModel, A: Any) -> Any:
+    return on_device(tree.astype(_features(A), model.A.dtype))
+
+
+@jax.jit
+@full_precision
+def _proven_constants(problem: LinearModel) -> Constants:
+    return KnownConstants.of(problem, problem.x0).collect(estimate=False)
+
+
+def _features(A: Any) -> Any:
+    A = A if is_sparse(A) else numeric("A", A)
+    if len(A.shape) == 1 and not is_sparse(A):
+        A = A[:, None]
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(
+            f"A must be a matrix with at least one row and one column, but has shape {A.shape}."
+            + (" It has no rows." if A.shape[:1] == (0,) else "")
+        )
+    if is_sparse(A):
+        return as_sparse(A)
+    checks.finite_rows("A", A)
+    return A

@@ -1,0 +1,139 @@
+"""What the methods and certificates for linear models see of one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.chunks import weighted
+from sgdkit.core.tree import HIGHEST, Tree
+from sgdkit.data import sharded
+from sgdkit.data.dense import Dense
+from sgdkit.data.sparse import Sparse
+from sgdkit.losses.base import Loss
+from sgdkit.problems.examples import Gathered
+
+if TYPE_CHECKING:
+    from sgdkit.problems.base import Problem
+    from sgdkit.problems.linear.model import LinearModel
+
+
+class Coefficients(NamedTuple):
+    """The parameters of a `LinearModel` with an intercept: z = A @ coef + intercept.
+
+    >>> problem = sk.LinearModel([[1.0]], [0.0], sk.losses.Squared(), intercept=True)
+    >>> print(problem.scores(sk.Coefficients(jnp.array([2.0]), 0.5)))
+    [2.5]
+    """
+
+    coef: Array
+    intercept: Array
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether it is a `LinearModel`, and its loss has not been overridden."""
+    return problem._is_linear
+
+
+class Linear(NamedTuple):
+    """The mean of weights · loss(design @ coef + intercept, b), over all the rows or a batch."""
+
+    design: Any
+    b: Array
+    weights: Array | None
+    loss: Loss
+    intercept: bool
+    sizes: Array | None = None  # of the columns, if they have been worked out
+    mesh: Any = None
+
+    @staticmethod
+    def of(problem: Problem) -> Linear:
+        model = cast("LinearModel", problem)
+        fields = model.b, model.weights, model.loss, model.intercept, model._sizes, model._mesh
+        return Linear(as_design(model.A), *fields)
+
+    @property
+    def size(self) -> int:
+        return len(self.b)
+
+    @property
+    def columns(self) -> int:
+        return self.design.shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.design, Sparse)
+
+    def rows(self, batch: Any) -> Linear:
+        """The same model on a batch of its rows, or with `None` on all."""
+        if batch is None:
+            return self
+        if isinstance(batch, Gathered):
+            design, b, weights = batch.rows
+        else:
+            design = self.design.rows(batch)
+            b, weights = sharded.take_rows((self.b, self.weights), batch, self.mesh)
+        return self._replace(design=design, b=b, weights=weights)
+
+    def coef(self, x: Tree) -> Array:
+        return x.coef if self.intercept else x
+
+    def join(self, coef: Any, intercept: Any) -> Tree:
+        return Coefficients(coef, intercept) if self.intercept else coef
+
+    def change(self, move: Tree, precision: Any = HIGHEST) -> Array:
+        """What a move of the parameters adds to the scores."""
+        z = self.design.matvec(self.coef(move), precision)
+        return z + move.intercept[None] if self.intercept else z
+
+    def scores(self, x: Tree, precision: Any = HIGHEST) -> Array:
+        return self.change(x, precision)
+
+    def transpose(self, theta: Array, precision: Any = HIGHEST) -> Tree:
+        """The transpose of `change`."""
+        return self.join(
+            self.design.rmatvec(theta, precision), theta.sum(0) if self.intercept else None
+        )
+
+    def mean(self, values: Array) -> Array:
+        return weighted(values, self.weights).mean(0)
+
+    def mean_transpose(self, theta: Array, precision: Any = HIGHEST) -> Tree:
+        """The gradient of the mean loss, if each example's loss has the slope θ."""
+        return self.transpose(weighted(theta, self.weights) / self.size, precision)
+
+    def slopes(self, x: Tree) -> Array:
+        """Each example's weighted derivative of the loss."""
+        return weighted(self.loss.grad(self.scores(x), self.b), self.weights)
+
+    def column_sizes(self) -> Array:
+        """The root mean square of each column."""
+        if self.sizes is not None:
+            return self.sizes
+        shares = weighted(jnp.full(self.size, 1 / self.size, tree.dtype(self.design)), self.weights)
+        return jnp.sqrt(self.design.column_squares(shares))
+
+    def centre(self) -> Array | None:
+        """With an intercept, the columns' means: an offset would ruin the conditioning."""
+        if not self.intercept:
+            return None
+        ones = jnp.ones_like(self.b, tree.dtype(self.design))
+        return self.design.precise_rmatvec(weighted(ones, self.weights)) / self.size
+
+
+def as_design(A: Any) -> Any:
+    return A if isinstance(A, Sparse | sharded.ShardedDesign) else Dense(A)
+
+
+def with_column_sizes(problem: Problem) -> Problem:
+    """The problem, with what every certificate needs worked out once."""
+    if not is_linear(problem):
+        return problem
+    return problem._replace(_sizes=Linear.of(problem).column_sizes())
+
+
+def with_columns(problem: Problem, chosen: Array) -> Problem:
+    return problem._replace(A=Linear.of(problem).design.columns_at(chosen), _sizes=None)

@@ -1,0 +1,1 @@
+"""The host's side of a run: rounds and progress."""

@@ -1,0 +1,1 @@
+"""The compiled loop: blocks of steps, outputs, records and stopping."""

@@ -1,0 +1,140 @@
+"""What a run returns of its iterates x₁ … x_{K+1}, each kept in memory that does not grow."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit import kernels
+from sgdkit.core import random, tree
+from sgdkit.core.count import Count
+from sgdkit.core.module import Module, static
+from sgdkit.core.numerics.mean import RunningMean
+from sgdkit.core.tree import Number, Tree
+from sgdkit.methods.sparse.base import LazyState
+from sgdkit.methods.state import Setup, State
+from sgdkit.problems.base import Problem
+
+MEANS = "mean", "step_weighted", "linear", "geometric", "shifted_mean"
+NAMES = "last", *MEANS, "suffix", "best", "random"
+
+
+class Output(Module):
+    """The last iterate."""
+
+    name: str = static()
+
+    def add(self, problem: Problem, before: State, after: State) -> "Output":
+        return self
+
+    def settle(self, count: Count) -> "Output":
+        """Fold recent terms in, at least at every power of two and every multiple of 1024."""
+        return self
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        return state.x
+
+
+def _feasible(problem: Problem, mean: Tree, state: State) -> Tree:
+    """Rounding can leave a mean of feasible points just outside the set."""
+    return tree.cast_like(problem.project(mean), state.x)
+
+
+class KeptByState(Output):
+    """A mean of sparse iterates, which the method's state updates lazily."""
+
+    def read(self, problem: Problem, state: Any) -> Tree:
+        return state.mean
+
+
+class Mean(Output):
+    mean: RunningMean
+    curvatures: tuple[Array, Array] | None  # μ, and the part of it that is in the prox
+
+    def add(self, problem: Problem, before: State, after: State) -> Output:
+        mean = self.mean
+        weight: Number = 1.0
+        if self.name == "linear":
+            weight = after.count.to_float(after.step_size.dtype)
+        elif self.name == "step_weighted":
+            weight = after.step_size
+        elif self.curvatures is not None:
+            # Weights (1 − μα)⁻ᵏ would overflow, so the older ones shrink instead.
+            mean = mean.discount(kernels.contraction(self.curvatures, after.step_size))
+        counted = after if self.name == "shifted_mean" else before
+        return self._replace(mean=mean.add(counted.x, weight))
+
+    def settle(self, count: Count) -> Output:
+        return self._replace(mean=self.mean.fold())
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        return _feasible(problem, self.mean.read(), state)
+
+
+class Suffix(Output):
+    """The mean since the largest power of two that is at most K/2: it needs no horizon."""
+
+    earlier: Tree
+    earlier_weight: Array
+    mean: RunningMean
+
+    def add(self, problem: Problem, before: State, after: State) -> Output:
+        return self._replace(mean=self.mean.add(before.x))
+
+    def settle(self, count: Count) -> Output:
+        word = jnp.where(count.high == 0, count.low, jnp.where(count.low == 0, count.high, 3))
+        mean = self.mean.read()
+        turned = Suffix(self.name, mean, self.mean.weight, RunningMean.empty(mean))
+        return tree.where(word & (word - 1) == 0, turned, self._replace(mean=self.mean.fold()))
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        share = tree.ratio(self.mean.weight, self.mean.weight + self.earlier_weight)
+        return _feasible(problem, tree.blend(self.earlier, self.mean.read(), share), state)
+
+
+class Best(Output):
+    """The iterate of least objective, which costs a full evaluation at every step."""
+
+    x: Tree
+    value: Array
+
+    def add(self, problem: Problem, before: State, after: State) -> Output:
+        value = problem.value(after.x)
+        return tree.where(value < self.value, Best(self.name, after.x, value), self)
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        return self.x
+
+
+class Random(Output):
+    """An iterate drawn with chance in proportion to its step size."""
+
+    x: Tree
+    total: tuple[Array, Array]
+    seed_bits: Array
+
+    def add(self, problem: Problem, before: State, after: State) -> Output:
+        total = tree.add_compensated(*self.total, after.step_size)
+        draw = random.uniform(random.fold(self.seed_bits, before.count), after.step_size.dtype)
+        x = tree.where(draw * total[0] <= after.step_size, before.x, self.x)
+        return self._replace(x=x, total=total)
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        return self.x
+
+
+def begin(name: str, setup: Setup, state: State) -> Output:
+    x, zero = state.x, jnp.zeros((), setup.dtype)
+    if name == "last":
+        return Output(name)
+    if isinstance(state, LazyState) and setup.output == name:
+        return KeptByState(name)
+    if name == "suffix":
+        return Suffix(name, tree.widen(x), zero, RunningMean.empty(x))
+    if name == "best":
+        return Best(name, x, setup.problem.value(x))
+    if name == "random":
+        return Random(name, x, (zero, zero), setup.seed_bits ^ jnp.uint32(0x5BD1E995))
+    return Mean(
+        name, RunningMean.empty(x), setup.constants.curvatures() if name == "geometric" else None
+    )

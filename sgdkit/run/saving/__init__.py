@@ -1,0 +1,1 @@
+"""Checkpoints, and the digests that identify them."""

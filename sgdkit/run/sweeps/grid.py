@@ -1,0 +1,118 @@
+"""A sweep's grid: paths into the method and the problem, and the values to put there."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.module import Module, checked_replace, sweepable
+from sgdkit.methods.base import Method
+from sgdkit.problems.base import Problem
+
+
+def _children(node: Any) -> dict[str, Any]:
+    if isinstance(node, Module):
+        return sweepable(node)
+    if isinstance(node, dict):
+        return {str(key): child for key, child in node.items() if child is not None}
+    if isinstance(node, tuple | list):
+        names = getattr(node, "_fields", map(str, range(len(node))))
+        return {name: child for name, child in zip(names, node, strict=True) if child is not None}
+    return {}
+
+
+def _paths(node: Any, prefix: str) -> Iterator[str]:
+    for name, child in _children(node).items():
+        yield prefix + name
+        yield from _paths(child, f"{prefix}{name}.")
+
+
+def _assign(node: Any, path: list[str], value: Any) -> Any:
+    name, *rest = path
+    value = _assign(_children(node)[name], rest, value) if rest else value
+    if isinstance(node, Module):
+        return checked_replace(node, name, value)
+    if isinstance(node, dict):
+        return {key: value if str(key) == name else child for key, child in node.items()}
+    if hasattr(node, "_fields"):
+        return node._replace(**{name: value})
+    return type(node)(value if str(i) == name else child for i, child in enumerate(node))
+
+
+def configure(problem: Problem, method: Method, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The problem and the method with these values in place, checked if they are concrete."""
+    for key, value in values.items():
+        path = key.split(".")
+        if path[0] == "problem":
+            problem = _assign(problem, path[1:], value)
+        else:
+            method = _assign(method, path, value)
+    return problem, method
+
+
+def parse(problem: Problem, method: Method, grid: Any) -> dict[str, Any]:
+    """Each key's values, stacked along a first axis."""
+    grid = {} if grid is None else grid
+    if not isinstance(grid, Mapping):
+        raise TypeError(f'grid must be a dict such as {{"step_size": [0.1, 1.0]}}, not {grid!r}.')
+    valid = [*_paths(method, ""), *_paths(problem, "problem.")]
+    for key in grid:
+        if key not in valid:
+            raise ValueError(
+                f"{_diagnosis(key, valid, method)} The valid paths: {', '.join(valid)}."
+            )
+    stacked = {key: _stack(key, values) for key, values in grid.items()}
+    first = {key: entry(values, 0) for key, values in stacked.items()}
+    for key, values in stacked.items():
+        if not tree.is_traced(values):
+            for index in _suspects(values):
+                configure(problem, method, {**first, key: entry(values, index)})
+    return stacked
+
+
+def _suspects(values: Any) -> Any:
+    """The entries to check. Each rule for a single number is an interval, so extremes suffice."""
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":
+        return {int(values.argmin()), int(values.argmax())}
+    return range(length(values))
+
+
+def _diagnosis(key: Any, valid: list[str], method: Method) -> str:
+    if isinstance(key, str) and key in vars(method) and key != "step_size":
+        return f"grid key {key!r} is compiled into the program; call sweep once for each value."
+    close = difflib.get_close_matches(str(key), valid, n=1)
+    return f"grid key {key!r} names no number." + (f" Did you mean {close[0]!r}?" if close else "")
+
+
+def _stack(key: str, values: Any) -> Any:
+    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
+    if len(values) == 0:
+        raise ValueError(f"grid[{key!r}] is empty. Give at least one value.")
+    if hasattr(values, "shape"):
+        return values if tree.is_traced(values) else np.asarray(values)
+    values = [np.asarray(value) if tree.is_number_list(value) else value for value in values]
+    structures = {jax.tree.structure(value) for value in values}
+    if (
+        len(structures) > 1
+        or not jax.tree.leaves(values)
+        or any(map(callable, jax.tree.leaves(values)))
+    ):
+        raise ValueError(
+            f"grid[{key!r}] must hold numbers, or objects of one kind that differ only in their "
+            "numbers. Call sweep once for each kind."
+        )
+    stack = jnp.stack if tree.is_traced(values) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *values)
+
+
+def length(values: Any) -> int:
+    return len(jax.tree.leaves(values)[0])
+
+
+def entry(values: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], values)

@@ -1,0 +1,61 @@
+"""Checks of methods."""
+
+import jax
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.methods import base
+from sgdkit.methods.state import State
+from sgdkit.problems.base import Problem, as_start, check_problem
+from sgdkit.problems.geometry import Geometry
+from sgdkit.run.solve import solve
+from sgdkit.run.sweeps.sweep import sweep
+from sgdkit.testing.probes import Probe
+
+
+def check_method(
+    method: base.Method, problem: Problem, x0: Tree = None, *, steps: int = 21
+) -> None:
+    """Check that the method is a pure update rule that makes progress on this problem.
+
+    Its state must keep its shapes and dtypes, and its iterate stay in the set. A step must have a
+    derivative. A resumed run, and a run inside a sweep, must equal a plain one.
+
+    >>> sk.testing.check_method(sk.GradientDescent(0.1), sk.Objective(jnp.square), 1.0)
+    """
+    check_problem(problem)
+    base.check_method(method)
+    start = as_start(problem, x0)
+    probe = Probe(method, tree.dtype(start), 0)
+
+    def first_step(x: Tree) -> tuple[State, State]:
+        state = method.init(problem, x, steps)
+        return state, method.step(
+            problem, state, problem.sample(jax.random.key(0), method.batch_size)
+        )
+
+    with probe.trying("a step fails under jit; use jnp.where in place of `if`"):
+        before, after = jax.eval_shape(first_step, start)
+    probe.same_layout(after, before, "update changes the state's structure, shapes or dtypes")
+    with probe.trying("a step has no derivative"):
+        floats = tree.floats(start)
+        moved = jax.jit(
+            lambda floats: tree.floats(first_step(tree.with_floats(start, floats))[1].x)
+        )
+        jax.eval_shape(lambda: jax.jvp(moved, (floats,), (floats,)))
+
+    whole = solve(problem, method, x0=x0, steps=steps, seed=1)
+    probe.require(np.isfinite(whole.value), f"the run diverges within {steps} steps")
+    feasible = jax.jit(lambda x: Geometry.of(problem).contains(x))(whole.state.x)
+    probe.require(feasible, "the iterate leaves the set; end update with problem.prox")
+    first = jax.jit(lambda x: problem.value(problem.project(x)))(start)
+    probe.require(whole.value < first, f"{steps} steps do not lower the objective")
+
+    if method.step_size is not None:  # A default step may depend on the number of steps.
+        part = solve(problem, method, x0=x0, steps=steps // 3, seed=1)
+        rest = solve(problem, method, steps=steps - steps // 3, state=part.state)
+        probe.equal(rest.x, whole.x, "a resumed run differs from an unbroken one")
+    with probe.trying("a step fails under vmap"):
+        runs = sweep(problem, method, seeds=2, x0=x0, steps=steps)
+    probe.equal(runs[1].x, whole.x, "a run inside a sweep differs from a plain one")

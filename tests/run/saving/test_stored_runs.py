@@ -1,0 +1,56 @@
+"""Checkpoints and pickled states from commit 99188bd go on to that commit's own results."""
+
+import functools
+import pickle
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import sgdkit as sk
+from sgdkit.run.saving import checkpoint
+from tests.helpers import close
+from tests.run.saving.stored_runs import NAMED, RUNS, from_state
+
+QUICK = {"SGD", "sparse-SAGA", "automatic-Newton", "sweep", "state"}
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("stored")
+    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as archive:
+        archive.extractall(directory, filter="data")
+    return directory
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
+        for name in [*RUNS, "state"]
+    ],
+)
+def test_a_stored_run_goes_on_from_its_step(name, stored, monkeypatch):
+    start = pickle.loads((stored / "start.pickle").read_bytes())
+    x, value, state, method = pickle.loads((stored / name / "result.pickle").read_bytes())
+    resumed, resume = [], checkpoint.Saver.resume
+
+    def watched(*args):
+        tiles, done = resume(*args)
+        resumed.append(done)
+        return tiles, done
+
+    monkeypatch.setattr(checkpoint.Saver, "resume", watched)
+    monkeypatch.setattr(checkpoint.Saver, "_write", lambda *_: None)
+    result = RUNS.get(name, functools.partial(from_state, start))(checkpoint=stored / name)
+    assert resumed
+    assert min(resumed) > 0
+    assert method is None or type(result.method) is type(method)
+    close(result.value, value, 1e-4)
+    # A run that stops on a tolerance, or at a kink, fixes its value more sharply than its point.
+    sharp = not name.startswith(("automatic", "second", "Bundle"))
+    close(result.x, x, 1e-4 if sharp else 2e-2)
+    if name in NAMED:
+        problem, method = NAMED[name]
+        ends = (sk.solve(problem(), method, steps=40, state=s) for s in (state, result.state))
+        close(next(ends).value, next(ends).value, 1e-4)
