@@ -2,12 +2,13 @@
 
 import jax
 import numpy as np
+from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.methods import base
 from sgdkit.methods.state import State
-from sgdkit.problems.base import Problem, as_start, check_problem
+from sgdkit.problems.base import Problem, Traits, as_start, check_problem
 from sgdkit.problems.geometry import Geometry
 from sgdkit.run.solve import solve
 from sgdkit.run.sweeps.sweep import sweep
@@ -19,8 +20,8 @@ def check_method(
 ) -> None:
     """Check that the method is a pure update rule that makes progress on this problem.
 
-    Its state must keep its shapes and dtypes, and its iterate stay in the set. A step must have a
-    derivative. A resumed run, and a run inside a sweep, must equal a plain one.
+    Its state must keep its shapes and dtypes, and its iterate stay in the set. It must run under `jit`
+    and `grad`. A resumed run, and a run inside a sweep, must equal a plain one.
 
     >>> sk.testing.check_method(sk.GradientDescent(0.1), sk.Objective(jnp.square), 1.0)
     """
@@ -35,15 +36,15 @@ def check_method(
             problem, state, problem.sample(jax.random.key(0), method.batch_size)
         )
 
+    def value(floats: list) -> Array:
+        return solve(problem, method, x0=tree.with_floats(start, floats), steps=steps).value
+
     with probe.trying("a step fails under jit; use jnp.where in place of `if`"):
         before, after = jax.eval_shape(first_step, start)
     probe.same_layout(after, before, "update changes the state's structure, shapes or dtypes")
-    with probe.trying("a step has no derivative"):
-        floats = tree.floats(start)
-        moved = jax.jit(
-            lambda floats: tree.floats(first_step(tree.with_floats(start, floats))[1].x)
-        )
-        jax.eval_shape(lambda: jax.jvp(moved, (floats,), (floats,)))
+    if problem.has_exact_gradient and Traits.of(problem).smooth:
+        with probe.trying("a run fails under grad"):
+            jax.eval_shape(jax.grad(value), tree.floats(start))
 
     whole = solve(problem, method, x0=x0, steps=steps, seed=1)
     probe.require(np.isfinite(whole.value), f"the run diverges within {steps} steps")

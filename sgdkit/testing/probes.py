@@ -32,7 +32,7 @@ class Probe:
         """small ≤ large, up to the rounding of terms of this size."""
         excess = np.asarray(small, float) - np.asarray(large, float)
         holds = excess <= self.tol * (1 + np.asarray(size, float))
-        self.require(holds, f"{failure} (by up to {np.max(excess):.3g})")
+        self.require(holds, f"{failure} (by up to {np.max(excess, initial=0):.3g})")
 
     def equal(self, actual: Tree, expected: Tree, failure: str) -> None:
         with self.trying(failure):
