@@ -1,5 +1,5 @@
 PYTHON ?= python3
-VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')$(if $(LOWEST),-lowest)
 RUN := $(VENV)/bin/python
 PYTEST := $(RUN) -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 # The GPU and TPU compilers run with no device, and with no network in which to look for one.
@@ -48,7 +48,8 @@ docs: $(VENV)/dev.installed
 
 $(VENV)/%.installed: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --editable '.[$*]'
+	$(if $(LOWEST),$(RUN) .ci/lowest.py,true) > $(VENV)/constraints.txt
+	$(RUN) -m pip install --quiet --constraint $(VENV)/constraints.txt --editable '.[$*]'
 	touch $@
 
 $(VENV)/%.compiler: $(VENV)/dev.installed

@@ -11,12 +11,14 @@ from sgdkit import losses, penalties
 from sgdkit.core import checks
 from sgdkit.core.module import Module, checked_replace, sweepable
 from sgdkit.core.xla import platforms
+from sgdkit.data.intake import warn_of_coded_columns
 from sgdkit.problems.base import Traits
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.model import LinearModel
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.request import default_tol
 from sgdkit.run.solve import solve
+from sgdkit.run.sweeps.grid import warn_if_flattened
 
 checks.extra("sklearn", "sgdkit[sklearn]")
 
@@ -55,10 +57,7 @@ class _Linear(BaseEstimator):
         total = len(y) if weights is None else weights.sum()
         penalty = self.penalty
         if isinstance(penalty, str):
-            checks.choice("penalty", penalty, ["l2", "l1"])
-            penalty = (penalties.SquaredL2 if penalty == "l2" else penalties.L1)(
-                1 / max(total, 1e-300)
-            )
+            penalty = _named_penalty(penalty, 1 / max(total, 1e-300))
         seed = int(check_random_state(self.random_state).randint(2**31))
         # scikit-learn's users expect float64 data to be solved in float64.
         if X.dtype == np.float64 and platforms.platform_of() == "tpu":
@@ -99,9 +98,12 @@ class _Linear(BaseEstimator):
         super().set_params(**params)
         for key, value in nested.items():
             name, field = key.split("__", 1)
-            part = getattr(self, name, None)
+            part = self.get_params(deep=False).get(name)
+            if name == "penalty" and isinstance(part, str):
+                part = _named_penalty(part, 1.0)
             if not isinstance(part, Module) or field not in sweepable(part):
                 raise ValueError(f"{key} names no number: {name} is {part!r}.")
+            warn_if_flattened(key, sweepable(part)[field], value)
             setattr(self, name, checked_replace(part, field, value))
         return self
 
@@ -109,6 +111,11 @@ class _Linear(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _named_penalty(name: str, strength: float) -> penalties.Penalty:
+    checks.choice("penalty", name, ["l2", "l1"])
+    return (penalties.SquaredL2 if name == "l2" else penalties.L1)(strength)
 
 
 def _weights(sample_weight: Any, n: int) -> np.ndarray | None:
@@ -147,6 +154,7 @@ class LinearRegressor(RegressorMixin, _Linear):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`."""
+        warn_of_coded_columns("X", X)
         X, y = validate_data(self, X, y, y_numeric=True, **_DATA)
         loss = losses.Squared() if self.loss is None else self.loss
         if isinstance(loss, losses.Loss) and loss.task != "regression":
@@ -202,14 +210,16 @@ class LinearClassifier(ClassifierMixin, _Linear):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse `X`, and labels of any kind."""
+        warn_of_coded_columns("X", X)
         X, y = validate_data(self, X, y, **_DATA)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights, loss = _weights(sample_weight, len(y)), self.loss or losses.Logistic()
         if self.class_weight is not None:
-            by_class = compute_class_weight(
-                self.class_weight, classes=self.classes_, y=y, sample_weight=weights
-            )
+            by_class = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+            if self.class_weight == "balanced":
+                totals = np.bincount(codes, weights)
+                by_class = totals.mean() / np.where(totals > 0, totals, np.inf)
             weights = by_class[codes] * (1 if weights is None else weights)
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]}. A classifier needs two.")

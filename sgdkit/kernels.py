@@ -1,15 +1,21 @@
 """The updates that a method and its optax form share. None knows of problems or of states."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.count import Count
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import update_when
 from sgdkit.mirrors import Euclidean, Mirror, MirrorOnSet, PNorm
 from sgdkit.penalties import L1, Penalty
 from sgdkit.penalties.base import prox
 from sgdkit.sets import Box, LinfBall, Set, Simplex
+from sgdkit.sets.base import SetTraits, project
 
 METRIC_FLOOR = 1e-6
 
@@ -54,13 +60,33 @@ def check_dual_averaging(mirror: Mirror, penalty: Penalty | None, constraint: Se
         )
 
 
-def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree) -> Tree:
+def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree, count: Count) -> Tree:
     # 0 × g passes on a NaN, which picking a corner would hide.
     corner = tree.add_scaled(constraint.linear_minimizer(g), 0.0, g)
-    return tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))
+    x = tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))
+    # Each step shrinks the drift by 1 − α, so only short steps let it build up.
+    return without_drift(constraint, x, drift_is_due(count) & (rate < 0.01))
 
 
 def contraction(curvatures: tuple[Array, Array], rate: Array) -> Array:
     """1 − μα, where the prox of an ℓ2 penalty shortens α as if the penalty were part of L."""
     mu, in_prox = curvatures
     return jnp.maximum(1 - mu * rate / (1 + rate * in_prox), 0)
+
+
+def without_drift(constraint: Set | None, x: Tree, due: Array) -> Tree:
+    """A running mixture of feasible points, projected when `due`: its rounding errors add up."""
+    if constraint is None:
+        return x
+    nearest = functools.partial(project, constraint)
+    if SetTraits.of(constraint).iterative:
+        return update_when(due, nearest, x)
+    # A GPU projects sooner than it waits to learn whether it should.
+    return platforms.on_gpu(
+        lambda x: tree.where(due, nearest(x), x), lambda x: update_when(due, nearest, x), x
+    )
+
+
+def drift_is_due(count: Count) -> Array:
+    """Every 64 steps, which keeps the drift within the rounding that `contains` allows."""
+    return count.low % 64 == 63

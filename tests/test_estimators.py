@@ -43,3 +43,10 @@ def test_a_constrained_fit_and_its_warning():
     close(LinearRegressor(**options).fit(X, Y).coef_, expected)
     with pytest.warns(ConvergenceWarning, match="MAX_STEPS"):
         LinearRegressor(method=sk.GradientDescent(), max_steps=2).fit(X, Y)
+
+
+def test_the_default_penalty_has_a_strength_to_set():
+    model = LinearRegressor().set_params(penalty__strength=0.1).fit(X, Y)
+    close(model.coef_, linear_model.Ridge(0.1 * 150).fit(X, Y).coef_)
+    with pytest.warns(UserWarning, match="replaces an array"):
+        LinearRegressor(penalty=sk.penalties.L1([0, 1, 1, 1])).set_params(penalty__strength=0.1)

@@ -1,8 +1,12 @@
 """Argument checks. Each names the argument and the cure, and lets traced values through."""
 
 import importlib
+import inspect
 import numbers
+import traceback
+import warnings
 from collections.abc import Callable, Collection
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -120,6 +124,14 @@ def refuse_row(name: str, row: Any, value: Any) -> None:
         f"{name} has {value} in row {row}. Drop or fill in such rows; "
         "values beyond 3e38 also need float64."
     )
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    package = str(Path(__file__).parent.parent)
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    outside = (i for i, (frame, _) in frames if not frame.f_code.co_filename.startswith(package))
+    warnings.warn(message, stacklevel=next(outside, 1))
 
 
 def extra(module: str, install: str) -> ModuleType:

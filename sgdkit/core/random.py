@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks
+from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import anywhere
@@ -32,10 +32,10 @@ def _bits(seed_bits: Array, index: Any) -> Array:
 
 def seed_bits(seed: Any) -> Any:
     """64 bits, as two integers, from an integer or a JAX key."""
-    if isinstance(seed, jax.Array) and (
-        jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
-    ):
+    if tree.is_key(seed):
         return jax.random.key_data(seed)[-2:]
+    if isinstance(seed, jax.Array | np.ndarray) and seed.shape in ((2,), (4,)):
+        return seed[-2:].astype(np.uint32)
     if isinstance(seed, jax.core.Tracer):
         return jnp.stack([jnp.uint32(0), seed.astype(jnp.uint32)])
     seed_bits = Count.of(checks.integer("seed", seed, 0) % 2**64)

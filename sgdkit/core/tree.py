@@ -28,6 +28,10 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float)
 
 
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def is_number_list(value: Any) -> bool:
     """Whether `value` is a vector or matrix written as a plain list or tuple."""
     return (
@@ -55,7 +59,17 @@ def with_floats(x: Tree, new: list) -> Tree:
 
 
 def as_point(x: Tree) -> Tree:
-    """Make every float leaf an array. A tree with none is meant as floats, and converted."""
+    """Make every float leaf an array. A tree with none is meant as floats, and converted.
+
+    A list or tuple of plain numbers is a vector, so its integers are floats too.
+    """
+    if type(x) is list and is_number_list(x):
+        return jnp.asarray(np.asarray(x, float), float)
+    x = jax.tree.map(
+        lambda node: jax.tree.map(float, node) if is_number_list(node) else node,
+        x,
+        is_leaf=is_number_list,
+    )
     if floats(x):
         return with_floats(x, [jnp.asarray(leaf) for leaf in floats(x)])
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
@@ -108,7 +122,7 @@ def spread(value: Tree, x: Tree) -> list[Array]:
     leaves, structure = jax.tree.flatten(x)
     try:
         if jax.tree.structure(value) != structure:  # type: ignore[operator]
-            value = jax.tree.broadcast(value, x)
+            value = jax.tree.map(_over_subtree, value, x)
         pairs = zip(jax.tree.leaves(value), leaves, strict=True)
         return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]
     except ValueError as error:
@@ -117,6 +131,20 @@ def spread(value: Tree, x: Tree) -> list[Array]:
             f"Values of shape {given} do not fit parameters of shape {wanted}. "
             "Give one number, or arrays shaped like the parameters."
         ) from error
+
+
+def _over_subtree(part: Any, subtree: Tree) -> Tree:
+    """`part` for each leaf; or its entries, if it is a vector that fits only a tuple's items."""
+    fits = builtins.all(_broadcasts(part, leaf) for leaf in floats(subtree))
+    if not fits and isinstance(subtree, list | tuple) and jnp.shape(part)[:1] == (len(subtree),):
+        items = jax.tree.structure(subtree, lambda node: node is not subtree)
+        return items.unflatten([_over_subtree(part[i], item) for i, item in enumerate(subtree)])
+    return jax.tree.map(lambda _: part, subtree)
+
+
+def _broadcasts(part: Any, leaf: Any) -> bool:
+    pairs = zip(jnp.shape(part)[::-1], jnp.shape(leaf)[::-1], strict=False)
+    return jnp.ndim(part) <= jnp.ndim(leaf) and builtins.all(a in (1, b) for a, b in pairs)
 
 
 def _fit(part: Any, leaf: Array) -> Array:

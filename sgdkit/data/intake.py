@@ -1,5 +1,6 @@
 """Taking in the user's data: conversion, checks, and the encoding of labels."""
 
+import sys
 from typing import Any
 
 import jax
@@ -83,9 +84,44 @@ def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
     return (exact / exact.mean()).astype(weights.dtype), weights.dtype.type(exact.mean())
 
 
+class Ordered(tuple):
+    """Classes whose order is settled."""
+
+
+def declared_order(labels: Any) -> list | None:
+    """The categories of an ordered pandas categorical, alone or as a frame's one column."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return None
+    if isinstance(labels, pandas.DataFrame) and labels.shape[1] == 1:
+        labels = labels.iloc[:, 0]
+    if not isinstance(labels, pandas.Series | pandas.Categorical | pandas.Index):
+        return None
+    ordered = isinstance(labels.dtype, pandas.CategoricalDtype) and labels.dtype.ordered
+    return list(labels.dtype.categories) if ordered else None
+
+
+def warn_of_coded_columns(name: str, table: Any) -> None:
+    """Categories and dates convert to numbers that are seldom the features that were meant."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(table, pandas.DataFrame | pandas.Series):
+        return
+    for label, dtype in pandas.DataFrame(table).dtypes.items():
+        if isinstance(dtype, pandas.CategoricalDtype):
+            checks.warn(
+                f"{name}'s column {label!r} is categorical, but is used as one number. Expand it "
+                "with pandas.get_dummies, or convert it with astype(float) if that is meant."
+            )
+        elif dtype.kind in "mM":
+            checks.warn(
+                f"{name}'s column {label!r} holds dates or times, which are used as counts of "
+                "their smallest unit. Convert it yourself, say to days since a start."
+            )
+
+
 def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Any, tuple | None]:
     """Targets as the loss takes them, and the classes that labels stand for."""
-    b = column("b", b, n)
+    order, b = declared_order(b), column("b", b, n)
     if loss.task == "regression":
         b = numeric("b", b, dtype)
         checks.finite_rows("b", b)
@@ -93,12 +129,22 @@ def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[An
             row = np.argmax(np.asarray(b) < 0)
             raise ValueError(f"b has {b[row]} in row {row}; Poisson counts must be at least 0.")
         return b, None
-    if classes is not None:
+    if isinstance(classes, Ordered):
+        classes = tuple(classes)
+    elif order is not None:
+        present = set((b if classes is None else np.asarray(classes)).tolist())
+        classes = tuple(label for label in order if label in present)
+    elif classes is not None:
         classes = range(classes) if isinstance(classes, int) else classes
         classes = tuple(np.unique(np.asarray(classes)).tolist())
     if tree.is_traced(b):
         return _traced_labels(b, loss, dtype, classes), classes
     codes, classes = _encode(np.asarray(b), loss, classes)
+    if all(isinstance(c, float) and 0 <= c <= 1 for c in classes) and {*classes} != {0, 1}:
+        checks.warn(
+            f"b has the values {classes[0]:g} to {classes[-1]:g}, which look like probabilities, "
+            f"but {loss} takes them for class labels. For proportions use sk.losses.Binomial()."
+        )
     encoded = (2 * codes - 1).astype(dtype) if loss.task == "binary" else codes.astype(np.int32)
     return encoded, classes
 
@@ -116,7 +162,8 @@ def _encode(b: np.ndarray, loss: Loss, classes: tuple | None) -> tuple[np.ndarra
         if low < high and ((positive := b == high) | (b == low)).all():
             return positive.astype(np.int8), (low.item(), high.item())
     known = np.unique(b) if classes is None else np.asarray(classes)
-    codes = np.minimum(np.searchsorted(known, b), len(known) - 1)
+    ranks = np.argsort(known)
+    codes = ranks[np.minimum(np.searchsorted(known, b, sorter=ranks), len(known) - 1)]
     if (known[codes] != b).any():
         row = int(np.argmax(known[codes] != b))
         raise ValueError(f"b has {b[row]} in row {row}, which is not one of classes={classes}.")

@@ -5,6 +5,7 @@ so each row is cut into pieces of one width, and only its last piece is padded, 
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -40,8 +41,8 @@ def set_at(table: Array, indices: Array, values: Any) -> Array:
 class Pieces(Module):
     """Some pieces of rows. `owners` gives the row of each, or is `None` if piece i is row i."""
 
-    columns: Array
-    values: Array
+    columns: Any
+    values: Any
     owners: Any
 
     def dot(self, gathered: Array, z: Array) -> Array:
@@ -207,14 +208,19 @@ class Sparse(Pieces):
 
 
 def is_sparse(A: Any) -> bool:
-    return hasattr(A, "tocsr") or hasattr(A, "nse") or isinstance(A, Sparse)
+    return _is_from_jax(A) or hasattr(type(A), "tocsr") or isinstance(A, Sparse)
 
 
-def as_sparse(A: Any) -> Sparse:
+def _is_from_jax(A: Any) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(A, module.JAXSparse)
+
+
+def as_sparse(A: Any, width: int | None = None) -> Sparse:
     """Convert a SciPy matrix or array, a BCOO or a BCSR. The original is left as it was."""
     if isinstance(A, Sparse):
         return A
-    if hasattr(A, "nse"):
+    if _is_from_jax(A):
         A = A.to_bcoo() if hasattr(A, "indptr") else A
         A = A.update_layout(n_batch=0, n_dense=0) if A.n_batch or A.n_dense else A
         if tree.is_traced(A):
@@ -235,7 +241,17 @@ def as_sparse(A: Any) -> Sparse:
     if not np.isfinite(A.data).all():
         entry = np.argmin(np.isfinite(A.data))
         checks.refuse_row("A", np.searchsorted(A.indptr, entry, "right") - 1, A.data[entry])
-    return _from_csr(A)
+    return _from_csr(A, width)
+
+
+def in_standard_shape(A: Any) -> Sparse:
+    """Padded to one of a few shapes, so that the chunks of a stream share compiled programs."""
+    A = as_sparse(A, 16)
+    rows, count = np.arange(A.shape[0] + 1, dtype=np.int32), len(A.values)
+    owners, starts = (rows[:-1], rows) if A.starts is None else (A.owners, A.starts)
+    extra = 0, (1 << (count - 1).bit_length()) - count
+    columns, values = (np.pad(array, [extra, (0, 0)]) for array in (A.columns, A.values))
+    return Sparse(columns, values, np.pad(owners, extra), starts, A.shape, A._most_pieces)
 
 
 def _width(lengths: np.ndarray) -> int:
@@ -250,9 +266,9 @@ def _width(lengths: np.ndarray) -> int:
     return int(widths[np.argmin(pieces * (widths + 8))])
 
 
-def _from_csr(A: Any) -> Sparse:
+def _from_csr(A: Any, width: int | None) -> Sparse:
     lengths = np.diff(A.indptr)
-    width = _width(lengths)
+    width = width or _width(lengths)
     counts = np.maximum(-(-lengths // width), 1)
     starts = np.concatenate([[0], np.cumsum(counts)])
     columns, values = A.indices[: A.nnz].astype(np.int32, copy=False), A.data[: A.nnz]

@@ -10,7 +10,7 @@ from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.module import static
-from sgdkit.core.part import Part, defines, missing
+from sgdkit.core.part import Part, defines, is_a, missing
 from sgdkit.core.tree import Number
 
 
@@ -111,6 +111,10 @@ class FallsToZero(Loss):
 def is_attained(loss: Loss) -> bool:
     """False if the loss is known to fall forever, so that no minimiser need exist."""
     return loss._attained
+
+
+def falls_to_zero(loss: Loss) -> bool:
+    return is_a(loss, FallsToZero)
 
 
 def is_elementary(loss: Loss) -> bool:

@@ -46,17 +46,18 @@ def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
     )
 
 
-def second_choice(problem: Problem, first: Method, x: Tree) -> Method | None:
-    """A slower and surer method, for when the first choice stops short of the tolerance."""
-    if not is_linear(problem):
+def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
+    """A slower and surer method, for when the last one stops short of the tolerance."""
+    size = tree.size(x)
+    if isinstance(last, Bundle):  # A minimum may lie where size + 1 planes meet.
+        return Bundle(size=min(4 * last.size, size + 8)) if last.size < size + 2 else None
+    if not (is_linear(problem) and defines(Linear.of(problem).loss, "conjugate")):
         return Bundle()  # A user's function may have kinks.
-    if not defines(Linear.of(problem).loss, "conjugate"):
-        return None if isinstance(first, Bundle) else Bundle()  # So may a user's loss.
-    if (
-        _is_piecewise_linear(problem)
-        and isinstance(first, sdca.SDCA | PrimalDual)
-        and _hessian_is_cheap(problem, tree.size(x), 200)
-    ):
+    if not _hessian_is_cheap(problem, size, 200):
+        return None
+    if Traits.of(problem).smooth:
+        return None if isinstance(last, Newton) else Newton()
+    if _is_piecewise_linear(problem) and not isinstance(last, InteriorPoint):
         return InteriorPoint()
     return None
 
@@ -65,7 +66,8 @@ def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
     shrinking = mesh_of_rows(problem) is None
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]
-    methods += [_first_order(problem), sdca.SDCA(reshuffle=True, shrinking=shrinking)]
+    methods += [FISTA(restart=True, backtracking=True, precondition=p) for p in (False, True)]
+    methods += [sdca.SDCA(reshuffle=True, shrinking=shrinking)]
     if is_linear(problem):
         methods.append(WorkingSet(size=_working_set_size(problem, tree.size(x))))
     return methods

@@ -42,7 +42,8 @@ def proximal(prox: Callable) -> Callable:
 class Penalty(
     Part,
     defined_by="value prox",
-    shortcuts="separable smooth joins dual_norm _curvature _norm_weights _norm_floor",
+    shortcuts="separable smooth joins dual_norm _curvature _norm_weights _norm_floor "
+    "_takes_uneven_steps _free_part",
 ):
     """A convex function r of the parameters. A subclass must define `value` and `prox`.
 
@@ -72,7 +73,7 @@ class Penalty(
 
         Args:
             x: Any pytree. Leaves that are not floats pass through.
-            step: A number, or for a separable penalty arrays shaped like `x`.
+            step: A number; or arrays shaped like `x`, for a separable penalty, `GroupL1` or `Linf`.
             constraint: A set. A pair with no exact joint prox raises a `ValueError`.
         """
         raise missing(self, "prox(x, step)")
@@ -95,6 +96,12 @@ class Penalty(
         return math.inf if defines(self, "dual_norm") else None
 
     def _norm_floor(self, x: Tree) -> Array | None:
+        return None
+
+    def _takes_uneven_steps(self, constraint: Set | None) -> bool:
+        return self.separable
+
+    def _free_part(self, v: Tree) -> Tree:
         return None
 
 
@@ -124,7 +131,7 @@ def _check_joint_prox(penalty: Penalty | None, constraint: Set | None, diagonal:
             f"The constraint {constraint} has no projection in a diagonal metric. Use a method "
             "with the same step in every coordinate, such as SGD, AdaGradNorm or FISTA."
         )
-    if diagonal and penalty is not None and not penalty.separable:
+    if diagonal and not Structure(penalty).takes_uneven_steps(constraint):
         raise ValueError(
             f"The penalty {penalty} is not separable, so it needs the same step in every "
             "coordinate. Give one number, or use a method that does, such as SGD or FISTA."
@@ -171,6 +178,17 @@ class Structure(NamedTuple):
     def norm_floor(self, x: Tree) -> Array | None:
         """A c with r(x) ≥ c ‖x‖₂."""
         return self.penalty and self.penalty._norm_floor(x)
+
+    def takes_uneven_steps(self, constraint: Set | None) -> bool:
+        """Whether the prox is exact with a step for each coordinate."""
+        return self.penalty is None or self.penalty._takes_uneven_steps(constraint)
+
+    def free_part(self, v: Tree) -> Tree:
+        """The projection of v on the directions along which r is constant.
+
+        It is `None` for a penalty that has no such direction unless it is zero altogether.
+        """
+        return self.penalty and self.penalty._free_part(v)
 
 
 def metric_of(x: Tree, step: Tree) -> Tree:

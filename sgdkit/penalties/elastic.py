@@ -74,6 +74,11 @@ class Elastic(Penalty):
         l1, _ = self._parts()
         return None if l1 is None else tree.min(lambda _, l1: l1, x, l1)
 
+    def _free_part(self, v: Tree) -> Tree:
+        if tree.is_scalar(self.strength):
+            return None
+        return tree.map(lambda v, strength: jnp.where(strength == 0, v, 0), v, self.strength)
+
 
 def elastic_parts(penalty: Penalty | None) -> tuple[Tree, Tree] | None:
     """The strengths of the ℓ1 and ℓ2 parts, each `None` if absent; `None` for another penalty."""

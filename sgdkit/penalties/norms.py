@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, static, sweepable
+from sgdkit.core.numerics.roots import increasing_root
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
 from sgdkit.penalties.base import Penalty, largest_ratio, penalty_value, proximal
@@ -31,6 +32,7 @@ class Homogeneous(Penalty):
         assign(self, strength=checks.scalar("strength", self.strength))
 
     def _alone(self, x: Tree, step: Array) -> Tree:
+        """The prox with no set. `step` is one number, or one for each entry of the flattened x."""
         raise NotImplementedError
 
     def _projects_first(self, constraint: Set) -> bool:
@@ -44,7 +46,8 @@ class Homogeneous(Penalty):
 
     @proximal
     def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
-        y, step = tree.widen(x), jnp.asarray(step, tree.dtype(x))
+        y = tree.widen(x)
+        step = jnp.asarray(step, tree.dtype(x)) if tree.is_scalar(step) else tree.ravel(y, step)
         if constraint is None:
             y = self._alone(y, step)
         elif self._projects_first(constraint):
@@ -59,7 +62,9 @@ class Homogeneous(Penalty):
 
 class Norm(Homogeneous):
     def _norm_weights(self) -> Tree:
-        return self.strength if tree.is_scalar(self.strength) else self.strength.min()
+        if tree.is_scalar(self.strength):
+            return self.strength
+        return jnp.where(self.strength > 0, self.strength, self.strength.max()).min()
 
     def _norm_floor(self, x: Tree) -> Array:
         return self._strength(x).min()
@@ -124,9 +129,41 @@ class GroupL1(Norm):
         return jnp.multiply(*self._norms(x)).sum()
 
     def _alone(self, x: Tree, step: Array) -> Tree:
+        if step.ndim:
+            return tree.unravel(self._with_uneven_steps(x, step), x)
         norms, strength = self._norms(x)
         kept = jnp.where(norms >= step * strength, 1 - tree.ratio(step * strength, norms), 0)
         return tree.unravel(tree.ravel(x) * kept[self._layout(x)[0]], x)
+
+    def _with_uneven_steps(self, x: Tree, steps: Array) -> Array:
+        """uⱼ = xⱼ t/(t + aⱼ) with aⱼ = strength · stepⱼ, where t is the norm of u's group."""
+        (labels, count), (norms, strength), v = self._layout(x), self._norms(x), tree.ravel(x)
+        amounts = steps * jnp.broadcast_to(strength, (count,))[labels]
+
+        def sizes(values: Array) -> Array:
+            return tree.safe_sqrt(jax.ops.segment_sum(jnp.square(values), labels, count))
+
+        shrinks = (strength > 0) & (lax.stop_gradient(sizes(tree.ratio(v, amounts))) > 1)
+        # Every other group solves a harmless stand-in, so that no NaN reaches a derivative.
+        w, a = (jnp.where(shrinks[labels], part, 1) for part in (v, amounts))
+        low = jnp.maximum(jax.ops.segment_max(jnp.abs(w) - a, labels, count), 0)
+        high = jnp.where(shrinks, norms, 0)
+
+        def excess(t: Array) -> Array:
+            return jnp.where(shrinks, tree.ratio(1.0, sizes(w / (t[labels] + a))) - 1, t)
+
+        t = increasing_root(excess, low, high, low)[labels]
+        return jnp.where(shrinks[labels], w * (t / (t + a)), jnp.where(amounts > 0, 0 * v, v))
+
+    def _takes_uneven_steps(self, constraint: Set | None) -> bool:
+        return is_a(constraint, NonNegative | None)
+
+    def _free_part(self, v: Tree) -> Tree:
+        if tree.is_scalar(self.strength):
+            return None
+        labels, count = self._layout(v)
+        free = jnp.broadcast_to(self._strength(v).ravel() == 0, (count,))[labels]
+        return tree.unravel(jnp.where(free, tree.ravel(v), 0), v)
 
     def _projects_first(self, constraint: Set) -> bool:
         return is_a(constraint, NonNegative)
@@ -164,7 +201,18 @@ class Linf(Norm):
         return self._strength(x) * tree.max(lambda x: x * jnp.sign(x), x)
 
     def _alone(self, x: Tree, step: Array) -> Tree:
-        return tree.sub(x, L1Ball()._replace(radius=step * self._strength(x)).project(x))
+        if not step.ndim:
+            return tree.sub(x, L1Ball()._replace(radius=step * self._strength(x)).project(x))
+        v, ball = tree.ravel(x), L1Ball()._replace(radius=self._strength(x))
+        slope = ball.project(v / step, step)
+        # The level of the entry with the least rounding in it holds for all that are cut.
+        cut = jnp.argmin(jnp.where(slope != 0, jnp.abs(v), jnp.inf))
+        level = jnp.where((slope != 0).any(), jnp.abs(v - step * slope)[cut], jnp.abs(v).max())
+        level = jnp.where(jnp.abs(v / step).sum() <= self._strength(x), 0, level)
+        return tree.unravel(jnp.where(slope != 0, jnp.sign(v) * level, v), x)
+
+    def _takes_uneven_steps(self, constraint: Set | None) -> bool:
+        return is_a(constraint, NonNegative | None)
 
     def _projects_first(self, constraint: Set) -> bool:
         return is_a(constraint, NonNegative)

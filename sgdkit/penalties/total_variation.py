@@ -10,7 +10,7 @@ from sgdkit.core import tree
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
-from sgdkit.penalties.base import penalty_value
+from sgdkit.penalties.base import largest_ratio, penalty_value
 from sgdkit.penalties.norms import Homogeneous
 from sgdkit.sets import Box, L2Ball, LinfBall, Set, Simplex
 
@@ -39,6 +39,20 @@ class TotalVariation(Homogeneous):
         if is_a(constraint, Box):
             return tree.is_scalar(constraint.lower) and tree.is_scalar(constraint.upper)
         return is_a(constraint, L2Ball | LinfBall | Simplex) and constraint.axis is None
+
+    def dual_norm(self, v: Tree) -> Array:
+        def of_leaf(leaf: Array) -> Array:
+            sums = jnp.abs(jnp.cumsum(jnp.atleast_1d(leaf), 0))
+            balanced = sums[-1] <= 8 * tree.eps(v) * jnp.abs(jnp.atleast_1d(leaf)).sum(0)
+            return jnp.where(balanced, sums[:-1].max(0, initial=0), jnp.inf)
+
+        return largest_ratio(tree.max(of_leaf, v), self._strength(v))
+
+    def _norm_weights(self) -> Tree:
+        return self.strength
+
+    def _free_part(self, v: Tree) -> Tree:
+        return tree.map(lambda v: jnp.broadcast_to(v.mean(0), v.shape) if v.ndim else v, v)
 
 
 def _denoise(y: Array, amount: Array) -> Array:

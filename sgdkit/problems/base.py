@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
@@ -30,6 +29,7 @@ class Traits(NamedTuple):
     smooth: bool = True  # False only if known not to be
     attained: bool = True  # False if the loss is known to fall forever
     elementary: bool = False  # whether it is known to need no log or exp
+    grounded: bool = False  # whether each example's loss is known to fall to 0, and no further
 
     @staticmethod
     def of(problem: "Problem") -> "Traits":
@@ -154,7 +154,7 @@ class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linea
         return Geometry.of(self).prox(x, step)
 
     def _as_start(self, x0: Tree) -> Tree:
-        return tree.as_point(jnp.asarray(x0) if tree.is_number_list(x0) else x0)
+        return tree.as_point(list(x0) if tree.is_number_list(x0) else x0)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.part import call
@@ -48,8 +49,8 @@ class Geometry(NamedTuple):
     @property
     def diagonal(self) -> bool:
         """Whether the prox takes a different step in each coordinate."""
-        separable = self.penalty is None or self.penalty.separable
-        return separable and SetTraits.of(self.constraint).takes_metric
+        uneven = self.structure.takes_uneven_steps(self.constraint)
+        return uneven and SetTraits.of(self.constraint).takes_metric
 
     @property
     def bounded(self) -> bool:
@@ -59,6 +60,9 @@ class Geometry(NamedTuple):
     def project(self, x: Tree) -> Tree:
         return self.on_coef(lambda coef: project(self.constraint, coef), x)
 
+    def without_drift(self, x: Tree, due: Array) -> Tree:
+        return self.on_coef(lambda coef: kernels.without_drift(self.constraint, coef, due), x)
+
     def prox(self, x: Tree, step: Tree) -> Tree:
         own_step = step if tree.is_scalar(step) else self.coef(step)
         return self.on_coef(lambda coef: self.prox_coef(coef, own_step), x)
@@ -67,7 +71,7 @@ class Geometry(NamedTuple):
         return prox(self.penalty, self.constraint, coef, step)
 
     def contains(self, x: Tree) -> Any:
-        tol = max(4 * tree.coarsest_eps(x), 1e-3)
+        tol = max(4 * tree.coarsest_eps(x), 1e-4)
         return self.constraint is None or call(self.constraint, "contains", self.coef(x), tol=tol)
 
     def penalty_value(self, x: Tree) -> Array:

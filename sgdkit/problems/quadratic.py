@@ -1,5 +1,6 @@
 """Minimising a quadratic model together with a problem's penalty and constraint."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
-from sgdkit.core.xla.control import anywhere
+from sgdkit.core.xla.control import anywhere, update_when
 from sgdkit.penalties.elastic import elastic_parts
 from sgdkit.problems.geometry import Geometry
 from sgdkit.sets.base import soft_threshold
@@ -24,12 +25,13 @@ _SWEEPS = 20
 class Model(NamedTuple):
     """⟨g, d⟩ + ⟨d, H d⟩/2, for a move d of the flattened parameters.
 
-    With a `centre`, the intercept is that of centred columns.
+    With a `centre`, the intercept is that of centred columns. `root` computes a B with H = BᵀB.
     """
 
     gradient: Array
     hessian: Array
     centre: Array | None = None
+    root: Callable[[], Array] | None = None
 
 
 class Minimum(NamedTuple):
@@ -49,7 +51,7 @@ def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0)
         g, H = model.gradient, model.hessian
         if geometry.plain:
             slope, curvature = jax.jvp(jax.grad(penalty), (start,), (jnp.ones_like(start),))
-            move = -solve_positive(H + jnp.diag(curvature), g + slope)
+            move = -_newton_move(model, curvature, g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2
         else:
             u, move = _composite(geometry, template, g, H, rtol)
@@ -63,8 +65,35 @@ def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0)
     return Minimum(tree.cast_like(target, x), decrease, move)
 
 
+def _newton_move(model: Model, ridge: Array, g: Array) -> Array:
+    """(H + diag(ridge))⁻¹ g. Forming H squares the conditioning, so a bad one uses H's root."""
+    factor, scale = _factor(model.hessian + jnp.diag(ridge))
+    move, root = scale * cho_solve((factor, True), scale * g), model.root
+    if root is None:
+        return move
+
+    def by_root(_: Array) -> Array:
+        rows = jnp.concatenate([root(), jnp.diag(jnp.sqrt(ridge))]) * scale[None, :]
+        _, values, directions = jnp.linalg.svd(jnp.linalg.qr(rows, "r"))
+        inverse = jnp.where(values > 16 * tree.eps(g) * values[0], 1 / values, 0)
+        return scale * ((directions @ (scale * g) * inverse * inverse) @ directions)
+
+    # One step of inverse iteration shows a small eigenvalue, which the pivots may hide.
+    probe = jnp.sin(jnp.arange(1, len(g) + 1, dtype=g.dtype) ** 1.5)
+    probe = jnp.where(jnp.diag(model.hessian) > 0, probe, 0)
+    growth = jnp.abs(cho_solve((factor, True), probe)).max()
+    return update_when(growth * tree.eps(g) > 0.003, by_root, move)
+
+
 def solve_positive(H: Array, rhs: Array) -> Array:
-    """H⁻¹ rhs, with as little damping as lets H, scaled to a unit diagonal, be factored."""
+    """H⁻¹ rhs, with as little damping as lets H be factored."""
+    factor, scale = _factor(H)
+    scale = along_rows(scale, rhs)
+    return scale * cho_solve((factor, True), scale * rhs)
+
+
+def _factor(H: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of H, damped and scaled to a unit diagonal; and that scale."""
     diagonal = jnp.abs(jnp.diag(H))
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     unit, identity = H * scale[:, None] * scale[None, :], jnp.eye(len(H), dtype=H.dtype)
@@ -78,9 +107,7 @@ def solve_positive(H: Array, rhs: Array) -> Array:
         return jnp.where(failed(factor), fresh, factor), 16 * damping
 
     start = jnp.where(identity > 0, jnp.inf, identity), jnp.asarray(4 * tree.eps(H), H.dtype)
-    factor, _ = lax.while_loop(lambda c: anywhere(failed(c[0])) & (c[1] < 1e6), retry, start)
-    scale = along_rows(scale, rhs)
-    return scale * cho_solve((factor, True), scale * rhs)
+    return lax.while_loop(lambda c: anywhere(failed(c[0])) & (c[1] < 1e6), retry, start)[0], scale
 
 
 class _Search(NamedTuple):

@@ -79,7 +79,7 @@ def _rows(names: str, matrix: Any, vector: Any, d: int) -> tuple:
     if isinstance(matrix, list | tuple) and tree.is_traced(matrix):
         matrix = jnp.asarray(matrix)
     matrix = checks.number(
-        names[0], matrix.toarray() if hasattr(matrix, "toarray") else matrix, "finite"
+        names[0], matrix.toarray() if hasattr(type(matrix), "toarray") else matrix, "finite"
     )
     vector = checks.number(names[1], vector, "finite")
     if np.ndim(vector) != 1 or np.shape(matrix) != (len(vector), d):

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sgdkit.core.tree import Tree
+from sgdkit.data.sparse import is_sparse
 
 _CHUNK_BYTES = 2**24
 _MOST_STEPS = 2**16
@@ -22,28 +23,43 @@ class Chunk(NamedTuple):
 
 
 def _length(rows: Tree) -> int:
-    lengths = {len(leaf) for leaf in jax.tree.leaves(rows)}
+    lengths = {leaf.shape[0] for leaf in jax.tree.leaves(rows)}
     if len(lengths) != 1:
         raise ValueError(f"data has arrays with different numbers of rows: {sorted(lengths)}.")
     return lengths.pop()
 
 
 def _capacity(rows: Tree, batch_size: int, chunk_bytes: int | None) -> int:
-    per_row = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(rows)) + 8
+    per_row = sum(map(_row_bytes, jax.tree.leaves(rows))) + 8
     return int(np.clip((chunk_bytes or _CHUNK_BYTES) // (per_row * batch_size), 1, _MOST_STEPS))
 
 
 def _filled(rows: Tree, length: int) -> Tree:
     """With the first row repeated, on which any loss is finite."""
+    order = np.pad(np.arange(_length(rows)), (0, length - _length(rows)))
+    return rows if _length(rows) == length else jax.tree.map(lambda leaf: leaf[order], rows)
 
-    def fill(leaf: np.ndarray) -> np.ndarray:
-        return (
-            leaf
-            if len(leaf) == length
-            else np.concatenate([leaf, leaf[:1].repeat(length - len(leaf), 0)])
-        )
 
-    return jax.tree.map(fill, rows)
+def by_rows(leaf: Any) -> Any:
+    """A SciPy matrix in the format whose rows can be sliced."""
+    return leaf.tocsr() if is_sparse(leaf) else leaf
+
+
+def _in_memory(leaf: Any, copy: bool | None = None) -> Any:
+    return leaf.tocsr(copy=bool(copy)) if is_sparse(leaf) else np.array(leaf, copy=copy)
+
+
+def _row_bytes(leaf: Any) -> int:
+    # A sparse row is padded to whole pieces, and an entry has a column too.
+    return 8 * (16 + leaf.nnz // leaf.shape[0]) if is_sparse(leaf) else np.asarray(leaf[:1]).nbytes
+
+
+def _joined(*leaves: Any) -> Any:
+    if not is_sparse(leaves[0]):
+        return np.concatenate(leaves)
+    import scipy.sparse  # Importing it takes longer than all of sgdkit.
+
+    return scipy.sparse.vstack(leaves, "csr")
 
 
 def from_arrays(
@@ -57,7 +73,7 @@ def from_arrays(
         for start in (starts if rng is None else rng.permutation(starts)).tolist():
             real = min(size, n - start)
             rows = jax.tree.map(
-                lambda leaf, rows=slice(start, start + real): np.asarray(leaf[rows]), data
+                lambda leaf, rows=slice(start, start + real): _in_memory(leaf[rows]), data
             )
             order, weights = np.arange(size, dtype=np.int32), (np.arange(size) < real).astype(float)
             if rng is not None:
@@ -77,7 +93,7 @@ def from_batches(
     source: Iterable, batch_size: int | None, chunk_bytes: int | None
 ) -> Iterator[Chunk]:
     """One step for each batch. If the source raises, the batches before that still arrive."""
-    batches = (jax.tree.map(np.array, batch) for batch in source)
+    batches = (jax.tree.map(lambda leaf: _in_memory(leaf, True), batch) for batch in source)
     first = next(batches, None)
     if first is None or not _length(first):
         raise ValueError("data has no rows. An iterator can be used only once.")
@@ -89,9 +105,7 @@ def from_batches(
         lengths: np.ndarray = np.array(
             [_length(batch) for batch in held] + [0] * (capacity - len(held))
         )[:, None]
-        rows = jax.tree.map(
-            lambda *leaves: np.concatenate(leaves), *(_filled(batch, size) for batch in held)
-        )
+        rows = jax.tree.map(_joined, *(_filled(batch, size) for batch in held))
         weights = (np.arange(size) < lengths) * size / np.maximum(lengths, 1)
         order = np.arange(capacity * size, dtype=np.int32).reshape(-1, size)
         return Chunk(_filled(rows, capacity * size), weights.ravel(), order, len(held), seen)

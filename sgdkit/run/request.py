@@ -32,11 +32,23 @@ def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
             lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), parameter_shapes(problem)
         )
         return None, template
+    _warn_of_integers(x0)
     x0 = as_start(problem, x0)
     if not tree.size(x0):
         raise ValueError("x0 has no entries. Give at least one float to optimise.")
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x0)
     return x0, x0
+
+
+def _warn_of_integers(x0: Tree) -> None:
+    """A Python integer among floats is more likely a slip than a counter."""
+    leaves = jax.tree.leaves_with_path(x0, tree.is_number_list) if tree.floats(x0) else []
+    for path, leaf in leaves:
+        if type(leaf) is int and not any(isinstance(k, jax.tree_util.GetAttrKey) for k in path):
+            checks.warn(
+                f"x0{jax.tree_util.keystr(path)} is the integer {leaf}, so it will not be "
+                f"optimised. Write {leaf}.0 to optimise it, or jnp.int32({leaf}) to keep it fixed."
+            )
 
 
 def check_output(problem: Problem, output: str | None) -> None:

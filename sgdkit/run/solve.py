@@ -1,6 +1,6 @@
 """One run."""
 
-from pathlib import Path
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,12 +14,12 @@ from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.methods.base import Method, check_method
-from sgdkit.methods.choice import choose, every_choice, second_choice
+from sgdkit.methods.choice import choose, every_choice
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows, spread_rows
-from sgdkit.run import request
+from sgdkit.run import fallbacks, request
 from sgdkit.run.host import rounds
 from sgdkit.run.host.rounds import Tile
 from sgdkit.run.implicit import attach
@@ -57,9 +57,9 @@ def solve(
         method: By default one is chosen from the problem's shape, loss and geometry.
         x0: The start, any pytree. A `LinearModel` has its own.
         steps: Alone, exactly how many steps to take. With `tol`, the most.
-        tol: Stop once gap ≤ tol · |value|, or once both are zero to rounding. Without a
-            certificate an estimate of the gap stands in. With neither `steps` nor `tol` it is
-            1e-4 in float32 and 1e-6 in float64.
+        tol: Stop once gap ≤ tol · |value|, with any constant in the loss discounted, or once both
+            are zero to rounding. Without a certificate an estimate of the gap stands in. With
+            neither `steps` nor `tol` it is 1e-4 in float32 and 1e-6 in float64.
         seed: An integer or a JAX key.
         output: `"last"`, `"mean"`, `"step_weighted"`, `"linear"`, `"geometric"`,
             `"shifted_mean"`, `"suffix"`, `"best"` or `"random"`. By default, the one that the
@@ -133,9 +133,10 @@ def solve(
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
         x, value = attach(problem, inputs[:2], solution.x, solution.value, converged)
         return solution._replace(x=x, value=value)
-    stopped_short = solution.status in (Status.STALLED, Status.MAX_STEPS)
-    if reason and test and stopped_short and (other := second_choice(problem, method, template)):
-        return _try_again(problem, other, solution, steps, progress, checkpoint)
+    if reason is not None and test is not None:
+        again = functools.partial(solve, progress=progress)
+        solution = fallbacks.with_surer_methods(again, problem, solution, x0, steps, checkpoint)
+        return fallbacks.in_double_precision(again, problem, solution, steps)
     return solution
 
 
@@ -155,25 +156,6 @@ def _automatic(
         return chosen, reason
     earlier = next(filter(began_with, every_choice(problem, template)), None)
     return (chosen, reason) if earlier is None else (earlier, "the run that this one continues")
-
-
-def _try_again(
-    problem: Problem, method: Method, first: Solution, steps: Any, progress: Any, checkpoint: Any
-) -> Solution:
-    """Go on from `first` with another method, and return the better of the two."""
-    left = None if steps is None else int(steps) - first.steps
-    if left is not None and left < 1:
-        return first
-    options = {"progress": progress, "checkpoint": checkpoint and Path(checkpoint) / "second"}
-    second = solve(problem, method, x0=first.x, steps=left, tol=first._tol, **options)
-    if not (second.status == Status.CONVERGED or second.value < first.value):
-        return first
-    later = History(first.steps + second.history.steps, second.history.value)
-    history = History(
-        *(np.append(*both)[-records.CAPACITY :] for both in zip(first.history, later, strict=True))
-    )
-    reason = f"a problem on which {type(first.method).__name__} stopped short"
-    return second._replace(steps=first.steps + second.steps, history=history, _reason=reason)
 
 
 def _plan(

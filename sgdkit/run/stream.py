@@ -14,6 +14,8 @@ from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.data.intake import Ordered, declared_order
+from sgdkit.data.sparse import in_standard_shape, is_sparse
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
 from sgdkit.problems.examples import Examples, in_order
@@ -58,8 +60,9 @@ def solve_stream(
 
     Args:
         loss: `loss(x, example)`; or one of `sk.losses`, and then the data is pairs (A, b).
-        data: A pytree of arrays, such as NumPy memmaps, cut into batches of the method's size. Or
-            an iterable of batches, none longer than the first or than the method's `batch_size`.
+        data: A pytree of arrays, such as NumPy memmaps or a SciPy sparse A, cut into batches of the
+            method's size. Or an iterable of batches, none longer than the first or than the
+            method's `batch_size`.
         method: One that takes a gradient a step. A default step comes from the first chunk.
         epochs: Passes over the data, which then cannot be an iterator.
         shuffle: For arrays: visit the chunks, and the rows within each, in a random order. Rows
@@ -83,6 +86,8 @@ def solve_stream(
     # JAX is to refuse an iterable that is no pytree, such as a generator, unless told it is a leaf.
     leaves = jax.tree.leaves(data, lambda node: not jax.tree_util.is_tree_node(type(node)))
     arrays = type(data) is not list and all(hasattr(leaf, "shape") for leaf in leaves)
+    if arrays:
+        data = jax.tree.map(chunks.by_rows, data)
     if isinstance(data, Iterator) and (epochs > 1 or evaluate):
         raise ValueError(
             "data is an iterator, good for one pass. For epochs or evaluate, give arrays or a list."
@@ -99,7 +104,7 @@ def solve_stream(
             )
         return _ahead(_as_problem(loss, problem, chunk) for chunk in cut)
 
-    total = epochs * -(-len(leaves[0]) // method.batch_size) if arrays else None
+    total = epochs * -(-leaves[0].shape[0] // method.batch_size) if arrays else None
     order = [seed, 0 if state is None else int(state.count)] if shuffle else None
     trainer = _Trainer(method, x0, total, random.seed_bits(seed), output, state)
     try:
@@ -119,16 +124,20 @@ def solve_stream(
     return solution
 
 
-def _classes(labels: Any) -> np.ndarray:
-    return np.unique(
-        np.concatenate([np.unique(labels[i : i + 2**20]) for i in range(0, len(labels), 2**20)])
-    )
+def _classes(labels: Any) -> Ordered:
+    blocks = (np.asarray(labels[i : i + 2**20]) for i in range(0, len(labels), 2**20))
+    present = np.unique(np.concatenate([np.unique(block) for block in blocks])).tolist()
+    return Ordered(label for label in declared_order(labels) or present if label in present)
+
+
+def _features(A: Any) -> Any:
+    return in_standard_shape(A) if is_sparse(A) else A
 
 
 def _as_problem(loss: Any, options: dict, chunk: Chunk) -> tuple[Examples, Chunk]:
     try:
         part: Examples = (
-            LinearModel(chunk.rows[0], chunk.rows[1], loss, **options)
+            LinearModel(_features(chunk.rows[0]), chunk.rows[1], loss, **options)
             if isinstance(loss, Loss)
             else FiniteSum(loss, chunk.rows, **options)
         )  # type: ignore[misc]

@@ -57,25 +57,34 @@ class Intersection(Set):
             return project(self.sets[0], x, metric)
         nearest = self._dykstra(tree.widen(x), metric)
         # A far point's projection has an error of its own size, which a second projection removes.
-        polished = self._dykstra(lax.stop_gradient(nearest), metric)
+        polished = self._dykstra(lax.stop_gradient(nearest), None)
+        # With no common point the pushes grow until rounding hides their steps, as if converged.
+        slack = 2 * len(self.sets) * tree.size(x) ** 0.5 * self._tol(polished)
+        size = tree.max(lambda new, old: jnp.maximum(abs(new), abs(old)), polished, nearest)
+        agree = self._disagreement(polished) <= slack * size + float(jnp.finfo(size.dtype).tiny)
+        polished = tree.map(lambda leaf: jnp.where(agree, leaf, jnp.nan), polished)
         return tree.cast_like(tree.map(with_derivative, lax.stop_gradient(polished), nearest), x)
 
+    def _tol(self, y: Tree) -> Number:
+        return 16 * tree.eps(y) if self.tol is None else jnp.asarray(self.tol, tree.dtype(y))
+
+    def _disagreement(self, y: Tree) -> Array:
+        return jnp.stack([tree.max(jnp.abs, tree.sub(y, project(s, y))) for s in self.sets]).max()
+
     def _dykstra(self, y: Tree, metric: Tree) -> Tree:
-        tol = 16 * tree.eps(y) if self.tol is None else jnp.asarray(self.tol, tree.dtype(y))
         numbers = tree.astype(self.sets, tree.dtype(y)), y, metric
         nearest = [tree.max(jnp.abs, project(part, y)) for part in self.sets]
         scale = lax.stop_gradient(jnp.stack([tree.max(jnp.abs, y), *nearest]).max())
         start = jnp.zeros((len(self.sets) - 1, tree.size(y)), tree.dtype(y))
-        pushes = fixed_point(_step, self.max_iterations, start, tol * scale, numbers)
+        pushes = fixed_point(_step, self.max_iterations, start, self._tol(y) * scale, numbers)
         return tree.unravel(_point(pushes, numbers), y)
 
     @membership
     def contains(self, x: Tree, tol: Number = None) -> Array:
         y = tree.widen(x)
         tol = tol + (0 if self.tol is None else 4 * jnp.asarray(self.tol, tree.dtype(y)))
-        nearest = [project(part, y) for part in self.sets]
-        errors = jnp.stack([tree.max(jnp.abs, tree.sub(y, point)) for point in nearest])
-        return errors.max() <= 16 * tol * tree.max(jnp.abs, y) + float(jnp.finfo(errors.dtype).tiny)
+        tiny = float(jnp.finfo(tree.dtype(y)).tiny)
+        return self._disagreement(y) <= 16 * tol * tree.max(jnp.abs, y) + tiny
 
 
 def _onto(part: Set, v: Array, template: Tree, metric: Tree) -> Array:

@@ -20,8 +20,8 @@ def check_method(
 ) -> None:
     """Check that the method is a pure update rule that makes progress on this problem.
 
-    Its state must keep its shapes and dtypes, and its iterate stay in the set. It must run under `jit`
-    and `grad`. A resumed run, and a run inside a sweep, must equal a plain one.
+    Its state must keep its shapes and dtypes, and its iterate stay in the set. It must run
+    under `jit` and `grad`. A resumed run, and one inside a sweep, must equal a plain one.
 
     >>> sk.testing.check_method(sk.GradientDescent(0.1), sk.Objective(jnp.square), 1.0)
     """

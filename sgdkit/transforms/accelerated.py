@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
+from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.penalties import Penalty
@@ -69,6 +70,7 @@ def accelerated_sgd(
         (point, total), lost = tree.add_compensated(sums, lost, (change, weight))
         v = prox(penalty, constraint, point, total)
         y = tree.blend(y, v, tree.ratio(weight, total))
+        y = kernels.without_drift(constraint, y, kernels.drift_is_due(inputs.steps))
         ahead = tree.blend(y, v, tree.ratio(following, total + following))
         return ahead, Behind(y, ((point, total), lost))
 

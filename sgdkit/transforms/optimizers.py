@@ -174,7 +174,9 @@ def frank_wolfe(learning_rate: Any, constraint: Set) -> Transformation:
         raise unbounded(constraint)
 
     def rule(inputs: Inputs) -> tuple[Tree, Any]:
-        return kernels.frank_wolfe_step(constraint, inputs.x, inputs.rate, inputs.updates), ()
+        return kernels.frank_wolfe_step(
+            constraint, inputs.x, inputs.rate, inputs.updates, inputs.steps
+        ), ()
 
     rate = schedules.InverseTime(1.0, 0.5) if learning_rate is None else learning_rate
     return from_rule("frank_wolfe", rate, rule)

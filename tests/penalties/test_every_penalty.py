@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.sets.base import SetTraits
+from sgdkit.penalties.base import Structure
+from sgdkit.problems.geometry import Geometry
 from tests.catalogue import PENALTIES, SETS, SHAPE
 from tests.helpers import close, minimize
 
@@ -30,7 +31,7 @@ def by_cvxpy(cost, x, step, constraints=lambda u: []):
 @every_penalty
 def test_value_and_prox_agree_with_cvxpy_and_are_optimal(name):
     penalty, cost = PENALTIES[name]
-    step = STEPS if penalty.separable else 0.8
+    step = STEPS if Structure(penalty).takes_uneven_steps(None) else 0.8
 
     def prox_and_value(x):
         u = penalty.prox(x, step)
@@ -48,7 +49,7 @@ def test_value_and_prox_agree_with_cvxpy_and_are_optimal(name):
 @pytest.mark.parametrize(("name", "set_name"), PAIRS)
 def test_joint_prox_agrees_with_cvxpy(name, set_name):
     (penalty, cost), (subject, constraints) = PENALTIES[name], SETS[set_name]
-    step = STEPS if penalty.separable and SetTraits.of(subject).takes_metric else 0.8
+    step = STEPS if Geometry(penalty, subject).diagonal else 0.8
     u = jax.jit(jax.vmap(lambda x: penalty.prox(x, step, subject)))(X[:3])
     close(u, np.stack([by_cvxpy(cost, x, step, constraints) for x in X[:3]]), 2e-4)
 
@@ -75,7 +76,7 @@ def test_a_pair_with_no_exact_prox_is_refused():
     with pytest.raises(ValueError, match="no exact joint prox"):
         sk.Objective(jnp.sum, penalty=sk.penalties.L1(1.0), constraint=SETS["affine"][0])
     with pytest.raises(ValueError, match="not separable"):
-        sk.penalties.Linf(1.0).prox(X[0], STEPS)
+        sk.penalties.Nuclear(1.0).prox(X[0], STEPS)
 
 
 @every_penalty

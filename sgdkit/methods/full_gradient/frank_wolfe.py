@@ -11,10 +11,10 @@ from sgdkit.problems.geometry import Geometry
 
 
 class FrankWolfe(Method):
-    """x ← x + α(s − x), where s minimises ⟨∇F(x), s⟩ over a bounded set. It never projects.
+    """x ← x + α(s − x), where s minimises ⟨∇F(x), s⟩ over a bounded set.
 
-    The default α is 2/(k+2) for k = 0, 1, …; any other is cut off at 1. Frank and Wolfe (1956);
-    Jaggi (2013).
+    The default α is 2/(k+2) for k = 0, 1, …; any other is cut off at 1. It projects only once
+    in 64 short steps, to remove rounding. Frank and Wolfe (1956); Jaggi (2013).
 
     >>> problem = sk.Objective(lambda x: x[0] - x[1], constraint=sk.sets.Simplex())
     >>> print(sk.solve(problem, sk.FrankWolfe(), x0=jnp.ones(2), steps=1).x)
@@ -39,7 +39,7 @@ class FrankWolfe(Method):
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         g = Geometry.of(problem).with_penalty(problem.grad(state.x), state.x)
         rate = self.rate(state)
-        x = kernels.frank_wolfe_step(problem.constraint, state.x, rate, g)
+        x = kernels.frank_wolfe_step(problem.constraint, state.x, rate, g, state.count)
         return state.replace(x=x, step_size=rate)
 
     def default_step(self, setup: Setup) -> Plan:

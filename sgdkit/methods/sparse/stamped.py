@@ -55,7 +55,7 @@ class StampedState(LazyState):
         x = _field(self._current(), X)
         if self.memory.epsilon is None and self.memory.past is not None:
             # SVRG's round ends at the mean of its iterates.
-            return tree.where(self.due() & (self.memory.now > 0), self.mean, x)
+            return tree.where(self.due() & (self.memory.now > 1), self.mean, x)
         return x
 
     @property

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.methods.base import Plan, Stochastic, usable
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
+from sgdkit.problems.geometry import Geometry
 
 
 class AcceleratedSGD(Stochastic):
@@ -36,6 +38,7 @@ class AcceleratedSGD(Stochastic):
         sums, lost = tree.add_compensated(sums, lost, (change, weight))
         v = problem.prox(*sums)
         y = tree.map(lambda y, v, share: (1 - share) * y + share * v, state.x, v, share)
+        y = Geometry.of(problem).without_drift(y, kernels.drift_is_due(state.count))
         return state.replace(x=y, memory=(v, sums, lost), step_size=rate)
 
     def default_step(self, setup: Setup) -> Plan:

@@ -7,23 +7,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import checks, tree
+from sgdkit.core.chunks import along_rows
 from sgdkit.core.module import Module, assign, brief, checked_replace, static, sweepable
+from sgdkit.core.packing import pack, unpack
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, evaluate, loss_of
 from sgdkit.problems.geometry import Geometry
+from sgdkit.sets.balls import LinfBall
+from sgdkit.sets.boxes import Box
+
+# The states of optax transformations that scale all coordinates alike, and of those that mix them.
+_UNIFORM = {
+    *("EmptyState", "TraceState", "ScaleByScheduleState", "AddNoiseState", "MultiStepsState"),
+    *("InjectStatefulHyperparamsState", "WrappedScheduleState", "EmaState"),
+}
+_MIXING = {"ScaleByLBFGSState", "MuonState", "ScheduleFreeState"}
+
+
+class ScheduleFreeRun(State):
+    """`point` is where gradients are taken, and `x` is where the model is evaluated."""
+
+    @property
+    def x(self) -> Tree:
+        inner = _schedule_free(self.memory)
+        z = tree.with_floats(self.point, tree.floats(inner.z))
+
+        def evaluated(y: Array, z: Array) -> Array:
+            b1 = along_rows(jnp.asarray(inner.b1, y.dtype), y)
+            return (y - (1 - b1) * z) / b1
+
+        return tree.map(evaluated, self.point, z)
+
+
+def _schedule_free(memory: Any) -> Any:
+    kind = optax.contrib.ScheduleFreeState
+    nodes = jax.tree.leaves(memory, lambda node: isinstance(node, kind))
+    return next((node for node in nodes if isinstance(node, kind)), None)
+
+
+def _state_kinds(memory: Any) -> set[str]:
+    kinds: set[str] = set()
+    jax.tree.leaves(memory, lambda node: bool(kinds.add(type(node).__name__)))  # type: ignore[func-returns-value]
+    return {kind for kind in kinds if kind.endswith("State") and kind != "State"}
 
 
 class Optax(Stochastic):
     """x ← P(x + update), with the update of an optax optimiser and the Euclidean projection P.
 
     A penalty's subgradient is added to the gradient, since an optimiser's step length is not
-    known. An optimiser that scales coordinates, such as Adam, need not reach the optimum on the
-    boundary of a set other than a box; `sk.AdaGrad` projects in its own metric and does.
+    known. An optimiser that scales coordinates, such as Adam, need not find the optimum under an ℓ1
+    penalty or a set other than a box, so those warn; `sk.Adam` and `sk.AdaGrad` do find it. For a
+    schedule-free optimiser, `x` is its evaluation point.
 
     Args:
         optimizer: A factory such as `optax.adam`, or a finished transformation.
@@ -49,6 +90,8 @@ class Optax(Stochastic):
         reshuffle: bool = False,
         **hyperparameters: Any,
     ) -> None:
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
         if isinstance(optimizer, optax.GradientTransformation):
             if hyperparameters:
                 raise TypeError(
@@ -82,13 +125,35 @@ class Optax(Stochastic):
         if not isinstance(optimizer, optax.GradientTransformation):
             fixed = {name: box.value for name, box in self._fixed}
             optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
         return optax.with_extra_args_support(optimizer)
 
+    def check(self, problem: Problem, x0: Tree) -> None:
+        super().check(problem, x0)
+        kinked = problem.penalty is not None and not problem.penalty.smooth
+        kinds = _state_kinds(jax.eval_shape(lambda x: self._build(x).init(_floats_only(x)), x0))
+        if "LookaheadState" in kinds:
+            raise ValueError(
+                "optax.lookahead needs two copies of the parameters, which sk.Optax does not keep. "
+                "Use it in a loop of your own, with sk.transforms."
+            )
+        boxed = is_a(problem.constraint, Box | LinfBall) and not kinds & _MIXING
+        if (kinked or not (problem.constraint is None or boxed)) and not kinds <= _UNIFORM:
+            cure = "sk.FISTA()" if self.batch_size == "full" else "sk.Adam or sk.SGD"
+            checks.warn(
+                f"{self} takes its steps in a metric of its own, which the projection and the "
+                f"penalty do not follow, so it may end away from the minimiser. Use {cure}."
+            )
+
     def start(self, setup: Setup, state: State) -> State:
-        return state.replace(memory=self._build(state.x).init(_floats_only(state.x)))
+        state = state.replace(memory=pack(self._build(state.x).init(_floats_only(state.x))))
+        # The evaluation point extrapolates, and so would leave a set.
+        free = _schedule_free(state.memory) is not None and setup.problem.constraint is None
+        return ScheduleFreeRun(**vars(state)) if free else state
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        x, params = state.x, _floats_only(state.x)
+        x, params = state.point, _floats_only(state.point)
 
         geometry = Geometry.of(problem)
 
@@ -100,7 +165,9 @@ class Optax(Stochastic):
         g = _floats_only(geometry.with_penalty(g, x))
         extra = {"value": value + geometry.penalty_value(x), "grad": g, "value_fn": value_fn}
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.
-            updates, memory = self._build(x).update(g, state.memory, params, **extra)
+            updates, memory = self._build(x).update(g, unpack(state.memory), params, **extra)
+        # A state from the first release may hold keys as they are.
+        memory = memory if any(map(tree.is_key, jax.tree.leaves(state.memory))) else pack(memory)
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         moved = tree.with_floats(x, tree.floats(tree.map(jnp.add, params, updates)))
         rate = self.hyperparameters.get("learning_rate", 1.0)

@@ -13,6 +13,7 @@ from sgdkit.methods.base import Cost, Plan, Stochastic, descend, usable
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples
+from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.per_example import gradient_change
 
 
@@ -121,12 +122,14 @@ class SVRG(VarianceReduced):
         else:
             g = tree.map(jnp.add, gradient, gradient_change(problem, state.x, anchor, batch))
         x = descend(problem, state.x, rate, g)
+        ends = (left == 1) & (length > 1)  # A round of one step has only its anchor to choose from.
         if self.anchor == "mean":
             choice = choice.add(state.x)
-            x = tree.where(left == 1, tree.cast_like(choice.read(), x), x)
+            x = tree.where(ends, tree.cast_like(choice.read(), x), x)
+            x = Geometry.of(problem).without_drift(x, ends)
         elif self.anchor == "random":
             choice = *choice[:2], tree.where(left == choice[1], state.x, choice[2])
-            x = tree.where(left == 1, choice[2], x)
+            x = tree.where(ends, choice[2], x)
         memory = Round(anchor, gradient, left - 1, length, choice)
         return state.replace(x=x, memory=memory, step_size=rate)
 

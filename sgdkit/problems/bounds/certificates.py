@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.penalties.base import Structure, prox
@@ -20,6 +21,7 @@ from sgdkit.problems.base import Problem, Traits, evaluate, given_constants
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
 from sgdkit.sets.base import soft_threshold
+from sgdkit.sets.boxes import Box
 
 NEWTON_UP_TO = 1024
 
@@ -91,13 +93,7 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
     if penalty is None and bounded:
         found.append(Conjugate(one, *support(v)))
     if (curvature := Structure(penalty).curvature) is not None:
-        usable = tree.min(lambda _, q: q, x, curvature) > 0
-        step = jax.tree.map(
-            lambda q: 1 / jnp.where(usable, jnp.asarray(q, one.dtype), 1), curvature
-        )
-        u = prox(
-            Structure(penalty).without_curvature, constraint, tree.map(jnp.multiply, v, step), step
-        )
+        u, usable = _maximiser(problem, curvature, x, v)
         bound, magnitude = attained(v, u)
         found.append(Conjugate(one, jnp.where(usable, bound, jnp.inf), magnitude))
     if constraint is None and weights is not None:
@@ -118,6 +114,23 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
             scale = 1 / (1 + penalty.dual_norm(rest))
             found.append(Conjugate(scale, scale * bound, magnitude))
     return found
+
+
+def _maximiser(problem: Problem, curvature: Tree, x: Tree, v: Tree) -> tuple[Tree, Array]:
+    """The u at which g*(v) is attained, for a penalty with an ℓ2 part; and whether it is."""
+    rest, constraint = Structure(problem.penalty).without_curvature, problem.constraint
+    curvature = tree.astype(curvature, tree.dtype(x))
+    step = jax.tree.map(lambda q: 1 / jnp.where(q > 0, q, 1), curvature)
+    point = tree.map(lambda x, v, q, step: jnp.where(q > 0, v * step, x + v), x, v, curvature, step)
+    u = prox(rest, constraint, point, step)
+    if not (is_a(constraint, Box | None) and problem.penalty.separable):
+        return u, tree.min(lambda _, q: q, x, curvature) > 0
+
+    def attains(x: Array, u: Array, v: Array, q: Array) -> Array:
+        """Where there is no curvature, v must be a subgradient at x."""
+        return (q > 0) | ((u == x) & ((v == 0) | (x + v != x)))
+
+    return u, tree.all(attains, x, u, v, curvature)
 
 
 def _splitting_step(x: Tree, v: Tree, noise: Array | None) -> Tree:

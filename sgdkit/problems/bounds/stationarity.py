@@ -10,6 +10,7 @@ from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.certificates import NEWTON_UP_TO, Cut
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear import curvature_model
+from sgdkit.problems.linear.structure import Linear
 from sgdkit.problems.quadratic import minimize_model
 
 
@@ -61,3 +62,25 @@ def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Array:
 
     move, _ = jax.scipy.sparse.linalg.cg(system, residual, maxiter=100, M=lambda r: r / scale)
     return jnp.abs(tree.vdot(residual, move))
+
+
+def misfit(problem: Problem, x: Tree) -> tuple[Array, Array]:
+    """A smooth linear model's objective with no constant in it, and the rounding of its decrement.
+
+    The first is about what fitting every example exactly would gain: Pearson's statistic, which
+    for least squares is the objective itself.
+    """
+    linear = Linear.of(problem)
+    z = linear.scores(x)
+    slopes = linear.loss.grad(z, linear.b)
+    curvature = linear.loss.hessian_product(z, linear.b, jnp.sign(slopes)) * jnp.sign(slopes)
+    curvature = jnp.abs(linear.mean(curvature).sum())
+    gain = tree.ratio(linear.mean(jnp.square(slopes)).sum(), 2 * curvature, jnp.inf)
+    rounding = curvature * jnp.square(4 * tree.eps(z) * (1 + jnp.abs(z).max()))
+    return gain + jnp.abs(Geometry.of(problem).penalty_value(x)), rounding
+
+
+def first_order_size(problem: Problem, x: Tree) -> Array:
+    """A size of the objective that no constant in the loss alters."""
+    terms = tree.sum(lambda g, x: jnp.abs(g * x), tree.widen(problem.grad(x)), x)
+    return jnp.nan_to_num(terms) + jnp.abs(Geometry.of(problem).penalty_value(x))

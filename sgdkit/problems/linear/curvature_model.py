@@ -8,10 +8,13 @@ from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.data.dense import Dense, extended
 from sgdkit.losses.classification import Softmax
 from sgdkit.problems.base import Problem
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.quadratic import Model
+
+_MOST_COPIED = 2**24  # entries of the data
 
 
 def gradient(linear: Linear, theta: Array, centre: Array | None) -> Array:
@@ -28,7 +31,16 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
     design, centre, weights = linear.design, linear.centre(), linear.weights
     g = gradient(linear, theta, centre)
     if curvature.ndim == 1:
-        return Model(g, design.gram(weighted(curvature, weights), centre) / linear.size, centre)
+        curvature = weighted(curvature, weights)
+
+        def root() -> Array:
+            dense = isinstance(design, Dense)
+            rows = design.matrix if dense else design.columns_at(jnp.arange(linear.columns))
+            return extended(rows, centre) * jnp.sqrt(curvature.clip(0) / linear.size)[:, None]
+
+        fits = linear.mesh is None and linear.size * linear.columns <= _MOST_COPIED
+        hessian = design.gram(curvature, centre) / linear.size
+        return Model(g, hessian, centre, root if fits else None)
     pairs = design.class_gram(
         weighted(curvature, None if weights is None else weights**0.5), centre
     )

@@ -4,13 +4,18 @@ For any θ in the domain of the loss's conjugate (with Σ wθ = 0 if there is an
 optimum ≥ −mean(w loss*(θ)) − g*(v), where v = −mean(w θ a) and g is penalty and constraint.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.control import update_when
 from sgdkit.losses.base import Loss
 from sgdkit.losses.classification import own_class
 from sgdkit.penalties.base import Structure
@@ -19,7 +24,8 @@ from sgdkit.problems.bounds import certificates
 from sgdkit.problems.bounds.certificates import Report
 from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.problems.linear import free_directions
+from sgdkit.problems.linear.structure import Linear, coef_shape, is_linear
 from sgdkit.problems.quadratic import solve_positive
 
 
@@ -28,8 +34,19 @@ def has_dual(problem: Problem) -> bool:
 
 
 def applies(problem: Problem, concrete: bool) -> bool:
-    normed = certificates.positive(Structure(problem.penalty).norm_weights, concrete)
-    return has_dual(problem) and (normed or certificates.confines(problem, concrete))
+    if not has_dual(problem) or certificates.confines(problem, concrete):
+        return has_dual(problem)
+    structure = Structure(problem.penalty)
+    if free_directions.applies(problem):
+        strengths = jax.tree.leaves([structure.norm_weights, structure.curvature])
+        return not concrete or any(tree.is_traced(s) or np.any(s) for s in strengths)
+    if not certificates.positive(structure.norm_weights, concrete):
+        return False
+    if not concrete or tree.is_traced(problem.penalty):
+        return True
+    with jax.ensure_compile_time_eval():
+        free = structure.free_part(np.ones(coef_shape(problem), np.float32))
+        return free is None or not np.any(free)
 
 
 def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
@@ -53,12 +70,19 @@ def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
     if not applies(problem, concrete=False):
         return Report(value, jnp.full_like(value, jnp.inf), resolution)
 
+    free = free_directions.projector(problem, coef) if free_directions.applies(problem) else None
+    if free is not None:
+        fit = functools.partial(free_directions.fitted, linear, free=free)
+        theta = update_when(free(jnp.ones_like(coef)).any(), fit, theta)
     theta = _balanced(problem, theta) if linear.intercept else theta
-    v = -_mean_transpose(problem, theta)
+    v, noise = -_mean_transpose(problem, theta), jnp.broadcast_to(rounding_in_v, coef.shape)
+    if free is not None:
+        # What is left in the free directions counts as rounding, if it is as small.
+        left = jnp.where(jnp.abs(free(v)) <= 8 * free(noise), free(v), 0)
+        v, noise = v - left, jnp.where(free(jnp.ones_like(v)) == 0, noise, 0)
+        resolution += 2 * jnp.abs(left * coef).sum()
     gaps = []
-    for scale, bound, magnitude in certificates.conjugates(
-        problem, coef, v, jnp.broadcast_to(rounding_in_v, v.shape)
-    ):
+    for scale, bound, magnitude in certificates.conjugates(problem, coef, v, noise):
         terms = loss.conjugate(scale * theta, b)
         rounding = resolution + 2 * eps * (linear.mean(jnp.abs(terms)) + magnitude)
         rounding += certificates.function_error(problem, linear.mean(jnp.abs(terms)))

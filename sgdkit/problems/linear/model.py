@@ -13,15 +13,15 @@ from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.core.xla.devices import on_own_mesh
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data import sharded
-from sgdkit.data.intake import numeric, on_device, targets_of
+from sgdkit.data.intake import Ordered, numeric, on_device, targets_of, warn_of_coded_columns
 from sgdkit.data.sparse import as_sparse, is_sparse
 from sgdkit.losses import Loss
-from sgdkit.losses.base import Function, is_attained, is_elementary
+from sgdkit.losses.base import Function, falls_to_zero, is_attained, is_elementary
 from sgdkit.problems.base import Traits, as_start, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.examples import Examples, place
-from sgdkit.problems.linear.structure import Coefficients, Linear, as_design
+from sgdkit.problems.linear.structure import Coefficients, Linear, as_design, coef_shape
 
 
 class LinearModel(Examples):
@@ -29,7 +29,8 @@ class LinearModel(Examples):
 
     Args:
         A: The n × d features: NumPy, JAX, a data frame, SciPy sparse, BCOO or BCSR.
-        b: The n targets, or labels of any kind. Of two classes, the larger is the positive one.
+        b: The n targets, or labels of any kind. Of two classes, the larger is the positive one;
+            an ordered pandas categorical keeps its own order.
         loss: One of `sk.losses`. With a multiclass loss x is d × k, in the order of `.classes`.
         intercept: If true, x is the named pair `(coef, intercept)`. The penalty and the
             constraint apply to `coef` alone.
@@ -90,7 +91,7 @@ class LinearModel(Examples):
 
     @property
     def classes(self) -> np.ndarray | None:
-        """The sorted labels; `None` for regression."""
+        """The labels in order; `None` for regression."""
         return None if self._classes is None else np.asarray(self._classes)
 
     @property
@@ -126,7 +127,14 @@ class LinearModel(Examples):
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
         loss = self.loss
-        return Traits(False, True, not loss.has_kinks, is_attained(loss), is_elementary(loss))
+        return Traits(
+            False,
+            True,
+            not loss.has_kinks,
+            is_attained(loss),
+            is_elementary(loss),
+            falls_to_zero(loss),
+        )
 
     def _rows(self, batch: Any) -> tuple:
         return Linear.of(self).rows(batch)[:3]
@@ -135,6 +143,11 @@ class LinearModel(Examples):
         shapes = parameter_shapes(self)
         if self.intercept and isinstance(x0, tuple | list) and len(x0) == 2:
             x0 = Coefficients(*(jnp.asarray(part, self.A.dtype) for part in x0))
+        elif isinstance(x0, Coefficients):
+            raise ValueError(
+                "x0, or x, has an intercept, but this model has none. Pass x.coef, or build the "
+                "model with intercept=True."
+            )
         elif not self.intercept:
             x0 = jnp.asarray(x0, self.A.dtype)
         if (given := jax.tree.map(jnp.shape, x0)) != (wanted := jax.tree.map(jnp.shape, shapes)):
@@ -167,9 +180,8 @@ def _losses(rows: Linear, z: Array) -> Array:
 
 
 def parameter_shapes(model: LinearModel) -> Tree:
-    outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else ()
-    coef = jax.ShapeDtypeStruct((model.A.shape[1], *outputs), model.A.dtype)
-    return Linear.of(model).join(coef, jax.ShapeDtypeStruct(outputs, model.A.dtype))
+    shape, dtype = coef_shape(model), model.A.dtype
+    return Linear.of(model).join(*(jax.ShapeDtypeStruct(s, dtype) for s in (shape, shape[1:])))
 
 
 @checked_replace.register
@@ -178,7 +190,13 @@ def _checked_replace(model: LinearModel, name: str, value: Any) -> Any:
         value = _features_like(model, value)
     if name == "b":
         value = on_device(
-            targets_of(value, model.size, model.loss, model.A.dtype, model._classes)[0]
+            targets_of(
+                value,
+                model.size,
+                model.loss,
+                model.A.dtype,
+                model._classes and Ordered(model._classes),
+            )[0]
         )
     return checked_replace.dispatch(Examples)(model, name, value)
 
@@ -194,6 +212,7 @@ def _proven_constants(problem: LinearModel) -> Constants:
 
 
 def _features(A: Any) -> Any:
+    warn_of_coded_columns("A", A)
     A = A if is_sparse(A) else numeric("A", A)
     if len(A.shape) == 1 and not is_sparse(A):
         A = A[:, None]

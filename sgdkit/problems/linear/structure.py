@@ -137,3 +137,9 @@ def with_column_sizes(problem: Problem) -> Problem:
 
 def with_columns(problem: Problem, chosen: Array) -> Problem:
     return problem._replace(A=Linear.of(problem).design.columns_at(chosen), _sizes=None)
+
+
+def coef_shape(problem: Problem) -> tuple[int, ...]:
+    model = cast("LinearModel", problem)
+    outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else ()
+    return model.A.shape[1], *outputs

@@ -32,6 +32,11 @@ class Saver:
     """One call's checkpoints. Nothing is written until the last one has proved to be its own."""
 
     def __init__(self, directory: Any, mesh: Any) -> None:
+        if re.match(r"[a-zA-Z][\w+.-]+:/", str(directory)):
+            raise ValueError(
+                f"checkpoint must be a directory on a mounted file system, not {directory}. Mount "
+                "the bucket, or save to a local directory and copy that."
+            )
         self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
         self._directory, self._mesh = Path(directory).absolute(), mesh
         self._header: dict[str, Any] = {"format": FORMAT}
@@ -76,6 +81,11 @@ class Saver:
                 (_checksum(item) == item["sha256"]).all(),
             )
         except Exception as error:  # Orbax and TensorStore raise many kinds.
+            if _is_transient(error):
+                raise OSError(
+                    f"checkpoint {self._last} could not be read ({error}). It has been left as it "
+                    "is. Check the storage and its permissions, and try again."
+                ) from error
             raise self._refusal(f"it is damaged ({type(error).__name__})") from error
         if not intact:
             raise self._refusal("it is damaged (its checksum differs)")
@@ -151,6 +161,15 @@ class Saver:
 
 def _tenths(steps: int) -> list[int]:
     return sorted({-(-steps * tenth // 10) for tenth in range(1, 11)})
+
+
+def _is_transient(error: BaseException | None) -> bool:
+    """Whether the storage failed, and not the contents. TensorStore says so only in its message."""
+    if error is None or isinstance(error, FileNotFoundError):
+        return False
+    codes = "UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|RESOURCE_EXHAUSTED|Input/output error"
+    failed = isinstance(error, OSError | MemoryError) or re.search(codes, str(error))
+    return bool(failed) or _is_transient(error.__cause__)
 
 
 def _checksum(item: dict) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A sweep's grid: paths into the method and the problem, and the values to put there."""
 
 import difflib
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import tree
-from sgdkit.core.module import Module, checked_replace, sweepable
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, brief, checked_replace, sweepable
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
 
@@ -54,20 +55,43 @@ def configure(problem: Problem, method: Method, values: Mapping[str, Any]) -> tu
     return problem, method
 
 
+def current(problem: Problem, method: Method | None, key: str) -> Any:
+    """What the path leads to now."""
+    path = key.split(".")
+    node, path = (problem, path[1:]) if path[0] == "problem" else (method, path)
+    return functools.reduce(lambda node, name: _children(node)[name], path, node)
+
+
+def check_key(problem: Problem, method: Method, key: Any) -> None:
+    valid = [*_paths(method, ""), *_paths(problem, "problem.")]
+    if key not in valid:
+        raise ValueError(f"{_diagnosis(key, valid, method)} The valid paths: {', '.join(valid)}.")
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is several numbers, and not one or a part."""
+    return not isinstance(value, Module | None) and not tree.is_scalar(value)
+
+
+def warn_if_flattened(name: str, old: Any, new: Any) -> None:
+    if is_array(old) and tree.is_scalar(new):
+        checks.warn(
+            f"{name} replaces an array, {brief(old)}, by one number, so the differences between "
+            "its entries are lost. Give arrays, or for a penalty put the factors in weights=."
+        )
+
+
 def parse(problem: Problem, method: Method, grid: Any) -> dict[str, Any]:
     """Each key's values, stacked along a first axis."""
     grid = {} if grid is None else grid
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must be a dict such as {{"step_size": [0.1, 1.0]}}, not {grid!r}.')
-    valid = [*_paths(method, ""), *_paths(problem, "problem.")]
     for key in grid:
-        if key not in valid:
-            raise ValueError(
-                f"{_diagnosis(key, valid, method)} The valid paths: {', '.join(valid)}."
-            )
-    stacked = {key: _stack(key, values) for key, values in grid.items()}
+        check_key(problem, method, key)
+    stacked = {key: stack(key, values) for key, values in grid.items()}
     first = {key: entry(values, 0) for key, values in stacked.items()}
     for key, values in stacked.items():
+        warn_if_flattened(f"grid[{key!r}]", current(problem, method, key), first[key])
         if not tree.is_traced(values):
             for index in _suspects(values):
                 configure(problem, method, {**first, key: entry(values, index)})
@@ -84,11 +108,16 @@ def _suspects(values: Any) -> Any:
 def _diagnosis(key: Any, valid: list[str], method: Method) -> str:
     if isinstance(key, str) and key in vars(method) and key != "step_size":
         return f"grid key {key!r} is compiled into the program; call sweep once for each value."
+    if key == "learning_rate":
+        return (
+            "grid key 'learning_rate' needs an optax factory, as in sk.Optax(optax.adam); a "
+            "finished optimiser has its rate built in. Other methods call it 'step_size'."
+        )
     close = difflib.get_close_matches(str(key), valid, n=1)
     return f"grid key {key!r} names no number." + (f" Did you mean {close[0]!r}?" if close else "")
 
 
-def _stack(key: str, values: Any) -> Any:
+def stack(key: str, values: Any) -> Any:
     if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
     if len(values) == 0:
@@ -106,8 +135,8 @@ def _stack(key: str, values: Any) -> Any:
             f"grid[{key!r}] must hold numbers, or objects of one kind that differ only in their "
             "numbers. Call sweep once for each kind."
         )
-    stack = jnp.stack if tree.is_traced(values) else np.stack
-    return jax.tree.map(lambda *leaves: stack(leaves), *values)
+    xp = jnp if tree.is_traced(values) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *values)
 
 
 def length(values: Any) -> int:

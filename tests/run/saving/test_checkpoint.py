@@ -107,3 +107,22 @@ def test_time_alone_brings_a_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Saver, "_write", lambda self, tiles, done: written.append(done))
     sk.solve(sk.Objective(jnp.cosh), sk.SGD(0.1), x0=1.0, steps=200, checkpoint=tmp_path)
     assert len(written) > 50
+
+
+@pytest.mark.parametrize("address", ["gs://bucket/run", Path("s3://bucket/run")])
+def test_a_buckets_address_is_not_taken_for_a_folder(address, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(checkpoint.Saver, "_checkpointer", None)
+    with pytest.raises(ValueError, match="mounted file system"):
+        run("solve", address)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("error", [TimeoutError("slow disk"), ValueError("UNAVAILABLE: slow disk")])
+def test_a_failure_of_the_storage_is_not_called_damage(error, stored, monkeypatch):
+    def fail(_):
+        raise error
+
+    monkeypatch.setattr(checkpoint.Saver, "_checkpointer", fail)
+    with pytest.raises(OSError, match=r"could not be read .*slow disk"):
+        run("solve", stored)

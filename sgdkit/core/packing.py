@@ -1,0 +1,43 @@
+"""Any pytree as one of plain arrays, which can be batched, moved to the host and saved."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.module import Module, static
+from sgdkit.core.tree import Tree
+
+
+class _Key(Module):
+    data: Array
+    implementation: Any = static()
+
+
+class _Constant(Module):
+    """A leaf that is no array, such as a layer's activation function."""
+
+    value: Any = static()
+
+
+def pack(node: Tree) -> Tree:
+    """Random keys become their bits, and other objects part of the tree's structure."""
+
+    def one(leaf: Any) -> Any:
+        if tree.is_key(leaf):
+            return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+        numeric = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+        return leaf if numeric else _Constant(leaf)
+
+    return jax.tree.map(one, node)
+
+
+def unpack(node: Tree) -> Tree:
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, _Key):
+            return jax.random.wrap_key_data(leaf.data, impl=leaf.implementation)
+        return leaf.value if isinstance(leaf, _Constant) else leaf
+
+    return jax.tree.map(one, node, is_leaf=lambda node: isinstance(node, _Key | _Constant))

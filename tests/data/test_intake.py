@@ -1,0 +1,101 @@
+"""Data frames, labels, lists and seeds as users give them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import sgdkit as sk
+from sgdkit.estimators import LinearRegressor
+from tests.helpers import close, same, toy
+
+L, S = sk.losses, sk.sets
+A, B = toy()
+LEVELS = pd.Series(pd.Categorical(np.where(B > 0, "high", "low"), ["low", "high"], ordered=True))
+
+
+def test_ordered_labels_keep_their_order():
+    problem = sk.LinearModel(A, LEVELS, L.Logistic())
+    same(problem.b, B)
+    assert list(problem.classes) == ["low", "high"]
+    ends = (sk.solve_stream(L.Logistic(), (A, b), sk.SGD(0.1, 4)).x for b in (LEVELS, B))
+    same(*ends)
+
+
+@pytest.mark.parametrize(
+    ("column", "cure"),
+    [
+        (pd.Categorical(np.arange(40) % 3), "get_dummies"),
+        (pd.date_range("2020", periods=40), "days"),
+    ],
+)
+def test_a_coded_column_is_named(column, cure):
+    with pytest.warns(UserWarning, match=f"column 'odd'.*{cure}"):
+        sk.LinearModel(pd.DataFrame({"odd": column}), B, L.Squared())
+
+
+def test_labels_that_look_like_probabilities():
+    with pytest.warns(UserWarning, match="look like probabilities") as caught:
+        same(sk.LinearModel(A, 0.5 + 0.4 * B, L.Logistic()).b, B)
+    assert caught[0].filename == __file__
+
+
+def test_a_columns_name_does_not_make_a_frame_sparse():
+    same(
+        sk.LinearModel(pd.DataFrame(A[:, :2], columns=["nse", "tocsr"]), B, L.Squared()).A, A[:, :2]
+    )
+
+
+def test_a_list_or_tuple_of_numbers_is_a_vector():
+    close(S.Simplex().project([3, 1.5, 2]), np.array([1, 0, 0]))
+    close(S.Simplex().project((3, 1.5, 2)), (1, 0, 0))
+    close(S.Hyperplane((3.0, 4.0), 5.0).project((1.0, 2.0)), (0.28, 1.04))
+    close(sk.penalties.L1([0, 1]).prox((2.0, 2), 1.0), (2, 1))
+    for x in ((2.0, -2.0), (0.5, 9.0)), ((jnp.full(3, 2.0), -2.0), (0.5, jnp.full(3, 9.0))):
+        lower, upper = ((0, -1), (0, 0)), ((1, 1), (2, 3))
+        close(
+            S.Box(lower, upper).project(x),
+            optax.projections.projection_box(x, *jax.tree.map(float, (lower, upper))),
+        )
+
+
+def test_an_integer_among_the_floats_of_a_start():
+    problem = sk.Objective(lambda x: (x["a"] - 1) ** 2)
+    with pytest.warns(UserWarning, match=r"x0\['b'\] is the integer 0"):
+        sk.solve(problem, sk.SGD(0.1), x0={"a": 0.0, "b": 0}, steps=1)
+
+
+def test_a_sparse_stream_equals_a_dense_one():
+    thin, method = A * (np.abs(A) > 0.7), sk.SGD(0.1, 4)
+    expected = sk.solve_stream(L.Logistic(), (thin, B), method, shuffle=False).x
+    rows = scipy.sparse.csr_array(thin)
+    for data in (rows.tocoo(), B), [(rows[i : i + 4], B[i : i + 4]) for i in range(0, 40, 4)]:
+        close(
+            sk.solve_stream(L.Logistic(), data, method, shuffle=False, chunk_bytes=2000).x, expected
+        )
+
+
+def test_a_seed_from_another_generator():
+    problem = sk.LinearModel(A, B, L.Squared())
+    seeds = jax.random.PRNGKey(3, impl="rbg"), 3
+    same(*(sk.solve(problem, sk.SGD(0.1), steps=5, seed=seed).x for seed in seeds))
+
+
+def test_a_point_with_an_intercept_on_a_model_without():
+    with pytest.raises(ValueError, match=r"Pass x\.coef"):
+        sk.LinearModel(A, B, L.Squared()).value(sk.Coefficients(jnp.zeros(5), 0.0))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["Unix times", "years"])
+def test_columns_far_from_zero_fit_without_a_warning(kind):
+    years = np.arange(1985.0, 2025)
+    X = np.c_[years, years**2] if kind == "years" else 1.7e9 + 60 * years[:, None]
+    y = years / 10 + A[:, 0]
+    unit = np.c_[(X - X.mean(0)) / X.std(0), np.ones(40)]
+    close(
+        LinearRegressor(penalty=None).fit(X, y).predict(X), unit @ np.linalg.lstsq(unit, y)[0], 1e-7
+    )
