@@ -13,6 +13,7 @@ TABLES = {
     "projections": "projections.rows",
     "constrained-sweep": "sweeps.constrained",
     "sweep": "sweeps.unconstrained",
+    "networks": "networks.rows",
     "one-run": "single.dense",
     "sparse": "single.sparse",
     "certified": "certified.rows",

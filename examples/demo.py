@@ -1,7 +1,6 @@
 """Sweep step sizes × seeds for a norm-constrained softmax model of handwritten digits."""
 
 import numpy as np
-import optax
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
@@ -14,11 +13,8 @@ problem = sk.LinearModel(A, b, sk.losses.Softmax(), constraint=sk.sets.L2Ball(20
 rates, steps = np.geomspace(1e-3, 1e2, 16), size(1000)
 
 sweeps = {}
-for name, method, key in [
-    ("SGD", sk.SGD(batch_size=32), "step_size"),
-    ("AdaGrad", sk.AdaGrad(batch_size=32), "step_size"),
-    ("Adam", sk.Optax(optax.adam, batch_size=32), "learning_rate"),
-]:
+for kind in sk.SGD, sk.AdaGrad, sk.Adam:
+    name, method, key = kind.__name__, kind(batch_size=32), "step_size"
     runs = sweeps[name] = sk.sweep(problem, method, {key: rates}, seeds=4, steps=steps, records=16)
     accuracy = np.mean(problem.predict(runs.best.x, held_out) == answers)
     print(

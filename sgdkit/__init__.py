@@ -22,6 +22,7 @@ from sgdkit.methods.state import State
 from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.stochastic.adagrad import AdaGrad
 from sgdkit.methods.stochastic.adagrad_norm import AdaGradNorm
+from sgdkit.methods.stochastic.adam import Adam
 from sgdkit.methods.stochastic.dual_averaging import DualAveraging
 from sgdkit.methods.stochastic.mirror_descent import ExponentiatedGradient, MirrorDescent
 from sgdkit.methods.stochastic.sgd import SGD
@@ -36,11 +37,15 @@ from sgdkit.problems.linear.model import LinearModel
 from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
+from sgdkit.problems.training import Training
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.path import Path, path
+from sgdkit.run.saving.results import load
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
+from sgdkit.run.sweeps.entries import random_grid
+from sgdkit.run.sweeps.pruning import Halving
 from sgdkit.run.sweeps.result import Sweep
 from sgdkit.run.sweeps.sweep import sweep
 
@@ -60,6 +65,7 @@ __all__ = [
     "AcceleratedSGD",
     "AdaGrad",
     "AdaGradNorm",
+    "Adam",
     "Bundle",
     "Coefficients",
     "Constants",
@@ -70,6 +76,7 @@ __all__ = [
     "FiniteSum",
     "FrankWolfe",
     "GradientDescent",
+    "Halving",
     "InteriorPoint",
     "LinearModel",
     "Method",
@@ -86,8 +93,10 @@ __all__ = [
     "Status",
     "Stochastic",
     "Sweep",
+    "Training",
     "VariableMetric",
     "WorkingSet",
+    "load",
     "losses",
     "mirrors",
     "online",
@@ -95,6 +104,7 @@ __all__ = [
     "penalties",
     "plot",
     "programming",
+    "random_grid",
     "schedules",
     "sets",
     "solve",

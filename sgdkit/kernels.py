@@ -34,6 +34,18 @@ def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set 
     return tree.map(lambda root, rate: jnp.maximum(rate, least) / root, roots, rate)
 
 
+def adam_moments(moments: tuple, g: Tree, count: Count, b1: Number, b2: Number) -> tuple:
+    """The new means of g and of g²; and the same without the bias of their start at 0."""
+    first = tree.map(lambda m, g, b: b * m + (1 - b) * g, moments[0], g, b1)
+    second = tree.map(lambda v, g, b: b * v + (1 - b) * g * g, moments[1], g, b2)
+    k = count.to_float(tree.dtype(first)) + 1
+    unbiased = [
+        tree.map(jnp.multiply, moment, 1 / (1 - jnp.asarray(b, k.dtype) ** k))
+        for moment, b in ((first, b1), (second, b2))
+    ]
+    return (first, second), unbiased
+
+
 def dual_averaging_point(
     mirror: MirrorOnSet,
     penalty: Penalty | None,

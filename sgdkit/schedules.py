@@ -26,6 +26,7 @@ __all__ = [
     "Schedule",
     "StepDecay",
     "StronglyConvex",
+    "WarmupCosine",
 ]
 
 
@@ -169,6 +170,40 @@ class StepDecay(Schedule):
         return self.initial * self.factor ** jnp.where(later > 0, 1 + jnp.floor(stages), 0)
 
 
+class WarmupCosine(Schedule):
+    """α rises in a line from `initial` to `peak`, and then falls along half a cosine to `end`.
+
+    It equals `optax.warmup_cosine_decay_schedule`, and all its numbers can be swept.
+
+    Args:
+        warmup_steps: The steps that the rise takes.
+        decay_steps: The steps that the rise and the fall take together.
+
+    >>> print(sk.schedules.WarmupCosine(1.0, 2, 4)(jnp.arange(5)).round(3))
+    [0.  0.5 1.  0.5 0. ]
+    """
+
+    peak: Number
+    warmup_steps: Number
+    decay_steps: Number
+    initial: Number = 0.0
+    end: Number = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not tree.is_traced(self) and self.decay_steps <= self.warmup_steps:
+            raise ValueError(
+                f"decay_steps includes the warm-up, so it must exceed warmup_steps, "
+                f"{self.warmup_steps:g}, but got {self.decay_steps:g}."
+            )
+
+    def _at(self, k: Array) -> Array:
+        rise = self.initial + (self.peak - self.initial) * tree.ratio(k - 1, self.warmup_steps)
+        done = jnp.minimum((k - 1 - self.warmup_steps) / (self.decay_steps - self.warmup_steps), 1)
+        fall = self.end + (self.peak - self.end) * (1 + jnp.cos(jnp.pi * done)) / 2
+        return jnp.where(k - 1 < self.warmup_steps, rise, fall)
+
+
 class Polyak(Module):
     """α = min((F(x) − optimum) / ‖g‖², max_step), for when the optimal value is known.
 
@@ -221,6 +256,6 @@ def polyak_step(rule: Polyak, value: Array, norm: Array) -> Array:
 
 
 def is_monotone(step_size: Any) -> bool:
-    """Whether it is one of sgdkit's own, which never rise."""
+    """Whether it is known never to rise."""
     own = isinstance(step_size, Schedule) and not defines(step_size, "__call__")
-    return own or tree.is_scalar(step_size)
+    return (own and not isinstance(step_size, WarmupCosine)) or tree.is_scalar(step_size)

@@ -82,12 +82,16 @@ METHODS = {
     "MirrorDescent": (sk.MirrorDescent(0.2, sk.mirrors.PNorm(1.5), batch_size=3), _SIMPLEX),
     "ExponentiatedGradient": (sk.ExponentiatedGradient(0.2, 3), _SIMPLEX),
     "AdaGrad": (sk.AdaGrad(0.2, 3), _SMOOTH),
+    "Adam": (sk.Adam(0.2, 3), _SMOOTH),
     "AdaGradNorm": (sk.AdaGradNorm(0.2, 3), _SMOOTH),
     "VariableMetric": (sk.VariableMetric(0.2, np.arange(1.0, 6), batch_size=3), _SMOOTH),
     "SVRG": (sk.SVRG(0.2, 3, inner_steps=7), _SMOOTH),
     "SAGA": (sk.SAGA(0.2, 3), _SMOOTH),
     "Bundle": (sk.Bundle(0.5), _KINKED),
-    "Optax": (sk.Optax(optax.adam, 3, learning_rate=0.2), _SMOOTH),
+    "Optax": (
+        sk.Optax(optax.adam, 3, learning_rate=0.2),
+        {**_SMOOTH, "constraint": S.LinfBall(0.5)},
+    ),
     "LBFGS": (sk.LBFGS(1.0), {"loss": sk.losses.Logistic(), "penalty": P.SquaredL2(0.1)}),
     "WorkingSet": (
         sk.WorkingSet(1.0, size=3),

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import numbers
+import re
 import traceback
 import warnings
 from collections.abc import Callable, Collection
@@ -27,6 +28,7 @@ _RULES: dict[str, Callable[[np.ndarray], Any]] = {
     "finite and above 0": lambda v: np.isfinite(v) & (v > 0),
     "finite and at least 1": lambda v: np.isfinite(v) & (v >= 1),
     "in [0, 1]": lambda v: (v >= 0) & (v <= 1),
+    "in [0, 1)": lambda v: (v >= 0) & (v < 1),
     "in (0, 1)": lambda v: (v > 0) & (v < 1),
     "in (0, 1]": lambda v: (v > 0) & (v <= 1),
     "in (1, 2]": lambda v: (v > 1) & (v <= 2),
@@ -94,6 +96,16 @@ def function(name: str, value: Any, signature: str) -> None:
         raise TypeError(f"{name} must be a function {signature}, but got {type(value).__name__}.")
 
 
+def local_path(name: str, path: Any) -> Any:
+    """Refuse an address such as gs://bucket, which would become a local folder called `gs:`."""
+    if re.match(r"[a-zA-Z][\w+.-]+:/", str(path)):
+        raise ValueError(
+            f"{name} must be on a mounted file system, not {path}. Mount the bucket, or save "
+            "locally and copy the result."
+        )
+    return path
+
+
 def numbers_only(name: str, part: Any) -> None:
     """Refuse a field that holds what JAX cannot trace, and is not marked as static."""
     for path, leaf in jax.tree.leaves_with_path(part):
@@ -128,7 +140,7 @@ def refuse_row(name: str, row: Any, value: Any) -> None:
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line."""
-    package = str(Path(__file__).parent.parent)
+    package = str(Path(__file__).parent.parent), str(Path(jax.__file__).parent)
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     outside = (i for i, (frame, _) in frames if not frame.f_code.co_filename.startswith(package))
     warnings.warn(message, stacklevel=next(outside, 1))

@@ -97,6 +97,13 @@ def sweepable(module: Module) -> dict[str, Any]:
     }
 
 
+@functools.singledispatch
+def compiled_in(module: Module) -> set[str]:
+    """The names of the modes that a sweep can set, at the cost of a compilation for each value."""
+    modes = {field.name for field in _fields(module) if field.metadata.get("static")}
+    return {name for name in modes if not name.startswith("_")}
+
+
 def brief(value: Any) -> str:
     """Describe a value in a few characters, however large it is."""
     if isinstance(value, jax.Array | np.ndarray | np.floating):

@@ -1,5 +1,6 @@
 """Any pytree as one of plain arrays, which can be batched, moved to the host and saved."""
 
+import sys
 from typing import Any
 
 import jax
@@ -21,17 +22,28 @@ class _Constant(Module):
 
     value: Any = static()
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.value(*args, **kwargs)
+
 
 def pack(node: Tree) -> Tree:
     """Random keys become their bits, and other objects part of the tree's structure."""
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Any, numbers: Any = (int, float)) -> Any:
+        if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
+            return jax.tree.map(lambda leaf: one(leaf, ()), leaf)
         if tree.is_key(leaf):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
-        numeric = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+        numeric = isinstance(
+            leaf, (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct, numbers)
+        )
         return leaf if numeric else _Constant(leaf)
 
-    return jax.tree.map(one, node)
+    return jax.tree.map(one, node, is_leaf=_is_equinox)
+
+
+def _is_equinox(node: Any) -> bool:
+    return "equinox" in sys.modules and isinstance(node, sys.modules["equinox"].Module)
 
 
 def unpack(node: Tree) -> Tree:
@@ -41,3 +53,15 @@ def unpack(node: Tree) -> Tree:
         return leaf.value if isinstance(leaf, _Constant) else leaf
 
     return jax.tree.map(one, node, is_leaf=lambda node: isinstance(node, _Key | _Constant))
+
+
+def node_kinds(node: Tree) -> set[str]:
+    """The names of the classes of all the tree's nodes, and the keys of its dicts."""
+    kinds: set[str] = set()
+
+    def visit(child: Any) -> bool:
+        kinds.update([type(child).__name__, *map(str, child if isinstance(child, dict) else ())])
+        return False
+
+    jax.tree.leaves(node, visit)
+    return kinds

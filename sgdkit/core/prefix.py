@@ -21,8 +21,14 @@ def structure(prefix: Tree) -> jax.tree_util.PyTreeDef:
     return jax.tree.structure(prefix, is_leaf=_is_part)
 
 
+def aligned(prefix: Tree, x: Tree) -> Tree:
+    """A dict may stand for any node with named children, such as a Flax state."""
+    return tree.in_containers_of(x, prefix, None)
+
+
 def each(prefix: Tree, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> list:
     """`fn(part, piece of x, *pieces of rest)` for each part. One number in `rest` stays one."""
+    prefix = aligned(prefix, x)
     try:
         pieces = structure(prefix).flatten_up_to(x)
     except ValueError as error:
@@ -45,4 +51,4 @@ def map(prefix: Tree, fn: Callable[..., Tree], x: Tree, *rest: Tree) -> Tree:
     def on_floats(part: Module | None, piece: Tree, *others: Tree) -> Tree:
         return fn(part, piece, *others) if tree.size(piece) else piece
 
-    return structure(prefix).unflatten(each(prefix, on_floats, x, *rest))
+    return structure(aligned(prefix, x)).unflatten(each(prefix, on_floats, x, *rest))

@@ -8,7 +8,7 @@ import builtins
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: Any) -> TypeGuard[Array]:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -122,7 +122,7 @@ def spread(value: Tree, x: Tree) -> list[Array]:
     leaves, structure = jax.tree.flatten(x)
     try:
         if jax.tree.structure(value) != structure:  # type: ignore[operator]
-            value = jax.tree.map(_over_subtree, value, x)
+            value = jax.tree.map(_over_subtree, in_containers_of(x, value), x)
         pairs = zip(jax.tree.leaves(value), leaves, strict=True)
         return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]
     except ValueError as error:
@@ -133,11 +133,28 @@ def spread(value: Tree, x: Tree) -> list[Array]:
         ) from error
 
 
+def children(node: Tree) -> tuple[dict[str, Tree], Any]:
+    """A node's children by name, and the structure that puts them back."""
+    pairs, structure = jax.tree.flatten_with_path(node, lambda child: child is not node)
+    return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}, structure
+
+
+def in_containers_of(x: Tree, prefix: Tree, absent: Any = 0.0) -> Tree:
+    """`prefix`, with each dict turned into the kind of node that `x` has there, such as a model."""
+    if type(prefix) is not dict or jax.tree_util.all_leaves([x]):
+        return prefix
+    (own, structure), given = children(x), {str(name): part for name, part in prefix.items()}
+    if not {name for name in own if floats(own[name])} <= given.keys() <= own.keys():
+        return prefix
+    parts = (in_containers_of(own[n], given[n], absent) if n in given else absent for n in own)
+    return structure.unflatten(parts)
+
+
 def _over_subtree(part: Any, subtree: Tree) -> Tree:
     """`part` for each leaf; or its entries, if it is a vector that fits only a tuple's items."""
     fits = builtins.all(_broadcasts(part, leaf) for leaf in floats(subtree))
     if not fits and isinstance(subtree, list | tuple) and jnp.shape(part)[:1] == (len(subtree),):
-        items = jax.tree.structure(subtree, lambda node: node is not subtree)
+        items: Any = jax.tree.structure(subtree, lambda node: node is not subtree)
         return items.unflatten([_over_subtree(part[i], item) for i, item in enumerate(subtree)])
     return jax.tree.map(lambda _: part, subtree)
 

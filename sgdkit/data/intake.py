@@ -27,6 +27,23 @@ def on_device(data: Tree) -> Tree:
     )
 
 
+def as_arguments(args: Any) -> tuple:
+    """A function's further arguments. One that is no tuple stands alone."""
+    return on_device(args if type(args) is tuple else (args,))
+
+
+def shaped_like(data: Tree, batch: Tree) -> Tree:
+    """A batch of the user's own rows, checked against the data's layout."""
+    batch = on_device(batch)
+    given, wanted = (jax.tree.map(lambda v: jnp.shape(v)[1:], rows) for rows in (batch, data))
+    if given != wanted:
+        raise ValueError(
+            f"batch must come from problem.sample, or hold rows like the data's, of shape "
+            f"{wanted}; but its rows have shape {given}."
+        )
+    return batch
+
+
 def numeric(name: str, array: Any, dtype: Any = None) -> Any:
     """A float array, on the host unless it was on a device. Half precision is widened."""
     if not isinstance(array, jax.Array):

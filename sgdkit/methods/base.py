@@ -19,11 +19,19 @@ from sgdkit.methods.sparse import dispatch as sparse
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
 from sgdkit.mirrors import MirrorOnSet
-from sgdkit.problems.base import Problem, Traits, as_start, check_problem, evaluate
+from sgdkit.problems.base import (
+    Problem,
+    Traits,
+    as_batch,
+    check_problem,
+    evaluate,
+    split_start,
+)
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.costs import gradient_cost
-from sgdkit.problems.examples import Examples
+from sgdkit.problems.examples import Examples, Gathered
 from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.training import Training, held, holding, next_model_state, with_fresh_key
 
 
 class Plan(NamedTuple):
@@ -95,13 +103,22 @@ class Method(Part, defined_by="update", shortcuts="dual _sparse_form"):
             steps: How many steps will be taken, which some default step sizes depend on.
         """
         check_problem(problem)
-        x0 = as_start(problem, x0)
+        problem, x0 = split_start(problem, x0)
         self.check(problem, x0)
         return devices.own_buffers(Rule(self, problem).begin(x0, steps)[0])
 
     def step(self, problem: Problem, state: State, batch: Any = None) -> State:
-        """One update, with `batch = problem.sample(key, method.batch_size)`."""
-        rule = Rule(self, problem)
+        """One update, with `batch = problem.sample(key, method.batch_size)`.
+
+        For a data set that is an array of row numbers. A method that does not revisit examples also
+        takes rows of your own, laid out like the data: for a `LinearModel`, a pair `(A, b)`.
+        """
+        rule, batch = Rule(self, problem), with_fresh_key(as_batch(problem, batch), state.count)
+        if isinstance(batch, Gathered) and (self._revisits or isinstance(state, LazyState)):
+            raise ValueError(
+                f"batch must be row numbers, from problem.sample: here {type(self).__name__} reads "
+                "the problem's own rows. sk.SGD on dense data takes any rows."
+            )
         return rule.advance(rule.refreshed(state), batch)
 
     def rate(self, state: State) -> Array:
@@ -129,7 +146,7 @@ class Method(Part, defined_by="update", shortcuts="dual _sparse_form"):
         """Raise a `ValueError`, before anything is compiled, for a problem that does not suit."""
         if self.batch_size == "full" and not problem.has_exact_gradient:
             raise ValueError(
-                f"{self} needs exact gradients, which an {type(problem).__name__} does not have. "
+                f"{self} needs exact gradients, which this {type(problem).__name__} does not have. "
                 "Use a stochastic method with an integer batch_size, such as sk.SGD()."
             )
         if isinstance(self.step_size, schedules.Polyak) and not Traits.of(problem).has_value:
@@ -207,9 +224,11 @@ class Rule(NamedTuple):
         """The first state, from the arguments of `setup`; and the setup, with its output."""
         method, setup = self.method, self.setup(*run)
         plan = self.plan(setup)
-        setup = setup._replace(output=setup.output or plan.output)
+        usual = "last" if isinstance(self.problem, Training) else plan.output
+        setup = setup._replace(output=setup.output or usual)
         default = tree.astype(plan.schedule, setup.dtype) if method.step_size is None else None
         state = State(setup.x0, Count.of(0), jnp.zeros((), setup.dtype), default, None)
+        state = state._replace(model_state=held(self.problem))
         lazy = sparse.start(method, setup, state, plan.schedule)
         return jax.tree.map(_without_weak_type, lazy or method.start(setup, state)), setup
 
@@ -227,7 +246,7 @@ class Rule(NamedTuple):
             new = (
                 sparse.refresh(self.problem, old)
                 if lazy
-                else self.method.refresh(self.problem, old)
+                else self.method.refresh(holding(self.problem, old.model_state), old)
             )
             return new.point, new.memory
 
@@ -240,12 +259,11 @@ class Rule(NamedTuple):
             return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
         # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
         noisy = batch is not None and not method._revisits
-        new = (method.update if noisy else full_precision(method.update))(
-            self.problem, state, batch
-        )
+        problem = holding(self.problem, state.model_state)
+        new = (method.update if noisy else full_precision(method.update))(problem, state, batch)
         if not isinstance(new, State):
             raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")
-        return new._replace(count=count)
+        return new._replace(count=count, model_state=next_model_state(problem, state.point, batch))
 
     def longest_block(self, state: State, x: Tree) -> int:
         return (

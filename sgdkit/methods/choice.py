@@ -10,7 +10,7 @@ from sgdkit.core.part import defines, is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.losses.classification import MulticlassHinge
-from sgdkit.losses.regression import Piecewise
+from sgdkit.losses.regression import Huber, Piecewise
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.methods.full_gradient.fista import FISTA
@@ -56,7 +56,10 @@ def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
     if not _hessian_is_cheap(problem, size, 200):
         return None
     if Traits.of(problem).smooth:
-        return None if isinstance(last, Newton) else Newton()
+        # Huber's loss is nearly all kink when the residuals are far above its threshold.
+        if isinstance(last, Newton) and is_a(Linear.of(problem).loss, Huber):
+            return PrimalDual()
+        return None if isinstance(last, Newton | PrimalDual) else Newton()
     if _is_piecewise_linear(problem) and not isinstance(last, InteriorPoint):
         return InteriorPoint()
     return None

@@ -1,5 +1,6 @@
 """What a method carries from step to step, and what it is told before the first."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ class State(Module):
         step_size: The length of the last step.
         schedule: The default step, if the method has none of its own.
         memory: Whatever else the method carries.
+        model_state: That of a `Training`.
 
     >>> state = sk.SGD(0.1).init(sk.Objective(jnp.square), 3.0)
     >>> print(state.replace(x=state.x / 2).x)
@@ -33,6 +35,7 @@ class State(Module):
     step_size: Array
     schedule: Any
     memory: Any
+    model_state: Tree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> Tree:

@@ -63,13 +63,16 @@ class Separable(Penalty):
 
     @proximal
     def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
-        sets = iter(self._sets(constraint) or [])
+        own = self._replace(penalties=prefix.aligned(self.penalties, x))
+        if is_a(constraint, Product):
+            constraint = constraint._replace(sets=prefix.aligned(constraint.sets, x))
+        sets = iter(own._sets(constraint) or [])
 
         def one(penalty: Penalty | None, piece: Tree, step: Tree) -> Tree:
             constraint = next(sets)
             return prox(penalty, constraint, piece, step) if tree.size(piece) else piece
 
-        return prefix.structure(self.penalties).unflatten(prefix.each(self.penalties, one, x, step))
+        return own._rebuilt(prefix.each(own.penalties, one, x, step))
 
     def _rebuilt(self, parts: list) -> Tree:
         return prefix.structure(self.penalties).unflatten(parts)

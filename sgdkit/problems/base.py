@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.module import Module, assign, brief, checked_replace, sweepable, writes_own_init
+from sgdkit.core.packing import pack
 from sgdkit.core.part import Part, defines, missing, refuse_overrides
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.devices import on_own_mesh
@@ -138,12 +139,12 @@ class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linea
     @full_precision
     def value(self, x: Tree) -> Array:
         """F(x): the mean loss plus the penalty. The constraint is not checked."""
-        x = as_start(self, x)
-        return loss_of(self, x, None) + Geometry.of(self).penalty_value(x)
+        problem, x = self._split(as_start(self, x))
+        return loss_of(problem, x, None) + Geometry.of(self).penalty_value(x)
 
     def grad(self, x: Tree, batch: Any = None) -> Tree:
         """A subgradient of the batch's mean loss, or with `None` of f. The penalty is apart."""
-        return evaluate(self, x, batch)[1]
+        return evaluate(self, x, as_batch(self, batch))[1]
 
     def project(self, x: Tree) -> Tree:
         """The nearest feasible point."""
@@ -154,7 +155,13 @@ class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linea
         return Geometry.of(self).prox(x, step)
 
     def _as_start(self, x0: Tree) -> Tree:
-        return tree.as_point(list(x0) if tree.is_number_list(x0) else x0)
+        return tree.as_point(list(x0) if tree.is_number_list(x0) else pack(x0))
+
+    def _as_batch(self, batch: Any) -> Any:
+        return batch
+
+    def _split(self, start: Tree) -> tuple["Problem", Tree]:
+        return self, start
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -211,6 +218,16 @@ def as_start(problem: Problem, x0: Tree) -> Tree:
             "parameters. Pass a start such as x0=jnp.zeros(d)."
         )
     return problem._as_start(x0)
+
+
+def split_start(problem: Problem, x0: Tree) -> tuple[Problem, Tree]:
+    """`as_start` for the parameters, and the problem with any model state of the start in it."""
+    return problem._split(as_start(problem, x0))
+
+
+def as_batch(problem: Problem, batch: Any) -> Any:
+    """A batch from `sample`, or one made from the user's own rows of data."""
+    return None if batch is None else problem._as_batch(batch)
 
 
 def loss_of(problem: Problem, x: Tree, batch: Any) -> Array:

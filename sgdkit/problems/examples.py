@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -26,8 +28,15 @@ class Gathered(NamedTuple):
     rows: tuple
 
 
+class Keyed(NamedTuple):
+    """A batch for a loss that is itself random."""
+
+    rows: Any
+    key_bits: Any
+
+
 class Examples(Problem):
-    """A weighted mean over `size` examples. A batch is an array of row numbers."""
+    """A weighted mean over `size` examples. A batch is row numbers, or rows of data."""
 
     weights: Any
     _weight_scale: Any  # the mean that the weights had before they were scaled to 1
@@ -58,6 +67,21 @@ class Examples(Problem):
     def _rows(self, batch: Any) -> Any:
         """The batch's data and weights, or with `None` all of them."""
         raise NotImplementedError
+
+    def _as_batch(self, batch: Any) -> Any:
+        array = isinstance(batch, jax.Array | np.ndarray)
+        if isinstance(batch, Gathered | Keyed) or (
+            array and batch.ndim == 1 and not tree.is_float(batch)
+        ):
+            return batch
+        return self._from_data(batch)
+
+    def _from_data(self, data: Tree) -> Any:
+        """A batch from rows that are laid out like the problem's own."""
+        raise NotImplementedError
+
+    def _with_key(self, rows: Array, key: Array) -> Any:
+        return rows
 
     def _spread(self, shards: Shards) -> dict[str, Any]:
         """The fields that hold rows, cut up for the devices."""
@@ -127,12 +151,15 @@ def draw(problem: Problem, seed_bits: Array, count: Count, size: int, reshuffle:
     if not (reshuffle and isinstance(problem, Examples)):
         return problem.sample(random.step_key(seed_bits, count), size)
     positions = random.reshuffled(seed_bits, count, *_shard_sizes(problem, size))
-    return positions if problem._mesh is None else _on_devices(problem, positions[None])
+    rows = positions if problem._mesh is None else _on_devices(problem, positions[None])
+    return problem._with_key(rows, random.step_key(seed_bits, count))
 
 
 def gather(problem: Problem, batch: Any) -> Any:
     """The batch with its rows fetched, where that spares a step the fetching."""
     if not is_a(problem, Examples) or mesh_of_rows(problem) is not None:
         return batch
+    if isinstance(batch, Keyed):
+        return batch._replace(rows=Gathered(problem._rows(batch.rows)))
     rows = problem._rows(batch)
     return batch if isinstance(rows[0], Rows) else Gathered(rows)

@@ -10,6 +10,7 @@ from sgdkit.core import checks
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.module import assign, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem, sampling, set_up
 from sgdkit.problems.bounds.constants import Constants
@@ -62,14 +63,14 @@ class Expectation(Problem):
         return jax.vmap(self.sampler)(jax.random.split(key, batch_size))
 
     def _losses(self, x: Tree, samples: Tree) -> Array:
-        return jax.vmap(lambda sample: as_scalar("loss", self.loss(x, sample), x))(samples)
+        return jax.vmap(lambda sample: as_scalar("loss", self.loss(unpack(x), sample), x))(samples)
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
         return self._losses(x, batch).mean()
 
     def full_loss(self, x: Tree) -> Array:
         if self._exact_value is not None:
-            return as_scalar("value", self._exact_value(x), x)
+            return as_scalar("value", self._exact_value(unpack(x)), x)
 
         def total(keys: Array, fresh: Array | None) -> Array:
             return masked(self._losses(x, jax.vmap(self.sampler)(keys)), fresh).sum()

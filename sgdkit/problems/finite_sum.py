@@ -10,10 +10,11 @@ from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import masked, sum_over_rows
 from sgdkit.core.module import assign, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.data import sharded
-from sgdkit.data.intake import checked_rows
+from sgdkit.data.intake import as_arguments, checked_rows, shaped_like
 from sgdkit.problems.base import set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.examples import Examples, Gathered, place
@@ -27,6 +28,7 @@ class FiniteSum(Examples):
         data: Arrays with one row for each example.
         weights: One for each example, for a weighted mean.
         mesh: Spread the rows over these devices. Each process gives only its own rows.
+        args: Further arguments, for `loss(x, example, *args)`. They can be swept.
 
     >>> problem = sk.FiniteSum(lambda x, y: (x - y) ** 2, jnp.array([1.0, 3.0]))
     >>> print(problem.value(2.0))
@@ -35,6 +37,7 @@ class FiniteSum(Examples):
 
     loss: Callable = static()
     data: Tree
+    args: tuple | None = None
 
     def __init__(
         self,
@@ -46,11 +49,13 @@ class FiniteSum(Examples):
         constraint: Any = None,
         constants: Constants | None = None,
         mesh: Any = None,
+        args: Any = (),
     ) -> None:
         checks.function("loss", loss, "loss(x, example)")
         if (spread := sharded.mesh_of(data)) is not None:
             mesh, (data, weights) = mesh or spread, sharded.own_rows((data, weights))
         assign(self, loss=loss, data=checked_rows("data", data), _order=None, _mesh=None)
+        assign(self, args=as_arguments(args) or None)
         self._weigh(weights)
         set_up(self, penalty, constraint, constants)
         place(self, mesh, "data")
@@ -65,12 +70,15 @@ class FiniteSum(Examples):
         rows = self.data, self.weights
         return rows if batch is None else sharded.take_rows(rows, batch, self._mesh)
 
+    def _from_data(self, data: Tree) -> Gathered:
+        return Gathered((shaped_like(self.data, data), None))
+
     def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
         return {"data": jax.tree.map(shards.spread, self.data)}
 
     def _one(self, x: Tree, row: tuple) -> Array:
         example, weight = row
-        value = as_scalar("loss", self.loss(x, example), x)
+        value = as_scalar("loss", self.loss(unpack(x), example, *self.args or ()), x)
         return value if weight is None else value * weight.astype(value.dtype)
 
     def _mean(self, fn: Callable, batch: Array | None) -> Tree:

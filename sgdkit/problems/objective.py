@@ -8,8 +8,9 @@ from jax import Array
 from sgdkit.core import checks
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.module import assign, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
-from sgdkit.data.intake import on_device
+from sgdkit.data.intake import as_arguments
 from sgdkit.problems.base import Problem, Traits, sampling, set_up
 from sgdkit.problems.bounds.constants import Constants
 
@@ -39,11 +40,11 @@ class Objective(Problem):
         constants: Constants | None = None,
     ) -> None:
         checks.function("fun", fun, "fun(x, *args)")
-        assign(self, fun=fun, args=on_device(args if type(args) is tuple else (args,)))
+        assign(self, fun=fun, args=as_arguments(args))
         set_up(self, penalty, constraint, constants)
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
-        return as_scalar("fun", self.fun(x, *self.args), x)
+        return as_scalar("fun", self.fun(unpack(x), *self.args), x)
 
     def full_loss(self, x: Tree) -> Array:
         return self.batch_loss(x, None)

@@ -10,8 +10,9 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.module import assign, static
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
-from sgdkit.data.intake import on_device
+from sgdkit.data.intake import as_arguments
 from sgdkit.problems.base import Problem, Traits, sampling, set_up
 from sgdkit.problems.bounds.constants import Constants
 
@@ -49,8 +50,7 @@ class Oracle(Problem):
         checks.function("grad", grad, "grad(x, key)")
         if value is not None:
             checks.function("value", value, "value(x)")
-        args = on_device(args if type(args) is tuple else (args,))
-        assign(self, _grad=grad, _value=value, args=args)
+        assign(self, _grad=grad, _value=value, args=as_arguments(args))
         set_up(self, penalty, constraint, constants)
 
     @property
@@ -62,7 +62,7 @@ class Oracle(Problem):
         return key[None] if batch_size == 1 else jax.random.split(key, batch_size)
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
-        value = jnp.nan if self._value is None else self._value(x, *self.args)
+        value = jnp.nan if self._value is None else self._value(unpack(x), *self.args)
         return as_scalar("value", value, x)
 
     def full_loss(self, x: Tree) -> Array:
@@ -73,7 +73,7 @@ class Oracle(Problem):
             raise ValueError("An Oracle has no exact gradient. Pass a batch from problem.sample.")
 
         def one(key: Array) -> list:
-            g = self._grad(x, key, *self.args)
+            g = pack(self._grad(unpack(x), key, *self.args))
             if jax.tree.map(jnp.shape, g) != jax.tree.map(jnp.shape, x):
                 raise ValueError(
                     f"grad must return arrays shaped like x, {jax.tree.map(jnp.shape, x)}, "

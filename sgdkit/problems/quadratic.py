@@ -25,13 +25,16 @@ _SWEEPS = 20
 class Model(NamedTuple):
     """⟨g, d⟩ + ⟨d, H d⟩/2, for a move d of the flattened parameters.
 
-    With a `centre`, the intercept is that of centred columns. `root` computes a B with H = BᵀB.
+    With a `centre`, the intercept is that of centred columns. `root` computes a B with H = BᵀB,
+    and may be used if `even`: where some examples have no curvature, H can be flat in a direction
+    in which the gradient is not 0.
     """
 
     gradient: Array
     hessian: Array
     centre: Array | None = None
     root: Callable[[], Array] | None = None
+    even: Any = False
 
 
 class Minimum(NamedTuple):
@@ -82,7 +85,7 @@ def _newton_move(model: Model, ridge: Array, g: Array) -> Array:
     probe = jnp.sin(jnp.arange(1, len(g) + 1, dtype=g.dtype) ** 1.5)
     probe = jnp.where(jnp.diag(model.hessian) > 0, probe, 0)
     growth = jnp.abs(cho_solve((factor, True), probe)).max()
-    return update_when(growth * tree.eps(g) > 0.003, by_root, move)
+    return update_when(model.even & (growth * tree.eps(g) > 0.003), by_root, move)
 
 
 def solve_positive(H: Array, rhs: Array) -> Array:

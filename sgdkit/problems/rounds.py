@@ -8,6 +8,7 @@ from jax import Array
 from sgdkit.core import checks
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.module import assign, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem, Traits, set_up
 
@@ -25,4 +26,4 @@ class Rounds(Problem):
         set_up(self, penalty, constraint, constants)
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
-        return as_scalar("loss", self.loss(x, batch), x)
+        return as_scalar("loss", self.loss(unpack(x), batch), x)

@@ -53,8 +53,10 @@ def in_double_precision(solve: Callable, problem: Problem, first: Solution, step
     lost = max(value - float(new.value), 0) + tree.eps(x) * abs(value)
     if new.status != Status.CONVERGED or lost > tol * abs(value) * 7 / 8:
         return first
-    value, gap = (jnp.asarray(number, np.float32) for number in (value, float(new.gap) + lost))
-    rounded = first._replace(x=x, value=value, gap=gap, status=new.status, steps=new.steps)
+    numbers = jnp.float32(value), jnp.float32(float(new.gap) + lost)
+    rounded = first._replace(
+        x=x, value=numbers[0], gap=numbers[1], status=new.status, steps=new.steps
+    )
     rounded = rounded._replace(history=History(new.history.steps, np.float32(new.history.value)))
     return _after(first, rounded, f"{first._reason}, and finished in float64")
 

@@ -138,10 +138,7 @@ def _largest_strength(problem: Problem, key: str, x: Tree) -> float:
 
 def _overwhelming(problem: Problem, x: Tree) -> float:
     """A strength that leaves only the free directions to be fitted."""
-    scale = grid.current(problem, None, "problem.penalty.strength")
-    scale = np.concatenate(
-        [np.ravel(s) for s in jax.tree.leaves(scale)] if grid.is_array(scale) else [[1]]
-    )
-    return float(
-        1e3 * (tree.norm(problem.grad(x)) + 1) / scale[scale > 0].min(initial=scale.max() or 1)
-    )
+    old = grid.current(problem, None, "problem.penalty.strength")
+    factors = np.hstack([np.ravel(s) for s in jax.tree.leaves(old if grid.is_array(old) else 1.0)])
+    least = float(factors[factors > 0].min(initial=factors.max() or 1))
+    return 1e3 * (float(tree.norm(problem.grad(x))) + 1) / least

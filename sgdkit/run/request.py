@@ -8,36 +8,61 @@ import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
+from sgdkit.core.packing import node_kinds
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
 from sgdkit.methods.base import Method, check_method, revisits
 from sgdkit.methods.state import State
+from sgdkit.problems import training
 from sgdkit.problems.base import Problem, Traits, as_start, with_dtype
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
 from sgdkit.problems.linear.structure import is_linear
+from sgdkit.problems.training import Training
 from sgdkit.run.host.progress import Pace
 from sgdkit.run.loop import outputs, records
-from sgdkit.run.loop.driver import RunState
+from sgdkit.run.loop.driver import RunState, method_state
 from sgdkit.run.loop.recorder import Clock
+
+# How packed keys, and the batch statistics of Flax NNX, Flax Linen and Equinox, show in a tree.
+_MODEL_STATE = {"_Key", "RngKey", "BatchStat", "batch_stats", "StateIndex"}
 
 
 def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
-    """The start, or `None` if the compiled program makes it; and zeros of its shape, for sizes."""
+    """The start, or `None` if the compiled program makes it; and parameters of its shape."""
     if x0 is None and isinstance(problem, LinearModel):
-        template = jax.tree.map(
-            lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), parameter_shapes(problem)
-        )
-        return None, template
-    _warn_of_integers(x0)
-    x0 = as_start(problem, x0)
-    if not tree.size(x0):
+        shapes = parameter_shapes(problem)
+        return None, jax.tree.map(lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), shapes)
+    _warn_of_integers(x0[0] if isinstance(problem, Training) and isinstance(x0, tuple) else x0)
+    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), as_start(problem, x0))
+    template = x0.params if isinstance(x0, training.Model) else x0
+    if not tree.size(template):
         raise ValueError("x0 has no entries. Give at least one float to optimise.")
-    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), x0)
-    return x0, x0
+    if isinstance(problem, FiniteSum) and node_kinds(x0) & _MODEL_STATE:
+        checks.warn(
+            "x0 holds random keys or batch statistics. A FiniteSum's loss sees one example and "
+            "returns no state, so they never change as they should. Use sk.Training."
+        )
+    return x0, template
+
+
+def from_init(init: Any, x0: Tree, state: Any, seed_bits: Any) -> Tree:
+    """The start that `init` gives this seed. Its key is `jax.random.key(seed)`."""
+    checks.function("init", init, "init(key)")
+    if x0 is not None or state is not None:
+        raise ValueError("Give only one of x0, init and state: each says where the run begins.")
+    return init(jax.random.wrap_key_data(jnp.asarray(seed_bits), impl="threefry2x32"))
+
+
+def point_of(problem: Problem, state: Any) -> Tree:
+    """A state's iterate, in the form of a start."""
+    checks.instance("state", state, RunState | State, "solution.state")  # type: ignore[arg-type]
+    inner = method_state(state)
+    return (inner.x, inner.model_state) if isinstance(problem, Training) else inner.x
 
 
 def _warn_of_integers(x0: Tree) -> None:
@@ -59,10 +84,9 @@ def check_output(problem: Problem, output: str | None) -> None:
 
 
 def check_state(state: Any, method: Method, x0: Tree, output: str | None) -> None:
-    checks.instance("state", state, RunState | State, "solution.state")  # type: ignore[arg-type]
     if x0 is not None:
         raise ValueError("Give x0 or state, not both: state already holds the iterate.")
-    inner = state.method_state if isinstance(state, RunState) else state
+    inner = method_state(state)
     if isinstance(state, RunState):
         if state.method_name != type(method).__name__:
             raise ValueError(

@@ -1,5 +1,6 @@
 """The result of one run."""
 
+import dataclasses
 import textwrap
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ class Solution(Module):
         state: Pass it back to `solve` to go on. `state.x` is the last iterate.
         method: The method that ran.
         output: Which of the iterates, or which mean of them, `x` is.
+        model_state: For a `Training`, the model's state after the last step.
 
     >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
     >>> solution = sk.solve(problem, sk.GradientDescent(0.2), steps=1)
@@ -51,6 +53,7 @@ class Solution(Module):
     _test: str | None = static(default=None)
     _reason: str | None = static(default=None)
     _tol: Any = None
+    model_state: Tree = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         if tree.is_traced(self) or np.ndim(self.value):
@@ -91,6 +94,8 @@ class Solution(Module):
             return (
                 "The run blew up. Try a smaller step_size, and check x0 and the gradient for NaN."
             )
+        if status == Status.PRUNED:
+            return "The sweep stopped it, because other settings scored better."
         if status == Status.INFEASIBLE:
             return "No point meets all the constraints."
         return "The objective falls without bound."

@@ -1,6 +1,7 @@
 """One run."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import lax
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
@@ -46,6 +48,7 @@ def solve(
     records: int | None = None,
     mesh: Any = None,
     checkpoint: Any = None,
+    init: Callable[[Any], Tree] | None = None,
 ) -> Solution:
     """Minimise the problem. It works inside `jit` and `vmap` too.
 
@@ -69,6 +72,7 @@ def solve(
         records: The length of the history without `tol`. By default it costs a tenth of the run.
         mesh: Spread the problem's rows over these devices.
         checkpoint: A directory to save to. The same call goes on from its last checkpoint.
+        init: In place of `x0`, a function that makes the start from the seed's key.
 
     >>> problem = sk.LinearModel(jnp.eye(2), [3.0, 1.0], sk.losses.Squared(),
     ...                          constraint=sk.sets.L1Ball(1.0))
@@ -78,9 +82,11 @@ def solve(
     """
     check_problem(problem)
     request.check_output(problem, output)
+    if init is not None:
+        x0 = request.from_init(init, x0, state, random.seed_bits(seed))
     problem, x0 = devices.without_layout((spread_rows(problem, mesh), x0))
     given, template = request.starting_point(
-        problem, x0 if state is None else getattr(state, "x", x0)
+        problem, x0 if state is None else request.point_of(problem, state)
     )
     mesh, saver = mesh_of_rows(problem), None
     traced = under_jit() or tree.is_traced(problem, method, given, seed, state, tol)
@@ -113,7 +119,7 @@ def solve(
         run = driver.compiled_start(Mode(output, test), fixed, *inputs_fixed)
         return Tile([], seed_bits, run, request.first_clock(state and state.count))
 
-    def go_on(tile: Tile, stop: int) -> Tile:
+    def go_on(tile: Tile, _done: int, stop: int) -> Tile:
         times = rounds.all_record_steps(record_steps), Count.of(stop)
         run, clock = driver.compiled_advance(
             mode, fixed, inputs_fixed[0], tile.run, seed_bits, tile.clock, *times, tol_fixed
@@ -121,7 +127,7 @@ def solve(
         return tile._replace(run=run, clock=clock)
 
     if traced:
-        tile = go_on(begin(), record_steps[-1])
+        tile = go_on(begin(), 0, record_steps[-1])
     else:
         if saver is not None:
             saver.check(problem=problem, method=numbers, request=(inputs[1:], tol, output, records))
@@ -131,8 +137,8 @@ def solve(
     solution = package(tile, record_steps, method)._replace(_test=test, _reason=reason, _tol=tol)
     if tree.is_traced(solution.value, problem, inputs):
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
-        x, value = attach(problem, inputs[:2], solution.x, solution.value, converged)
-        return solution._replace(x=x, value=value)
+        x, value = attach(problem, inputs[:2], tile.run.outcome.x, solution.value, converged)
+        return solution._replace(x=unpack(x), value=value)
     if reason is not None and test is not None:
         again = functools.partial(solve, progress=progress)
         solution = fallbacks.with_surer_methods(again, problem, solution, x0, steps, checkpoint)
@@ -175,7 +181,7 @@ def _plan(
         )
     if not problem.has_exact_gradient:
         raise ValueError(
-            f"tol cannot be tested on an {type(problem).__name__}, which has no exact gradient. "
+            f"tol cannot be tested on this {type(problem).__name__}, which has no exact gradient. "
             "Give steps instead; sk.theory.steps_needed says how many."
         )
     test = "gap" if is_provable(problem) else "stationarity"
@@ -204,5 +210,5 @@ def package(tile: Tile, record_steps: np.ndarray, method: Method) -> Solution:
         counts = int(clock.count) - int(clock.elapsed) + record_steps[:kept]
         history = History(np.minimum(counts, steps), np.asarray(outcome.values)[:kept])
     state = RunState(run.state, run.output, seed_bits, type(method).__name__)
-    fields = outcome.x, outcome.value, outcome.gap, status, steps, history, state, method
-    return Solution(*fields, run.output.name)
+    fields = unpack(outcome.x), outcome.value, outcome.gap, status, steps, history, state, method
+    return Solution(*fields, run.output.name, model_state=unpack(outcome.model_state))

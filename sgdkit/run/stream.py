@@ -11,6 +11,7 @@ import numpy as np
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.devices import outside_user_mesh
@@ -120,7 +121,7 @@ def solve_stream(
         raise
     solution = trainer.solution()
     if evaluate and solution.status != Status.DIVERGED:
-        return solution._replace(value=_mean_value(source(1, None), solution.x))
+        return solution._replace(value=_mean_value(source(1, None), pack(solution.x)))
     return solution
 
 
@@ -173,7 +174,7 @@ class _Trainer:
     def _begin(self, part: Examples, chunk: Chunk) -> Tile:
         self.method = self.method._replace(batch_size=chunk.batches.shape[1])
         x0, self.template = request.starting_point(
-            part, self.x0 if self.state is None else self.state.x
+            part, self.x0 if self.state is None else request.point_of(part, self.state)
         )
         request.check_output(part, self.output)
         request.check_start(part, self.method, self.template, self.x0, self.state, self.output)
@@ -218,7 +219,9 @@ class _Trainer:
             else jnp.full_like(solution.value, jnp.nan)
         )
         x = _read(self.tile.run.output, self.part, self.tile.run.state)
-        return solution._replace(x=x, value=value, history=History(np.zeros(0, int), np.zeros(0)))
+        return solution._replace(
+            x=unpack(x), value=value, history=History(np.zeros(0, int), np.zeros(0))
+        )
 
 
 @jax.jit

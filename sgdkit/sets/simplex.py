@@ -21,7 +21,11 @@ def _shrink(v: Array, metric: Array | None, radius: Array, signed: bool) -> tupl
     # Without the barrier XLA may fuse the product into each use and round it differently.
     u, w = jax.lax.optimization_barrier((v * metric, 1 / metric))
     t = threshold(u, w, radius, signed)
-    return w * t.excess(u if signed else jnp.abs(u)), t
+    sizes = w * t.excess(u if signed else jnp.abs(u))
+    # Weights of a very wide range magnify the threshold's rounding, which must not reach the sum.
+    total = jax.lax.stop_gradient(sizes.sum(-1))
+    rescale = jnp.where(total > 0, tree.ratio(jax.lax.stop_gradient(radius), total), 1)
+    return sizes * jnp.where(jnp.isfinite(rescale), rescale, 1)[..., None], t
 
 
 class Simplex(RadialSet):

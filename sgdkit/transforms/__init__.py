@@ -1,7 +1,7 @@
 """optax transformations, on the same kernels as the methods.
 
-`project`, `prox` and `average` act on finished updates, so they go last in a chain. The others are
-whole optimisers. All need `params` in `update`.
+`project`, `prox` and `average` act on finished updates, so they go last in a chain. `svrg` and
+`saga` go first. The others are whole optimisers. All need `params` in `update`.
 """
 
 from sgdkit.transforms.accelerated import accelerated_sgd, fista, get_iterate
@@ -10,17 +10,21 @@ from sgdkit.transforms.geometry import project, prox
 from sgdkit.transforms.optimizers import (
     adagrad,
     adagrad_norm,
+    adam,
     dual_averaging,
     exponentiated_gradient,
     frank_wolfe,
     mirror_descent,
+    momentum,
     variable_metric,
 )
+from sgdkit.transforms.variance_reduction import saga, svrg
 
 __all__ = [
     "accelerated_sgd",
     "adagrad",
     "adagrad_norm",
+    "adam",
     "average",
     "dual_averaging",
     "exponentiated_gradient",
@@ -29,7 +33,10 @@ __all__ = [
     "get_average",
     "get_iterate",
     "mirror_descent",
+    "momentum",
     "project",
     "prox",
+    "saga",
+    "svrg",
     "variable_metric",
 ]

@@ -38,8 +38,11 @@ def prox(
 ) -> optax.GradientTransformation:
     """Change the updates u so that x + u is the prox of x + u, with step `learning_rate`.
 
-    After `optax.sgd` with the same rate this is proximal SGD. For a set as well, pass it here:
-    chaining `prox` and `project` does not in general give their joint prox.
+    It is right only after a plain gradient step of the same rate: `optax.sgd` with no momentum.
+    After momentum or Adam it solves a problem with another strength; use `momentum` or `adam` with
+    their `penalty` instead.
+
+    For a set as well, pass it here: chaining `prox` and `project` is not their joint prox.
 
     >>> import optax
     >>> optimizer = optax.chain(optax.sgd(1.0), sk.transforms.prox(sk.penalties.L1(2.0), 1.0))

@@ -9,10 +9,12 @@ from sgdkit import kernels, schedules
 from sgdkit.core import checks, tree
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
+from sgdkit.methods.base import descend
+from sgdkit.methods.stochastic.adam import Adam
 from sgdkit.methods.stochastic.variable_metric import VariableMetric, check_metric, metric_step
 from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet
 from sgdkit.penalties import Penalty
-from sgdkit.penalties.base import check_pair, prox
+from sgdkit.penalties.base import check_pair
 from sgdkit.problems.geometry import Geometry
 from sgdkit.sets import Set, Simplex
 from sgdkit.sets.base import unbounded
@@ -99,10 +101,64 @@ def adagrad(
     def rule(inputs: Inputs) -> tuple[Tree, Any]:
         squares = tree.map(lambda squares, g: squares + g * g, inputs.memory, inputs.updates)
         steps = kernels.adagrad_steps(squares, inputs.rate, epsilon, constraint)
-        moved = tree.map(lambda x, step, g: x - step * g, inputs.x, steps, inputs.updates)
-        return prox(penalty, constraint, moved, steps), squares
+        return descend(Geometry(penalty, constraint), inputs.x, steps, inputs.updates), squares
 
     return from_rule("adagrad", learning_rate, rule, tree.zeros)
+
+
+def adam(
+    learning_rate: Any,
+    constraint: Set | None = None,
+    penalty: Penalty | None = None,
+    *,
+    b1: Number = 0.9,
+    b2: Number = 0.999,
+    epsilon: Number = 1e-8,
+) -> Transformation:
+    """Adam, with the projection and the prox in its own metric, as `sk.Adam`.
+
+    >>> optimizer = sk.transforms.adam(0.5, sk.sets.NonNegative())
+    >>> x = jnp.zeros(2)
+    >>> print(optimizer.update(jnp.array([100.0, -0.25]), optimizer.init(x), x)[0].round(3))
+    [0.  0.5]
+    """
+    check_pair(penalty, constraint, diagonal=True)
+    own = Adam(b1=b1, b2=b2, epsilon=epsilon)
+
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        x, g, rate, count, moments = inputs
+        moments, (mean, squares) = kernels.adam_moments(moments, g, count, own.b1, own.b2)
+        steps = kernels.adagrad_steps(squares, rate, own.epsilon, constraint)
+        return descend(Geometry(penalty, constraint), x, steps, mean), moments
+
+    return from_rule("adam", learning_rate, rule, lambda x: (tree.zeros(x), tree.zeros(x)))
+
+
+def momentum(
+    learning_rate: Any,
+    constraint: Set | None = None,
+    penalty: Penalty | None = None,
+    *,
+    decay: Number = 0.9,
+) -> Transformation:
+    """The heavy ball: x ← P(x − αg + decay · (the last move)). Its fixed points are the minimisers.
+
+    With a constant rate, no set and no penalty it is `optax.sgd(learning_rate, decay)`.
+
+    >>> optimizer = sk.transforms.momentum(1.0, penalty=sk.penalties.L1(1.0))
+    >>> x = jnp.zeros(2)
+    >>> print(optimizer.update(jnp.array([-3.0, 0.5]), optimizer.init(x), x)[0])
+    [2. 0.]
+    """
+    check_pair(penalty, constraint)
+    decay = checks.scalar("decay", decay, "in [0, 1)")
+
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        ahead = tree.add_scaled(inputs.x, decay, inputs.memory)
+        x = descend(Geometry(penalty, constraint), ahead, inputs.rate, inputs.updates)
+        return x, tree.sub(x, inputs.x)
+
+    return from_rule("momentum", learning_rate, rule, tree.zeros)
 
 
 def adagrad_norm(

@@ -108,7 +108,9 @@ def test_a_traced_bcoo_works():
 
 
 def test_one_long_row_does_not_pad_the_rest():
-    A = sp.vstack([sp.random_array((2000, 10**4), density=1e-3, rng=0), np.ones((1, 10**4))])
+    A = sp.vstack(
+        [sp.random_array((2000, 10**4), density=1e-3, random_state=0), np.ones((1, 10**4))]
+    )
     assert sk.LinearModel(A, np.ones(2001), L.Squared()).A.entries < 3 * A.nnz
 
 

@@ -157,7 +157,7 @@ def test_a_mirror_of_the_users_own():
         (sk.Objective(jnp.sum), sk.FrankWolfe(), "bounded constraint"),
         (sk.Objective(jnp.sum), sk.SVRG(), "FiniteSum or a LinearModel"),
         (sk.Objective(jnp.sum), sk.SDCA(), "needs a LinearModel"),
-        (sk.Objective(jnp.sum, penalty=P.Linf(1.0)), sk.AdaGrad(), "not separable"),
+        (sk.Objective(jnp.sum, penalty=P.TotalVariation(1.0)), sk.AdaGrad(), "not separable"),
         (sk.Oracle(lambda x, key: x), sk.FISTA(), "exact gradients"),
         (sk.LinearModel(*toy(), L.Hinge()), sk.FISTA(), "kink"),
     ],

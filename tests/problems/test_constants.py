@@ -23,7 +23,7 @@ def test_a_weighted_linear_model_has_exact_constants():
 
 @pytest.mark.parametrize("shape", [(600, 300), (30, 300), (2100, 2100)])
 def test_large_smoothness_is_a_close_upper_bound(shape):
-    A = scipy.sparse.random_array(shape, density=0.02, rng=0, dtype=np.float32)
+    A = scipy.sparse.random_array(shape, density=0.02, random_state=0, dtype=np.float32)
     exact = scipy.sparse.linalg.svds(A, 1)[1][0] ** 2 / shape[0]
     A = A if shape[0] > 2000 else A.toarray()
     bound = sk.LinearModel(A, np.ones(shape[0]), sk.losses.Squared()).constants.smoothness

@@ -57,6 +57,11 @@ def sweeps(mesh):
     with jax.default_device(jax.local_devices()[0]):
         alone = sweep()
     close(*((runs.x.coef[:2], runs.value[:2], runs.status) for runs in (spread, alone)))
+    metrics = {"size": lambda x: jnp.abs(x.coef).sum()}
+    pruned = sweep(metrics=metrics, prune=sk.Halving())
+    best = pruned.best_index[0]
+    close(pruned.x.coef[best], alone.x.coef[best])
+    close(pruned.metrics["size"][best, :, -1], np.abs(alone.x.coef[best]).sum(1))
 
 
 def rows(mesh, own):

@@ -190,3 +190,10 @@ def test_a_margin_too_fine_for_float32_is_finished_in_float64(penalty):
     assert "float64" in str(solution)
     assert solution.x.coef.dtype == solution.value.dtype == np.float32
     assert solution.value - optimum(problem) <= solution.gap <= 1e-4 * solution.value
+
+
+def test_a_flat_hessian_does_not_hide_the_gradient():
+    A, b = toy()
+    problem = sk.LinearModel(A, 1e3 * (b + A[:, 0]), L.Huber())
+    solution = sk.solve(problem, sk.Newton())
+    assert solution.status != CONVERGED or solution.value <= optimum(problem) * (1 + 1e-4)

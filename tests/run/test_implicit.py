@@ -48,7 +48,12 @@ def test_radius_data_and_weights_agree_with_finite_differences(x64):
 def centre(c, steps):
     problem = sk.Objective(lambda x, c: 1 + ((x["a"] - c**2) ** 2).sum(), (c,))
     return (
-        sk.solve(problem, sk.GradientDescent(0.01), x0={"a": jnp.zeros(2), "n": 3}, steps=steps)
+        sk.solve(
+            problem,
+            sk.GradientDescent(0.01),
+            x0={"a": jnp.zeros(2), "n": jnp.int32(3)},
+            steps=steps,
+        )
         .x["a"]
         .sum()
     )

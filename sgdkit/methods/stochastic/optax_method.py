@@ -12,8 +12,16 @@ from jax import Array
 from sgdkit import schedules
 from sgdkit.core import checks, tree
 from sgdkit.core.chunks import along_rows
-from sgdkit.core.module import Module, assign, brief, checked_replace, static, sweepable
-from sgdkit.core.packing import pack, unpack
+from sgdkit.core.module import (
+    Module,
+    assign,
+    brief,
+    checked_replace,
+    compiled_in,
+    static,
+    sweepable,
+)
+from sgdkit.core.packing import node_kinds, pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic
@@ -50,12 +58,6 @@ def _schedule_free(memory: Any) -> Any:
     kind = optax.contrib.ScheduleFreeState
     nodes = jax.tree.leaves(memory, lambda node: isinstance(node, kind))
     return next((node for node in nodes if isinstance(node, kind)), None)
-
-
-def _state_kinds(memory: Any) -> set[str]:
-    kinds: set[str] = set()
-    jax.tree.leaves(memory, lambda node: bool(kinds.add(type(node).__name__)))  # type: ignore[func-returns-value]
-    return {kind for kind in kinds if kind.endswith("State") and kind != "State"}
 
 
 class Optax(Stochastic):
@@ -124,7 +126,14 @@ class Optax(Stochastic):
         optimizer = self.optimizer
         if not isinstance(optimizer, optax.GradientTransformation):
             fixed = {name: box.value for name, box in self._fixed}
-            optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
+            try:
+                optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
+            except jax.errors.ConcretizationTypeError as error:
+                raise TypeError(
+                    f"optimizer {brief(optimizer)} branches on one of its numbers, which are "
+                    "traced so that they can be swept. optax's warm-up schedules do so: use "
+                    "learning_rate=sk.schedules.WarmupCosine(...), and sweep 'learning_rate.peak'."
+                ) from error
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
         return optax.with_extra_args_support(optimizer)
@@ -132,7 +141,8 @@ class Optax(Stochastic):
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
         kinked = problem.penalty is not None and not problem.penalty.smooth
-        kinds = _state_kinds(jax.eval_shape(lambda x: self._build(x).init(_floats_only(x)), x0))
+        memory = jax.eval_shape(lambda m, x: m._build(x).init(_floats_only(x)), self, x0)
+        kinds = {kind for kind in node_kinds(memory) - node_kinds(x0) if kind.endswith("State")}
         if "LookaheadState" in kinds:
             raise ValueError(
                 "optax.lookahead needs two copies of the parameters, which sk.Optax does not keep. "
@@ -198,9 +208,23 @@ def _sweepable(method: Optax) -> dict[str, Any]:
     return numbers
 
 
+@compiled_in.register
+def _compiled_in(method: Optax) -> set[str]:
+    names = compiled_in.dispatch(Module)(method)
+    if isinstance(method.optimizer, optax.GradientTransformation):
+        return names
+    return names | (set(inspect.signature(method.optimizer).parameters) - set(sweepable(method)))
+
+
 @checked_replace.register
 def _checked_replace(method: Optax, name: str, value: Any) -> Any:
     replace = checked_replace.dispatch(Module)
+    if name in ("batch_size", "reshuffle"):
+        return replace(method, name, value)
+    if name in compiled_in(method):
+        given = {**method.hyperparameters, **{name: box.value for name, box in method._fixed}}
+        given |= {"optimizer": method.optimizer, "reshuffle": method.reshuffle, name: value}
+        return Optax(batch_size=method.batch_size, **given)
     return replace(method, "hyperparameters", {**method.hyperparameters, name: value})
 
 

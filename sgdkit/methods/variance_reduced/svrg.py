@@ -25,9 +25,9 @@ class VarianceReduced(Stochastic):
 
     def check(self, problem: Problem, x0: Tree) -> None:
         name = type(self).__name__
-        if not isinstance(problem, Examples):
+        if not (isinstance(problem, Examples) and problem.has_exact_gradient):
             raise ValueError(
-                f"{name} revisits examples, so it needs a FiniteSum or a LinearModel, not an "
+                f"{name} revisits examples, so it needs a FiniteSum or a LinearModel, not this "
                 f"{type(problem).__name__}. Use sk.SGD(), or sk.FISTA() for exact gradients."
             )
         if not Traits.of(problem).smooth:

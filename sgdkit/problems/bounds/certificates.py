@@ -99,8 +99,8 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
     if constraint is None and weights is not None:
         norm = penalty.dual_norm(tree.map(soft_threshold, v, slack))
         found.append(Conjugate(1 / jnp.maximum(norm, 1), 0 * one, 0 * one))
-    kinked = not Structure(penalty).is_quadratic
-    if constraint is not None and (kinked or (penalty is None and noise is not None)):
+    uneven = not Structure(penalty).is_quadratic or Structure(penalty).free_part(v) is not None
+    if constraint is not None and (uneven or (penalty is None and noise is not None)):
         # A prox step splits v into a subgradient of g at u, where g* is known, and a remainder.
         step = _splitting_step(x, v, noise if Geometry.of(problem).diagonal else None)
         u = prox(penalty, constraint, tree.add_scaled(x, step, v), step)

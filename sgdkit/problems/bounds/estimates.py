@@ -17,6 +17,7 @@ from sgdkit.problems.base import Problem, Traits, evaluate
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.rounds import Rounds
+from sgdkit.problems.training import Training
 from sgdkit.sets.base import farthest_distance
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def _distance(known: KnownConstants) -> Array | None:
 
 
 def estimate(name: str, known: KnownConstants) -> Array | None:
-    if isinstance(known.problem, Rounds):  # Its examples are not known in advance.
+    if isinstance(known.problem, Rounds | Training):  # Neither has single examples to try.
         return None
     if name == "distance":
         return guess_distance(known)

@@ -31,7 +31,7 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
     design, centre, weights = linear.design, linear.centre(), linear.weights
     g = gradient(linear, theta, centre)
     if curvature.ndim == 1:
-        curvature = weighted(curvature, weights)
+        even, curvature = curvature.min() > 1e-3 * curvature.max(), weighted(curvature, weights)
 
         def root() -> Array:
             dense = isinstance(design, Dense)
@@ -40,7 +40,7 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
 
         fits = linear.mesh is None and linear.size * linear.columns <= _MOST_COPIED
         hessian = design.gram(curvature, centre) / linear.size
-        return Model(g, hessian, centre, root if fits else None)
+        return Model(g, hessian, centre, root if fits else None, even)
     pairs = design.class_gram(
         weighted(curvature, None if weights is None else weights**0.5), centre
     )

@@ -19,6 +19,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.losses.classification import own_class
 from sgdkit.penalties.base import Structure
 from sgdkit.problems.base import Problem
+from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, coef_shape
 from sgdkit.sets.boxes import Box
 
@@ -28,7 +29,8 @@ def applies(problem: Problem) -> bool:
     linear = Linear.of(problem)
     shape = jax.ShapeDtypeStruct(coef_shape(problem), tree.dtype(linear.design))
     may = jax.eval_shape(Structure(problem.penalty).free_part, shape) is not None
-    return may and defines(linear.loss, "clip_dual") and is_a(problem.constraint, Box | None)
+    box = is_a(problem.constraint, Box) and Geometry.of(problem).diagonal
+    return may and defines(linear.loss, "clip_dual") and (box or problem.constraint is None)
 
 
 def projector(problem: Problem, coef: Array) -> Callable[[Array], Array]:

@@ -20,7 +20,7 @@ from sgdkit.losses.base import Function, falls_to_zero, is_attained, is_elementa
 from sgdkit.problems.base import Traits, as_start, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.bounds.known import KnownConstants
-from sgdkit.problems.examples import Examples, place
+from sgdkit.problems.examples import Examples, Gathered, place
 from sgdkit.problems.linear.structure import Coefficients, Linear, as_design, coef_shape
 
 
@@ -139,6 +139,15 @@ class LinearModel(Examples):
     def _rows(self, batch: Any) -> tuple:
         return Linear.of(self).rows(batch)[:3]
 
+    def _from_data(self, data: Tree) -> Gathered:
+        if not (isinstance(data, tuple | list) and len(data) == 2):
+            raise ValueError("batch must come from problem.sample, or be a pair (A, b) of rows.")
+        design, classes = as_design(_features_like(self, data[0])), self._classes
+        b = targets_of(
+            data[1], design.shape[0], self.loss, self.A.dtype, classes and Ordered(classes)
+        )
+        return Gathered((design, jnp.asarray(b[0]), None))
+
     def _as_start(self, x0: Tree) -> Tree:
         shapes = parameter_shapes(self)
         if self.intercept and isinstance(x0, tuple | list) and len(x0) == 2:
@@ -186,6 +195,11 @@ def parameter_shapes(model: LinearModel) -> Tree:
 
 @checked_replace.register
 def _checked_replace(model: LinearModel, name: str, value: Any) -> Any:
+    if name == "loss" and not (isinstance(value, Loss) and value.task == model.loss.task):
+        raise ValueError(
+            f"problem.loss can be replaced only by another {model.loss.task} loss, not by "
+            f"{value!r}, because the targets are encoded for it. Build one model for each."
+        )
     if name == "A":
         value = _features_like(model, value)
     if name == "b":

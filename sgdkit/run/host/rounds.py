@@ -34,7 +34,7 @@ def _going(tile: Tile) -> bool:
 
 def drive(
     begins: Sequence[Callable[[], Tile]],
-    go_on: Callable[[Tile, int], Tile],
+    go_on: Callable[[Tile, int, int], Tile],
     steps: int,
     pace: Pace,
     progress: bool | None,
@@ -44,13 +44,14 @@ def drive(
 ) -> list:
     """Take every tile to the end, and return what `finish` makes of each.
 
-    Without a saver each tile is finished before the next begins, so only those in flight take
-    memory. With one they move in step, so that one checkpoint holds them all.
+    `go_on(tile, done, stop)` takes a tile from `done` steps to `stop`. Without a saver each tile
+    is finished before the next begins, so only those in flight take memory. With one they move in
+    step, so that one checkpoint holds them all.
     """
 
     def until(done: int, end: int, tile: Tile, cancelled: threading.Event) -> Tile:
         for stop in pace.stops(done, end):
-            before, tile = tile, go_on(tile, stop)
+            before, tile = tile, go_on(tile, done, stop)
             # A round after the last run has ended takes no step.
             if cancelled.is_set() or not _going(before if pace.ahead else tile):
                 break
@@ -66,7 +67,7 @@ def drive(
         if saver is None:
             return tiles.in_threads(whole, range(len(begins)), workers)
         every = [begin() for begin in begins]
-        every, done = saver.resume(every, go_on(every[0], min(2, steps)))
+        every, done = saver.resume(every, go_on(every[0], 0, min(2, steps)))
         bar.add(done * len(every))
         for stop in saver.stops(done, steps, pace.size) if any(map(_going, every)) else ():
             work = functools.partial(until, done, stop)

@@ -21,6 +21,7 @@ from sgdkit.methods.state import State
 from sgdkit.methods.table import Table
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples, draw, gather
+from sgdkit.problems.training import holding
 from sgdkit.run.loop.outputs import Output
 from sgdkit.sets.base import SetTraits
 
@@ -140,7 +141,7 @@ class Block(NamedTuple):
 
 def _step(problem: Problem, method: Method, state: State, output: Output, batch: Any) -> tuple:
     new = Rule(method, problem).advance(state, batch)
-    return new, output.add(problem, state, new)
+    return new, output.add(holding(problem, new.model_state), state, new)
 
 
 def _entry(leaf: Array, index: Array) -> Array:

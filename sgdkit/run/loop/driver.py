@@ -14,14 +14,16 @@ from jax import Array, lax
 from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import anywhere
 from sgdkit.methods.base import Method, Rule
 from sgdkit.methods.state import State, is_healthy
-from sgdkit.problems.base import Problem, as_start
+from sgdkit.problems.base import Problem, split_start
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.linear.structure import with_column_sizes
+from sgdkit.problems.training import holding
 from sgdkit.run.loop import outputs
 from sgdkit.run.loop.blocks import LONGEST, Block, Mode
 from sgdkit.run.loop.outputs import Output
@@ -41,12 +43,16 @@ class RunState(Module):
     @property
     def x(self) -> Tree:
         """The last iterate."""
-        return self.method_state.x
+        return unpack(self.method_state.x)
 
     @property
     def count(self) -> Count:
         """The steps taken; `int(state.count)` reads it."""
         return self.method_state.count
+
+
+def method_state(state: RunState | State) -> State:
+    return state.method_state if isinstance(state, RunState) else state
 
 
 class Run(NamedTuple):
@@ -65,15 +71,17 @@ def start(
     seed_bits: Array,
     resume: Any,
 ) -> Run:
+    if resume is None:
+        problem, x0 = split_start(problem, x0)
+    else:
+        problem = holding(problem, method_state(resume).model_state)
     if isinstance(resume, RunState):
         state, output = resume.method_state, resume.output
     elif resume is not None:
         setup = Rule(method, problem).setup(resume.x, steps, "last", seed_bits)
         state, output = resume, outputs.begin(mode.output or "last", setup, resume)
     else:
-        state, setup = Rule(method, problem).begin(
-            as_start(problem, x0), steps, mode.output, seed_bits
-        )
+        state, setup = Rule(method, problem).begin(x0, steps, mode.output, seed_bits)
         output = outputs.begin(str(setup.output), setup, state)
     x = output.read(problem, state) if resume is not None else state.x
     value = problem.value(x)
@@ -86,6 +94,7 @@ def start(
         values=jnp.full(CAPACITY, jnp.inf, value.dtype),
         start_value=value,
         progress=None if mode.test is None else Progress.begin(value),
+        model_state=state.model_state,
     )
     return Run(state, output, outcome)
 
@@ -136,7 +145,8 @@ def advance(
         # Without a tolerance, only the last record needs a certificate.
         proving = [mode.test is not None]
         proving += [True] * (mode.test is None and is_provable(problem, concrete=False))
-        recorder = Recorder(Rule(method, problem), run.state, run.output, mode.test, tol)
+        rule = Rule(method, holding(problem, run.state.model_state))
+        recorder = Recorder(rule, run.state, run.output, mode.test, tol)
         recorders = [functools.partial(recorder.record, prove, clock, final) for prove in proving]
         which = jnp.where(anywhere(due), jnp.where(anywhere(final), len(proving), 1), 0)
         outcome = lax.switch(which, [lambda outcome: outcome, *recorders], run.outcome)

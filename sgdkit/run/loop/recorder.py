@@ -42,6 +42,8 @@ class Outcome(NamedTuple):
     values: Array
     start_value: Array
     progress: Progress | None
+    model_state: Tree = None
+    metrics: dict | None = None  # each with an entry for each record
 
 
 class Recorder(NamedTuple):
@@ -63,7 +65,10 @@ class Recorder(NamedTuple):
         lost = outcome.status == code(Status.DIVERGED)
         value, gap = (jnp.where(lost, jnp.inf, number) for number in (outcome.value, outcome.gap))
         return outcome._replace(
-            value=value, gap=gap, values=outcome.values.at[clock.records].set(value)
+            model_state=self.state.model_state,
+            value=value,
+            gap=gap,
+            values=outcome.values.at[clock.records].set(value),
         )
 
     def _certified(self, x: Tree, clock: Clock, outcome: Outcome) -> Outcome:

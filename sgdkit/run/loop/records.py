@@ -45,3 +45,9 @@ def for_tolerance(steps: int, spacing: int) -> np.ndarray:
 def padded(record_steps: np.ndarray) -> np.ndarray:
     """Always the same length, so that another number of steps compiles nothing."""
     return np.concatenate([record_steps, np.full(CAPACITY - len(record_steps), record_steps[-1])])
+
+
+def evenly(steps: int, records: int, also: list[int]) -> np.ndarray:
+    """Counts spaced evenly, for curves of a metric, together with the given ones."""
+    even = np.ceil(np.linspace(0, steps, min(records, CAPACITY - len(also)) + 1)[1:])
+    return np.union1d(even.astype(np.int64), np.array(also, np.int64))

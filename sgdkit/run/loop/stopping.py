@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     """A linear program has no feasible point."""
     UNBOUNDED = 5
     """A linear program's objective has no lower bound."""
+    PRUNED = 6
+    """A sweep stopped the run early, because others scored better."""
 
     __str__ = enum.Enum.__str__
 

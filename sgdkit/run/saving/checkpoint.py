@@ -32,11 +32,7 @@ class Saver:
     """One call's checkpoints. Nothing is written until the last one has proved to be its own."""
 
     def __init__(self, directory: Any, mesh: Any) -> None:
-        if re.match(r"[a-zA-Z][\w+.-]+:/", str(directory)):
-            raise ValueError(
-                f"checkpoint must be a directory on a mounted file system, not {directory}. Mount "
-                "the bucket, or save to a local directory and copy that."
-            )
+        checks.local_path("checkpoint", directory)
         self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
         self._directory, self._mesh = Path(directory).absolute(), mesh
         self._header: dict[str, Any] = {"format": FORMAT}
@@ -52,6 +48,7 @@ class Saver:
 
     def check(self, **identity: Any) -> None:
         """Refuse a checkpoint from another problem, method or request."""
+        self._needs_probe = fingerprint.holds_code([identity["problem"], identity["method"]])
         for name, difference in _DIFFERENCES.items():
             self._header[name] = fingerprint.digest(identity[name], self._mesh)
             if self._stored is not None and self._stored[name] != self._header[name]:
@@ -114,7 +111,8 @@ class Saver:
         self._header["probe"] = _summary(tiles[0], probe)
         if self._stored is None:
             return tiles, 0
-        if not np.allclose(self._stored["probe"], self._header["probe"], 1e-3, 0, equal_nan=True):
+        alike = np.allclose(self._stored["probe"], self._header["probe"], 1e-3, 0, equal_nan=True)
+        if self._needs_probe and not alike:
             raise self._refusal("it comes from another problem or method: the first steps differ")
         fresh, structure = _leaves(tiles)
         described = [[name, str(leaf.dtype), list(leaf.shape)] for name, leaf in fresh]

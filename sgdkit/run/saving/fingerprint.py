@@ -35,6 +35,16 @@ def digest(value: Any, mesh: Any = None) -> str:
     return hashlib.sha256(devices.from_each_process(words, mesh).tobytes()).hexdigest()
 
 
+def holds_code(value: Any) -> bool:
+    """Whether it has a function or a class of the user's, which its digest does not cover."""
+    if isinstance(value, Module):
+        own = type(value).__module__.startswith("sgdkit.")
+        return not own or any(map(holds_code, vars(value).values()))
+    if isinstance(value, dict | list | tuple):
+        return any(map(holds_code, value.values() if isinstance(value, dict) else value))
+    return callable(value)
+
+
 def _feed(hasher: Any, value: Any) -> None:
     if isinstance(value, Module):
         hasher.update(type(value).__name__.encode())

@@ -10,9 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, brief, checked_replace, sweepable
+from sgdkit.core.module import Module, brief, checked_replace, compiled_in, static, sweepable
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
+
+
+class Choices(Module):
+    """The values of a key that is compiled in."""
+
+    options: tuple = static()
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -30,6 +36,13 @@ def _paths(node: Any, prefix: str) -> Iterator[str]:
     for name, child in _children(node).items():
         yield prefix + name
         yield from _paths(child, f"{prefix}{name}.")
+
+
+def _modes(node: Any, prefix: str) -> Iterator[str]:
+    if isinstance(node, Module):
+        yield from (prefix + name for name in sorted(compiled_in(node)))
+    for name, child in _children(node).items():
+        yield from _modes(child, f"{prefix}{name}.")
 
 
 def _assign(node: Any, path: list[str], value: Any) -> Any:
@@ -59,18 +72,24 @@ def current(problem: Problem, method: Method | None, key: str) -> Any:
     """What the path leads to now."""
     path = key.split(".")
     node, path = (problem, path[1:]) if path[0] == "problem" else (method, path)
-    return functools.reduce(lambda node, name: _children(node)[name], path, node)
+    return functools.reduce(lambda node, name: _children(node).get(name), path, node)
 
 
-def check_key(problem: Problem, method: Method, key: Any) -> None:
+def check_key(problem: Problem, method: Method, key: Any) -> bool:
+    """Whether it names a mode, which is compiled in, and not a number."""
     valid = [*_paths(method, ""), *_paths(problem, "problem.")]
-    if key not in valid:
-        raise ValueError(f"{_diagnosis(key, valid, method)} The valid paths: {', '.join(valid)}.")
+    modes = [*_modes(method, ""), *_modes(problem, "problem.")]
+    if key not in valid + modes:
+        raise ValueError(
+            f"{_diagnosis(key, valid + modes)} The valid paths: {', '.join(valid)}; and at the "
+            f"cost of a compilation for each value, {', '.join(modes)}."
+        )
+    return key in modes
 
 
 def is_array(value: Any) -> bool:
     """Whether it is several numbers, and not one or a part."""
-    return not isinstance(value, Module | None) and not tree.is_scalar(value)
+    return not (isinstance(value, Module | None) or callable(value) or tree.is_scalar(value))
 
 
 def warn_if_flattened(name: str, old: Any, new: Any) -> None:
@@ -81,16 +100,19 @@ def warn_if_flattened(name: str, old: Any, new: Any) -> None:
         )
 
 
-def parse(problem: Problem, method: Method, grid: Any) -> dict[str, Any]:
-    """Each key's values, stacked along a first axis."""
+def parse(problem: Problem, method: Method, grid: Any, modes: bool = False) -> dict[str, Any]:
+    """Each key's values, stacked along a first axis; or if `modes` allows it, as `Choices`."""
     grid = {} if grid is None else grid
     if not isinstance(grid, Mapping):
-        raise TypeError(f'grid must be a dict such as {{"step_size": [0.1, 1.0]}}, not {grid!r}.')
-    for key in grid:
-        check_key(problem, method, key)
-    stacked = {key: stack(key, values) for key, values in grid.items()}
+        raise TypeError(
+            f'grid must be a dict such as {{"step_size": [0.1, 1.0]}}, or for sweep a list of '
+            f"dicts with one value for each key, not {grid!r}."
+        )
+    stacked = {key: stack(key, grid[key], check_key(problem, method, key)) for key in grid}
     first = {key: entry(values, 0) for key, values in stacked.items()}
     for key, values in stacked.items():
+        if isinstance(values, Choices) and not modes:
+            raise ValueError(f"grid key {key!r} is compiled in. Make one call for each value.")
         warn_if_flattened(f"grid[{key!r}]", current(problem, method, key), first[key])
         if not tree.is_traced(values):
             for index in _suspects(values):
@@ -105,9 +127,7 @@ def _suspects(values: Any) -> Any:
     return range(length(values))
 
 
-def _diagnosis(key: Any, valid: list[str], method: Method) -> str:
-    if isinstance(key, str) and key in vars(method) and key != "step_size":
-        return f"grid key {key!r} is compiled into the program; call sweep once for each value."
+def _diagnosis(key: Any, valid: list[str]) -> str:
     if key == "learning_rate":
         return (
             "grid key 'learning_rate' needs an optax factory, as in sk.Optax(optax.adam); a "
@@ -117,31 +137,29 @@ def _diagnosis(key: Any, valid: list[str], method: Method) -> str:
     return f"grid key {key!r} names no number." + (f" Did you mean {close[0]!r}?" if close else "")
 
 
-def stack(key: str, values: Any) -> Any:
+def stack(key: str, values: Any, is_mode: bool = False) -> Any:
     if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
     if len(values) == 0:
         raise ValueError(f"grid[{key!r}] is empty. Give at least one value.")
+    if is_mode:
+        return Choices(tuple(v.item() if isinstance(v, np.generic) else v for v in values))
     if hasattr(values, "shape"):
         return values if tree.is_traced(values) else np.asarray(values)
     values = [np.asarray(value) if tree.is_number_list(value) else value for value in values]
-    structures = {jax.tree.structure(value) for value in values}
-    if (
-        len(structures) > 1
-        or not jax.tree.leaves(values)
-        or any(map(callable, jax.tree.leaves(values)))
-    ):
-        raise ValueError(
-            f"grid[{key!r}] must hold numbers, or objects of one kind that differ only in their "
-            "numbers. Call sweep once for each kind."
-        )
+    layouts = {(jax.tree.structure(v), *map(np.shape, jax.tree.leaves(v))) for v in values}
+    leaves = jax.tree.leaves(values)
+    if len(layouts) > 1 or not leaves or any(map(callable, leaves)):
+        return Choices(tuple(values))
     xp = jnp if tree.is_traced(values) else np
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *values)
 
 
 def length(values: Any) -> int:
-    return len(jax.tree.leaves(values)[0])
+    return len(values.options if isinstance(values, Choices) else jax.tree.leaves(values)[0])
 
 
 def entry(values: Any, index: Any) -> Any:
+    if isinstance(values, Choices):
+        return values.options[index]
     return jax.tree.map(lambda leaf: leaf[index], values)

@@ -1,5 +1,8 @@
 """The results of many runs."""
 
+import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,20 +11,29 @@ import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, brief, static
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.sweeps import grid
+from sgdkit.run.sweeps.pruning import ranking
 
 
 class Sweep(Module):
-    """What `sweep` returns. Arrays have one axis for each grid key, then one for the seeds.
+    """What `sweep` returns. Arrays have the grid's axes, and then one for the seeds.
+
+    A dict has an axis for each key, and a list of points has one.
 
     Attributes:
-        x, value, gap, status, steps: As in `Solution`, for every run.
-        score: What ranks the runs: `score(x)` if given, else `value`; `inf` for a diverged run.
+        x, model_state, value, gap, status, steps: As in `Solution`, for every run.
+        score: What ranks the runs: the last score if one was given, else `value`. A diverged run
+            has the worst, `inf` or `-inf`.
+        maximize: Whether the highest score wins.
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
-        state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory.
+        metrics: Each metric by name, laid out like `history.value`. NaN follows a run's end.
+        state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory, differ
+            in shape, or were not saved.
         seeds: The seeds.
         method: The method, before the grid's values were put in.
 
@@ -44,30 +56,43 @@ class Sweep(Module):
     _values: tuple
     _keys: tuple[str, ...] = static()
     output: str = static()
+    _: dataclasses.KW_ONLY
+    model_state: Tree = None
+    metrics: Any = None
+    maximize: bool = static(default=False)
+    _score_name: str = static(default="score")
+    _is_list: bool = static(default=False)
 
     @property
     def grid(self) -> dict[str, Any]:
-        """Each key's values, in the order of the axes."""
-        return dict(zip(self._keys, self._values, strict=True))
+        """Each key's values along its axis."""
+
+        def plain(values: Any) -> Any:
+            if not isinstance(values, grid.Choices):
+                return values
+            return (
+                np.array(values.options)
+                if tree.is_number_list(values.options)
+                else list(values.options)
+            )
+
+        return dict(zip(self._keys, map(plain, self._values), strict=True))
 
     @property
     def best_index(self) -> tuple:
-        """The entry of lowest mean score, then its best seed.
+        """The entry with the best mean score over seeds, and then its best seed.
 
-        An entry at which some seeds diverged ranks below every entry at which fewer did.
+        Entries that diverged more often rank last, and a pruned entry is never the best.
         """
-        xp = jnp if tree.is_traced(self.score) else np
-        score = xp.asarray(self.score).reshape(-1, len(self.seeds))
-        fine = score < np.inf
-        if xp is np and not fine.any():
+        scores = finished_scores(self)
+        xp = jnp if tree.is_traced(scores) else np
+        if xp is np and not np.isfinite(scores).any():
             raise ValueError(
                 "No run is best: each one diverged or has no value. Try smaller step sizes, or "
                 "give an Oracle its value function."
             )
-        counts = fine.sum(1).astype(score.dtype)
-        means = xp.where(fine, score, 0).sum(1) / xp.maximum(counts, 1)
-        entry = xp.where(counts == counts.max(), means, np.inf).argmin()
-        seed = xp.where(fine, score, np.inf)[entry].argmin()
+        entry = ranking(scores, self.maximize)[0]
+        seed = ranking(scores[entry][:, None], self.maximize)[0]
         index = (*xp.unravel_index(entry, self.score.shape[:-1]), seed) if self._keys else (seed,)
         return index if xp is jnp else tuple(map(int, index))
 
@@ -83,6 +108,7 @@ class Sweep(Module):
 
     def _params(self, index: tuple) -> dict[str, Any]:
         values = jax.tree.map(jnp.asarray, self._values) if tree.is_traced(index) else self._values
+        index = index[:1] * len(self._keys) if self._is_list else index
         params = dict(zip(self._keys, map(grid.entry, values, index), strict=True))
         return jax.tree.map(lambda v: v.item() if isinstance(v, np.generic) else v, params)
 
@@ -100,51 +126,93 @@ class Sweep(Module):
 
         if not traced:
             np.broadcast_to(0, self.value.shape)[index]  # JAX would clamp an index out of range.
-        fields = self.x, self.value, self.gap, self.status, self.steps, self.history.value
-        (x, value, gap, status, steps, values), state = jax.tree.map(pick, (fields, self.state))
+        fields = (
+            pack((self.x, self.model_state)),
+            self.value,
+            self.gap,
+            self.status,
+            self.steps,
+            self.history.value,
+        )
+        (point, value, gap, status, steps, values), state = jax.tree.map(pick, (fields, self.state))
         if not traced:
             status, steps = Status(int(status)), int(steps)
         own = {k: v for k, v in self._params(index).items() if not k.startswith("problem.")}
-        _, method = grid.configure(None, self.method, own)  # type: ignore[arg-type]
-        history = History(self.history.steps, values)
-        return Solution(x, value, gap, status, steps, history, state, method, self.output)
-
-    def to_frame(self) -> Any:
-        """A pandas table with one row for each run."""
-        pandas = checks.extra("pandas", "pandas")
-        axes = pandas.MultiIndex.from_product(
-            [*grid_labels(self), np.asarray(self.seeds)], names=[*self._keys, "seed"]
+        method = self.method  # After `load` it is a description.
+        method = grid.configure(None, method, own)[1] if isinstance(method, Method) else method  # type: ignore[arg-type]
+        (x, model_state), history = unpack(point), History(self.history.steps, values)
+        if status is Status.PRUNED:
+            history = History(*(np.asarray(v)[self.history.steps <= steps] for v in history))
+        return Solution(
+            x,
+            value,
+            gap,
+            status,
+            steps,
+            history,
+            state,
+            method,
+            self.output,
+            model_state=model_state,
         )
-        frame = axes.to_frame(index=False)
+
+    def save(self, path: Any) -> None:
+        """Write everything but `state` to one file, which `sk.load` opens without your code."""
+        from sgdkit.run.saving.results import save  # It is built on this class.
+
+        save(self, path)
+
+    def to_frame(self, curves: bool = False) -> Any:
+        """A pandas table with one row for each run; or with `curves`, for each run and record."""
+        pandas, seeds = checks.extra("pandas", "pandas"), np.asarray(self.seeds)
+        frame = pandas.DataFrame(
+            [{**entry, "seed": s} for entry in entry_labels(self) for s in seeds]
+        )
+        tables = {"value": self.history.value, **(self.metrics or {})}
+        tables = {name: np.reshape(table, (len(frame), -1)) for name, table in tables.items()}
+        reached = np.asarray(self.history.steps)[None, :] <= np.reshape(self.steps, (-1, 1))
+        if curves:
+            runs, records = np.nonzero(reached)
+            frame = frame.iloc[runs].reset_index(drop=True)
+            columns = {name: np.asarray(table)[reached] for name, table in tables.items()}
+            return frame.assign(steps=np.asarray(self.history.steps)[records], **columns)
         for name in "value", "gap", "score", "steps":
             frame[name] = np.asarray(getattr(self, name)).ravel()
         frame["status"] = [Status(code).name for code in np.asarray(self.status).ravel()]
-        return frame
+        last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
+        return frame.assign(**{name: np.asarray(tables[name])[last] for name in self.metrics or ()})
 
     def __repr__(self) -> str:
-        if tree.is_traced(self.value) or self.value.ndim != len(self._keys) + 1:
+        axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
+        if tree.is_traced(self.value) or self.value.ndim != axes + 1:
             return f"Sweep(value={brief(self.value)})"
-        score = np.asarray(self.score, float).reshape(-1, len(self.seeds))
-        lost = np.asarray(self.status).reshape(score.shape) == Status.DIVERGED
-        axes = [f"{grid.length(v)} {key}" for key, v in self.grid.items()]
-        lines = [
-            f"Sweep of {self.method}: {' × '.join([*axes, f'{len(self.seeds)} seeds'])}, "
-            f"{int(np.max(self.steps)):,} steps; {lost.sum()} of {lost.size} runs diverged"
-        ]
-        name = "value" if np.array_equal(self.score, self.value, equal_nan=True) else "score"
-        rows, labels = [[*self._keys, f"mean {name}", "std", "diverged"]], grid_labels(self)
-        kept = np.ma.masked_invalid(score)
-        means, spreads = kept.mean(1).filled(np.inf), kept.std(1).filled(np.nan)
-        for flat in np.lexsort((means, lost.sum(1)))[:8]:
-            index = np.unravel_index(flat, self.value.shape[:-1]) if self._keys else ()
-            cells = [labels[axis][i] for axis, i in enumerate(index)]
-            cells = [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells]
-            rows.append(
-                [*cells, f"{means[flat]:.6g}", f"{spreads[flat]:.2g}", f"{lost[flat].sum()}"]
-            )
-        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-        lines += ["".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join(lines + [f"  … and {len(score) - 8} worse entries"] * (len(score) > 8))
+        return "\n".join([_heading(self), *_table(self), *_edges(self)])
+
+
+def finished_scores(runs: Sweep) -> Any:
+    """By entry and seed, with NaN for a pruned run."""
+    xp = jnp if tree.is_traced(runs.score) else np
+    pruned = xp.asarray(runs.status) == Status.PRUNED.value
+    return xp.where(pruned, np.nan, xp.asarray(runs.score)).reshape(-1, len(runs.seeds))
+
+
+def best_first(runs: Sweep) -> np.ndarray:
+    """The entries in order. Of the pruned ones, those that went further come first."""
+    shape = -1, len(runs.seeds)
+    order = ranking(np.reshape(np.asarray(runs.score), shape), runs.maximize)
+    pruned = np.reshape(np.asarray(runs.status) == Status.PRUNED, shape).any(1)
+    lost = ~np.isfinite(np.asarray(runs.score)).reshape(shape).any(1)
+    steps = np.where(pruned, np.reshape(runs.steps, shape).max(1), np.where(lost, -1, np.inf))
+    return order[np.argsort(-steps[order], kind="stable")]
+
+
+def score_name(runs: Sweep) -> str:
+    same = np.array_equal(runs.score, runs.value, equal_nan=True)
+    return "value" if same and runs._score_name == "score" else runs._score_name
+
+
+def is_list(runs: Sweep) -> bool:
+    return runs._is_list
 
 
 def grid_labels(runs: Sweep) -> list[list]:
@@ -152,8 +220,69 @@ def grid_labels(runs: Sweep) -> list[list]:
 
     def label(values: Any, index: int) -> Any:
         value = grid.entry(values, index)
-        if isinstance(value, np.generic):
-            return value.item()
-        return repr(value) if isinstance(value, Module) else index
+        if isinstance(value, np.generic | int | float | str):
+            return value.item() if isinstance(value, np.generic) else value
+        return brief(value) if isinstance(value, Module | None) or callable(value) else index
 
     return [[label(values, i) for i in range(grid.length(values))] for values in runs._values]
+
+
+def entry_labels(runs: Sweep) -> list[dict[str, Any]]:
+    columns = grid_labels(runs)
+    rows = zip(*columns, strict=True) if runs._is_list else itertools.product(*columns)
+    return [dict(zip(runs._keys, row, strict=True)) for row in rows]
+
+
+def _heading(runs: Sweep) -> str:
+    status = np.asarray(runs.status)
+    names = ["points"] if runs._is_list else runs._keys
+    axes = " × ".join(
+        f"{n} {name}" for n, name in zip(status.shape, [*names, "seeds"], strict=True)
+    )
+    pruned = f" and {count} were pruned" if (count := (status == Status.PRUNED).sum()) else ""
+    return (
+        f"Sweep of {runs.method}: {axes}, {int(np.max(runs.steps)):,} steps; "
+        f"{(status == Status.DIVERGED).sum()} of {status.size} runs diverged{pruned}. "
+        f"The {'highest' if runs.maximize else 'lowest'} mean {score_name(runs)} wins."
+    )
+
+
+def _table(runs: Sweep) -> list[str]:
+    shape, labels = (-1, len(runs.seeds)), entry_labels(runs)
+    status, steps = np.asarray(runs.status).reshape(shape), np.reshape(runs.steps, shape)
+    kept = np.ma.masked_invalid(np.asarray(runs.score, float).reshape(shape))
+    means, spreads = kept.mean(1).filled(np.nan), kept.std(1).filled(np.nan)
+    pruned = (status == Status.PRUNED).any(1)
+    rows = [
+        [
+            *runs._keys,
+            f"mean {score_name(runs)}",
+            "std",
+            "diverged",
+            "pruned at" * bool(pruned.any()),
+        ]
+    ]
+    for i in best_first(runs)[:8]:
+        cells = [f"{v:.4g}" if isinstance(v, float) else str(v) for v in labels[i].values()]
+        cells += [f"{means[i]:.6g}", f"{spreads[i]:.2g}", f"{(status[i] == Status.DIVERGED).sum()}"]
+        rows.append([*cells, f"{steps[i].max():,}" if pruned[i] else ""])
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    lines = ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+    return lines + [f"  … and {len(labels) - 8} worse entries"] * (len(labels) > 8)
+
+
+def _edges(runs: Sweep) -> Iterator[str]:
+    """A warning for each key whose best value may lie beyond those that were tried."""
+    if not np.isfinite(finished_scores(runs)).any():
+        return
+    labels = entry_labels(runs)
+    best = labels[ranking(finished_scores(runs), runs.maximize)[0]]
+    for key, values in runs.grid.items():
+        if not (isinstance(values, np.ndarray) and values.ndim == 1) or best[key] == 0:
+            continue
+        tried = np.unique(values)
+        margin = len(tried) // 20 if runs._is_list else 0
+        if len(tried) > 2 and not tried[margin] < best[key] < tried[-1 - margin]:
+            side = "smaller" if best[key] <= tried[margin] else "larger"
+            where = f"the best {key}, {best[key]:.4g}, is at the edge of the grid"
+            yield f"Warning: {where}. Try {side} values."

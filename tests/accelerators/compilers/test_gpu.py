@@ -113,3 +113,15 @@ def test_long_or_many_rows_are_not_compared_in_pairs(shape):
 
 def test_a_loop_of_unknown_length_is_seen():
     assert compiled_loops(SETS["intersection"][0].project, jnp.ones(SHAPE)).waits > 0
+
+
+@jax.numpy_dtype_promotion("standard")
+def test_no_step_of_a_network_waits():
+    def loss(params, mean, batch, key):
+        hidden = jnp.tanh(batch[0] @ params[0]) * jax.random.bernoulli(key, 0.9, (len(batch[0]), 8))
+        error = (hidden - hidden.mean(0)[None]) @ params[1] - batch[1]
+        return jnp.mean(error**2), 0.9 * mean + 0.1 * hidden.mean(0)
+
+    start = (jnp.ones((5, 8)), jnp.ones(8)), jnp.zeros(8)
+    method = sk.Optax(optax.adamw, 32, learning_rate=0.1)
+    assert_steps_do_not_wait(sk.Training(loss, toy(400)), method, "learning_rate", start)

@@ -112,7 +112,7 @@ def test_workers_see_the_callers_x64(x64):
             {"stepsize": [1]},
             "Did you mean 'step_size'.*step_size.initial.*problem.penalty.strength",
         ),
-        ({"batch_size": [1]}, "compiled into the program"),
+        ({"batch_size": [0]}, "batch_size must be an integer"),
         ({"step_size": [1, np.nan]}, "step_size.*nan"),
         ({"problem.penalty.strength": [1, -1]}, "strength.*-1"),
         ({"step_size": []}, "empty"),
