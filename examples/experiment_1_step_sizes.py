@@ -6,7 +6,8 @@ import sgdkit as sk
 from examples.common import panels, save, size
 
 rng = np.random.default_rng(0)
-problem = sk.LinearModel(rng.normal(size=(100, 50)), rng.normal(size=100), sk.losses.Absolute())
+A = rng.normal(size=(100, 50))
+problem = sk.LinearModel(A, A @ rng.normal(size=50) + rng.normal(size=100), sk.losses.Absolute())
 optimum, grid = sk.solve(problem).value, {"step_size": [0.01, 0.1, 1.0, 10.0]}
 
 for ax, output in zip(panels(2), ["last", "best"], strict=True):

@@ -19,13 +19,18 @@ with jax.enable_x64():
     one_round = sk.theory.steps_needed(problem, sk.SVRG(provable=True), 1e9)
     cases = {
         "gradient descent": (sk.GradientDescent(), size(4000)),
-        "Nesterov": (sk.FISTA(strong_convexity=mu), size(300)),
+        "Nesterov": (sk.FISTA(strong_convexity=mu), size(240)),
         "SGD, averaged": (sk.SGD(), size(1_000_000)),
-        "SVRG, provable": (sk.SVRG(provable=True), 3 * one_round),
+        "SVRG, provable": (sk.SVRG(provable=True), size(40) // 2 * one_round),
     }
     for ax, (name, (method, steps)) in zip(panels(2, 2), cases.items(), strict=True):
-        runs = sk.sweep(problem, method, seeds=8, steps=steps, records=40)
+        # A metric makes the records evenly spaced, so that SVRG's fall where its rounds end.
+        even = {} if name.startswith("SGD") else {"metrics": {"value": problem.value}}
+        runs = sk.sweep(problem, method, seeds=8, steps=steps, records=20, **even)
         bound = sk.theory.guarantee(problem, method, steps)
         sk.plot.convergence(runs, ax, optimum=optimum, bound=bound).set_title(name)
+        if even:  # A linear rate is a straight line here.
+            ax.set_xscale("linear")
+            ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-15))
         print(f"{name}: gap {runs.value.mean() - optimum:.2g} ≤ {bound.value:.2g}, {steps:,} steps")
 save("experiment_6")

@@ -30,7 +30,12 @@ draw(
     steps,
 )
 draw(
-    schedules, "halving, last", noisy, sk.SGD(sk.schedules.StepDecay(1 / rho2, 1000)), "last", steps
+    schedules,
+    "halving, last",
+    noisy,
+    sk.SGD(sk.theory.halving_schedule(noisy, x0=jnp.zeros(50))),
+    "last",
+    steps,
 )
 for batch_size in 1, 8, 64, 512:
     step = 1 / (1 + (rho2 - 1) / batch_size)

@@ -38,6 +38,7 @@ from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
 from sgdkit.problems.training import Training
+from sgdkit.run.intervals import Intervals, confidence_intervals
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.path import Path, path
 from sgdkit.run.saving.results import load
@@ -78,6 +79,7 @@ __all__ = [
     "GradientDescent",
     "Halving",
     "InteriorPoint",
+    "Intervals",
     "LinearModel",
     "Method",
     "MirrorDescent",
@@ -96,6 +98,7 @@ __all__ = [
     "Training",
     "VariableMetric",
     "WorkingSet",
+    "confidence_intervals",
     "load",
     "losses",
     "mirrors",

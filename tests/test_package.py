@@ -73,7 +73,7 @@ def test_no_folder_is_crowded():
 
 
 NOT_BUILT_BY_USERS = {
-    *("Solution", "Sweep", "Path", "Play", "Guarantee", "HardInstance"),
+    *("Solution", "Intervals", "Sweep", "Path", "Play", "Guarantee", "HardInstance"),
     *("ConstrainedSolution", "LinearSolution", "SampleAverage"),
     *("Problem", "Method", "Set", "Penalty", "Loss", "Schedule", "State"),
 }

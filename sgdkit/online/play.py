@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +15,26 @@ from jax import Array, lax
 from sgdkit.core import checks, random, tree
 from sgdkit.core.module import checked_replace
 from sgdkit.core.numerics.mean import RunningMean
+from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.intake import checked_rows
 from sgdkit.methods.base import Method, Rule
+from sgdkit.methods.stochastic.variable_metric import VariableMetric, is_full, metric_at
 from sgdkit.online.learner import Learner, begin, checked_start, update
 from sgdkit.problems.base import given_constants
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.per_example import example_losses
+from sgdkit.problems.quadratic import solve_positive
 from sgdkit.problems.rounds import Rounds
 from sgdkit.run import request
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.sweeps import grid as grids
-from sgdkit.theory import NoGuarantee, guarantee
+from sgdkit.theory import NoGuarantee
+from sgdkit.theory.guarantees import regret_bound
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,8 +49,8 @@ class Play:
         regret: The total loss less that of the best fixed point in hindsight.
         regret_curve: The same after each round, against that one point.
         best: That point's `Solution`. The true regret is at most `rounds × best.gap` higher.
-        bound: The theorem's bound on the regret, with the largest gradient that was seen; `inf`
-            if none applies, and NaN under `jit`.
+        bound: The theorem's bound on the regret, from the gradients that were seen; `inf` if none
+            applies, and NaN under `jit`.
 
     >>> result = sk.online.play(sk.SGD(0.5), lambda x, y: (x - y) ** 2, jnp.full(3, 2.0), 0.0)
     >>> print(result.losses, result.regret.round(3))
@@ -147,7 +151,10 @@ def play(
             best = Solution(found.x, found.value, found.gap, found.status, found.steps, *[None] * 3)  # type: ignore[arg-type]
             fixed = _losses_at(hindsight, best.x)
         curve = jnp.cumsum(losses - fixed)
-        bound = _bound(learner, x0, best.x, sizes, rounds)
+        if is_a(method, VariableMetric):
+            bound = _metric_bound(learner, x0, best.x, hindsight.data)
+        else:
+            bound = _bound(learner, x0, best.x, sizes, rounds)
         results.append(Play(losses, learner.x, mean, plays, curve[-1], curve, best, bound))
     if not shape:
         return results[0]
@@ -202,7 +209,6 @@ def _losses_at(problem: FiniteSum, x: Tree) -> Array:
 
 
 def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) -> float:
-    """K times the bound on the mean, whose proofs hold for any sequence of losses."""
     if tree.is_traced(learner, best, sizes):
         return math.nan
     problem, method = learner.problem, learner.method
@@ -215,16 +221,38 @@ def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) ->
         return math.inf
     constants = Constants(largest, None, given_constants(problem).strong_convexity, None, distance)
     try:
-        return (
-            rounds
-            * guarantee(
-                checked_replace(problem, "constants", constants),
-                method,
-                rounds,
-                x0,
-                output="mean",
-                quantity="gap",
-            ).value
+        return regret_bound(
+            checked_replace(problem, "constants", constants), method, learner.state, x0
         )
     except NoGuarantee:
         return math.inf
+
+
+@jax.jit
+@full_precision
+def _metric_bound(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
+    """½‖x₁ − x*‖²_{H₁} + ½Σ(‖x_k − x*‖²_{H_k} − ‖x_k − x*‖²_{H_{k−1}}) + ½Σ‖g_k‖²_{H_k⁻¹}.
+
+    It needs the best point, so the rounds are played again.
+    """
+    problem, method = last.problem, cast(VariableMetric, last.method)
+
+    def one_round(learner: Learner, example: Tree) -> tuple[Learner, tuple]:
+        x, new = learner.x, update(learner, example)
+        g = problem.grad(x, example)
+        metric, rate = metric_at(method, x, g, learner.state.memory)[0], new.state.step_size
+        g, before, after = (tree.ravel(v) for v in (g, tree.sub(x, best), tree.sub(new.x, best)))
+        if is_full(metric, x):
+            H = jnp.asarray(metric, g.dtype)
+            products = H @ before, H @ after, solve_positive(H, g)
+        else:
+            h = tree.ravel(x, metric)
+            products = h * before, h * after, g / h
+        now, then = before @ products[0] / rate, after @ products[1] / rate
+        return new, (now - then + rate * (g @ products[2]), then)
+
+    first = begin(problem, method, x0, None)
+    terms, ends = lax.scan(one_round, first, examples)[1]
+    geometry = Geometry.of(problem)
+    unpaid = geometry.penalty_value(first.x) - geometry.penalty_value(last.x)
+    return (terms.sum() + ends[-1]) / 2 + unpaid

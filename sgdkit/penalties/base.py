@@ -43,7 +43,7 @@ class Penalty(
     Part,
     defined_by="value prox",
     shortcuts="separable smooth joins dual_norm _curvature _norm_weights _norm_floor "
-    "_takes_uneven_steps _free_part",
+    "_takes_uneven_steps _free_part _is_nonnegative",
 ):
     """A convex function r of the parameters. A subclass must define `value` and `prox`.
 
@@ -97,6 +97,9 @@ class Penalty(
 
     def _norm_floor(self, x: Tree) -> Array | None:
         return None
+
+    def _is_nonnegative(self) -> bool:
+        return self._curvature() is not None or self._norm_weights() is not None
 
     def _takes_uneven_steps(self, constraint: Set | None) -> bool:
         return self.separable
@@ -173,7 +176,7 @@ class Structure(NamedTuple):
 
     @property
     def is_nonnegative(self) -> bool:
-        return self.penalty is None or self.curvature is not None or self.norm_weights is not None
+        return self.penalty is None or self.penalty._is_nonnegative()
 
     def norm_floor(self, x: Tree) -> Array | None:
         """A c with r(x) ≥ c ‖x‖₂."""

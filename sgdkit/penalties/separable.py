@@ -77,11 +77,12 @@ class Separable(Penalty):
     def _rebuilt(self, parts: list) -> Tree:
         return prefix.structure(self.penalties).unflatten(parts)
 
+    def _is_nonnegative(self) -> bool:
+        return all(Structure(part).is_nonnegative for part in self._present)
+
     def _curvature(self) -> Tree:
         parts = [r and r._curvature() for r in prefix.parts(self.penalties)]
-        if all(part is None for part in parts) or not all(
-            Structure(r).is_nonnegative for r in self._present
-        ):
+        if all(part is None for part in parts) or not self._is_nonnegative():
             return None
         return self._rebuilt([0.0 if part is None else part for part in parts])
 

@@ -70,8 +70,8 @@ class Geometry(NamedTuple):
     def prox_coef(self, coef: Tree, step: Tree) -> Tree:
         return prox(self.penalty, self.constraint, coef, step)
 
-    def contains(self, x: Tree) -> Any:
-        tol = max(4 * tree.coarsest_eps(x), 1e-4)
+    def contains(self, x: Tree, tol: float = 1e-4) -> Any:
+        tol = max(4 * tree.coarsest_eps(x), tol)
         return self.constraint is None or call(self.constraint, "contains", self.coef(x), tol=tol)
 
     def penalty_value(self, x: Tree) -> Array:

@@ -1,6 +1,7 @@
 """How good a run provably is, how many steps it needs, and whether any method could do better."""
 
-from sgdkit.theory.guarantees import Guarantee, guarantee, halving_schedule, steps_needed
+from sgdkit.theory.guarantees import Guarantee, guarantee, steps_needed
+from sgdkit.theory.halving import halving_schedule
 from sgdkit.theory.instances import (
     HardInstance,
     assouad,

@@ -3,11 +3,13 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 
 from sgdkit import kernels
 from sgdkit.core import tree
 from sgdkit.core.part import is_a
 from sgdkit.methods.stochastic.mirror_descent import gradient_size
+from sgdkit.methods.stochastic.variable_metric import is_full
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
@@ -60,6 +62,7 @@ def dual_averaging(run: Setting) -> Bound:
 
 def adagrad_norm(run: Setting) -> Bound:
     (B, M), scale = _geometry(run, everywhere=True), run.constant_step()
+    M = M if run.seen is None else run.seen
     bound = Bound((B / scale + scale) * M / math.sqrt(run.K), "(B/α + α) M/√K")
     return with_start_penalty(run, bound, 1 / run.K)
 
@@ -81,6 +84,7 @@ def adagrad(run: Setting) -> Bound:
             sizes = min(sizes, float(jnp.sum(each)))
         elif isinstance(problem, RareCoins):
             sizes = min(sizes, float(jnp.sum(problem.coordinate_sizes())))
+    sizes = sizes if run.seen is None else run.seen
     run.assume(True, f"Σ_j √(E g_j²) ≤ {sizes:.6g}")
     # ε and the floor on the metric add to its trace.
     padding = d * (float(run.method.epsilon) + floor * M * math.sqrt(run.K))
@@ -88,3 +92,16 @@ def adagrad(run: Setting) -> Bound:
         2 * step * run.K
     )
     return with_start_penalty(run, Bound(value, "(D∞²/(2α) + α) Σ_j √(E g_j²)/√K"), 1 / run.K)
+
+
+def variable_metric(run: Setting) -> Bound:
+    run.returns("mean", "best")
+    metric, x0 = run.method.metric, run.setup.x0
+    run.assume(metric is not None, "a constant metric; online.play bounds one that changes")
+    full = is_full(metric, x0)
+    spectrum = np.linalg.eigvalsh(np.asarray(metric, float)) if full else tree.ravel(x0, metric)
+    least, largest, step = float(spectrum.min()), float(spectrum.max()), run.constant_step()
+    run.assume(True, f"H between {least:.6g} and {largest:.6g}")
+    start = largest * run.constant("distance") ** 2 / (2 * step * run.K)
+    value = start + step * run.constant("lipschitz") ** 2 / (2 * least)
+    return with_start_penalty(run, Bound(value, "λmax R²/(2αK) + αM²/(2λmin)"), 1 / run.K)

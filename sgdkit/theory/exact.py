@@ -34,13 +34,23 @@ def descent(run: Setting) -> Bound:
     return Bound(run.constant("distance") ** 2 / (2 * step * run.K), "R²/(2αK)")
 
 
-def descent_on_quadratic(run: Setting) -> Bound:
+def _assume_quadratic(run: Setting) -> None:
     problem = run.problem
     squared = is_linear(problem) and is_a(Linear.of(problem).loss, Squared)
-    quadratic = squared or isinstance(problem, Chain)
-    run.assume(quadratic, "a quadratic objective")
+    run.assume(squared or isinstance(problem, Chain) or run.quadratic, "a quadratic objective")
+
+
+def descent_on_quadratic(run: Setting) -> Bound:
+    _assume_quadratic(run)
     step = 1 / (1 / _safe_step(run, may_search=False) + run.unconstrained())
     return Bound(run.constant("distance") ** 2 / (8 * step * run.K), "R²/(8αK)")
+
+
+def descent_on_strongly_convex_quadratic(run: Setting) -> Bound:
+    _assume_quadratic(run)
+    run.unconstrained()
+    rate = _linear_rate(run, _safe_step(run, may_search=False))
+    return Bound(rate ** (2 * run.K) * run.start_gap(), "(1 − μα)²ᴷ gap₀")
 
 
 def _linear_rate(run: Setting, step: float) -> float:
@@ -53,9 +63,11 @@ def descent_strongly_convex(run: Setting) -> Bound:
 
 
 def descent_polyak_lojasiewicz(run: Setting) -> Bound:
-    run.unconstrained()
-    run.assume(True, "‖∇F‖² ≥ 2μ(F − F*) everywhere")
-    rate = _linear_rate(run, _safe_step(run))
+    in_prox, step = run.unconstrained(), _safe_step(run)
+    if run.setup.constants.stated("polyak_lojasiewicz") is None:
+        rate = _linear_rate(run, step)  # Strong convexity implies the inequality.
+    else:
+        rate = max(1 - run.constant("polyak_lojasiewicz") / (1 / step + in_prox), 0)
     return Bound(rate**run.K * run.start_gap(convex=False), "(1 − μα)ᴷ gap₀")
 
 

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sgdkit import schedules
+import numpy as np
+
 from sgdkit.core import checks, tree
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
@@ -14,15 +15,18 @@ from sgdkit.methods.base import Method, Rule, Stochastic, check_method
 from sgdkit.methods.full_gradient.fista import FISTA
 from sgdkit.methods.full_gradient.frank_wolfe import FrankWolfe
 from sgdkit.methods.full_gradient.gradient_descent import GradientDescent
+from sgdkit.methods.state import State
 from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.stochastic.adagrad import AdaGrad
 from sgdkit.methods.stochastic.adagrad_norm import AdaGradNorm
 from sgdkit.methods.stochastic.dual_averaging import DualAveraging
 from sgdkit.methods.stochastic.mirror_descent import ExponentiatedGradient, MirrorDescent
 from sgdkit.methods.stochastic.sgd import SGD
+from sgdkit.methods.stochastic.variable_metric import VariableMetric
 from sgdkit.methods.variance_reduced.saga import SAGA
 from sgdkit.methods.variance_reduced.svrg import SVRG, round_length
-from sgdkit.problems.base import Problem, as_start, check_problem
+from sgdkit.problems.base import Problem, check_problem, split_start
+from sgdkit.problems.training import Training
 from sgdkit.run import request
 from sgdkit.theory import adaptive, exact, least_squares, stochastic
 from sgdkit.theory.setting import DISTANCE, GAP, GRADIENT, Bound, NoGuarantee, Setting
@@ -44,6 +48,7 @@ _THEOREMS: dict[type, list[_Theorem]] = {
         _Theorem("convex", exact.descent),
         _Theorem("quadratic", exact.descent_on_quadratic),
         _Theorem("strongly convex", exact.descent_strongly_convex),
+        _Theorem("strongly convex quadratic", exact.descent_on_strongly_convex_quadratic),
         _Theorem("Polyak–Łojasiewicz", exact.descent_polyak_lojasiewicz, convex=False),
         _Theorem("contraction", exact.descent_distance, DISTANCE),
         _Theorem("not convex", exact.descent_not_convex, GRADIENT, convex=False),
@@ -63,8 +68,12 @@ _THEOREMS: dict[type, list[_Theorem]] = {
         _Theorem("smooth", stochastic.smooth),
         _Theorem("smooth, bounded set", stochastic.smooth_bounded),
         _Theorem("smooth, strongly convex", stochastic.smooth_strongly_convex),
+        _Theorem("smooth, strongly convex, falling steps", stochastic.smooth_falling),
         _Theorem("least squares, averaged", least_squares.averaged),
         _Theorem("smooth, last iterate", stochastic.smooth_distance, DISTANCE),
+        _Theorem(
+            "smooth, last iterate, falling steps", stochastic.smooth_falling_distance, DISTANCE
+        ),
         _Theorem("least squares, last iterate", least_squares.last_iterate, DISTANCE),
         _Theorem("not convex", stochastic.not_convex, GRADIENT, convex=False),
     ],
@@ -74,6 +83,7 @@ _THEOREMS: dict[type, list[_Theorem]] = {
     DualAveraging: [_Theorem("Lipschitz", adaptive.dual_averaging)],
     AdaGradNorm: [_Theorem("Lipschitz, bounded set", adaptive.adagrad_norm)],
     AdaGrad: [_Theorem("Lipschitz, bounded set", adaptive.adagrad)],
+    VariableMetric: [_Theorem("Lipschitz", adaptive.variable_metric)],
     SVRG: [_Theorem("strongly convex", exact.svrg)],
     SAGA: [_Theorem("strongly convex", exact.saga, DISTANCE)],
 }
@@ -122,16 +132,19 @@ class _Question:
         delta: float | None = None,
         optimum: float | None = None,
         convex: bool = True,
+        quadratic: bool = False,
     ) -> None:
         check_problem(problem)
         check_method(method)
         request.check_output(problem, output)
         if tree.is_traced(problem, method, x0):
             raise TypeError("A guarantee checks its assumptions on values, so call it outside jit.")
-        x0 = as_start(problem, x0)
+        problem, x0 = split_start(problem, x0)
+        convex = convex and not isinstance(problem, Training)
         method.check(problem, x0)
         self.method, self.setup = method, Rule(method, problem).setup(x0, None)
-        self.output, self.optimum = output, optimum
+        self.output, self.optimum, self.quadratic = output, optimum, quadratic
+        self.seen: float | None = None  # the size of an adaptive method's gradients in a real run
         self.found: dict[str, Any] = {}
         self.delta = None if delta is None else checks.scalar("delta", delta, "in (0, 1)")
         plain = is_a(method, MirrorDescent) and self.setup.constants.mirror is None
@@ -165,6 +178,8 @@ class _Question:
             "delta": self.delta,
             "optimum": self.optimum,
             "found": self.found,
+            "quadratic": self.quadratic,
+            "seen": self.seen,
         }
         run, found, reasons = Setting(self.setup, self.method, schedule, steps, **options), [], []
         for theorem in theorems:
@@ -212,6 +227,7 @@ def guarantee(
             `delta`: for a bound that holds with probability 1 − δ, not in expectation.
             `optimum`: the optimal value or a number below it, for bounds that start from gap₀.
             `convex`: false leaves only the theorems that need no convexity.
+            `quadratic`: true states that your function is a quadratic.
 
     >>> constants = sk.Constants(lipschitz=2.0, distance=3.0)
     >>> problem = sk.Objective(lambda x: 2 * jnp.abs(x - 3), constants=constants)
@@ -256,27 +272,17 @@ def steps_needed(
 
 
 @full_precision
-def halving_schedule(
-    problem: Problem, initial: float | None = None, x0: Tree = None
-) -> schedules.StepDecay:
-    """Step decay for a smooth, strongly convex problem: each stage ends with E‖x − x*‖² ≤ 2ασ²/μ.
+def regret_bound(problem: Problem, method: Method, state: State, x0: Tree) -> float:
+    """K times the bound on the mean, whose proofs hold for any sequence of losses.
 
-    The first stage lasts log(μR²/(ασ²))/(μα) steps, and each later one log 4/(μα). The first step
-    is by default 1/(2L).
-
-    >>> constants = sk.Constants(smoothness=1.0, strong_convexity=0.1, noise=1.0, distance=10.0)
-    >>> problem = sk.Oracle(lambda x, key: x, constants=constants)
-    >>> sk.theory.halving_schedule(problem, x0=0.0).length
-    60.0
+    AdaGrad and the adaptive step keep the sums of squares that their bounds depend on.
     """
-    setup = Rule(SGD(), problem).setup(as_start(problem, x0), None)
-    names = "smoothness", "strong_convexity", "noise", "distance"
-    L, mu, noise, R = (float(setup.constants.need(name, "halving_schedule")) for name in names)
-    step = (
-        1 / (2 * L) if initial is None else checks.scalar("initial", initial, "finite and above 0")
-    )
-    if not mu * noise > 0:
-        raise ValueError(f"halving_schedule needs μ and σ above 0, but they are {mu} and {noise}.")
-    first = math.log(max(mu * R**2 / (step * noise**2), 1)) / (mu * step)
-    second = math.log(4) / (mu * step / 2)
-    return schedules.StepDecay(step, max(math.ceil(first), 1), second_length=math.ceil(second))
+    question, rounds = _Question(problem, method, x0, output="mean", quantity=GAP), int(state.count)
+    if isinstance(method, AdaGradNorm):
+        question.seen = math.sqrt(state.memory[1] / rounds)
+    elif isinstance(method, AdaGrad):
+        squares = (
+            np.linalg.eigvalsh(state.memory) if method.full_matrix else tree.ravel(state.memory)
+        )
+        question.seen = float(np.sqrt(np.maximum(squares, 0) / rounds).sum())
+    return rounds * question.answer(rounds).value

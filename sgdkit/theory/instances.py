@@ -15,6 +15,7 @@ from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
+from sgdkit.run.sweeps.grid import configure
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.sets import L2Ball, LinfBall
 
@@ -27,7 +28,8 @@ class HardInstance:
 
     Attributes:
         problem: One member, with its constants.
-        family: The grid for `sk.sweep` that runs through the members; empty if there is one.
+        family: A grid for `sk.sweep` with a few of the members; empty if there is one. A method
+            that knows these few can beat the bound, so `risk` draws fresh ones for every run.
         x0: The start.
         steps: The gradients that a method may use: one a step, so `batch_size` must be 1.
         optimum: Every member's optimal value.
@@ -55,8 +57,27 @@ class HardInstance:
             raise ValueError("method must have batch_size=1: the bound counts gradients.")
         grid, seeds = dict(grid or {}), 1 if Traits.of(self.problem).deterministic else seeds
         options.update(seeds=seeds, x0=self.x0, steps=self.steps)
+        if self.family and self.x0.size > 1:
+            return self._with_fresh_signs(method, grid, options)
         values = np.asarray(sweep(self.problem, method, grid | self.family, **options).value, float)
         return values.reshape(*values.shape[: len(grid)], -1).mean(-1) - self.optimum
+
+    def _with_fresh_signs(self, method: Method, grid: dict, options: dict) -> Any:
+        """As many runs as `family` and the seeds make, each with a seed and signs of its own."""
+        ((key, members),), seeds = self.family.items(), options.pop("seeds")
+        seeds = (
+            np.arange(checks.integer("seeds", seeds)) if np.ndim(seeds) == 0 else np.asarray(seeds)
+        )
+        seeds = (len(members) * seeds[:, None] + np.arange(len(members))).ravel()
+        signs = [np.random.default_rng([1, seed]).choice([-1, 1], self.x0.size) for seed in seeds]
+
+        def values(target: Array, seed: Array) -> Array:
+            problem = configure(self.problem, method, {key: target})[0]
+            return sweep(problem, method, grid, seeds=seed[None], **options).value[..., 0]
+
+        targets = (np.array(signs) * np.abs(members[0])).astype(members.dtype)
+        found = jax.vmap(values)(jnp.asarray(targets), jnp.asarray(seeds, jnp.uint32))
+        return np.asarray(found, float).mean(0) - self.optimum
 
 
 def _signs(d: int) -> np.ndarray:

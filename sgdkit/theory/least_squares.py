@@ -78,8 +78,7 @@ def _noise(run: Setting) -> _Noise:
     if isinstance(problem, StreamingLeastSquares):
         variance = float(problem.noise) ** 2
         return _Noise(variance, variance * float(problem.variances.sum()), True)
-    dense = is_linear(problem) and isinstance(Linear.of(problem).design, Dense)
-    run.assume(dense and is_a(Linear.of(problem).loss, Squared), "least squares on dense data")
+    run.assume(_is_dense_least_squares(problem), "least squares on dense data")
     run.assume(
         problem.penalty is None and problem.constraint is None, "no penalty and no constraint"
     )
@@ -99,6 +98,22 @@ def _residual_noise(problem: LinearModel) -> _Noise:
     variance = np.linalg.norm(basis * residuals[:, None], 2) ** 2
     exact_fit = np.linalg.norm(residuals) <= 8 * tree.eps(problem.b) * np.linalg.norm(b)
     return _Noise(float(variance), float(np.mean(residuals**2 * (A**2).sum(1))), bool(exact_fit))
+
+
+def safe_step_and_noise(problem: Problem, rho2: float) -> tuple[float, float] | None:
+    """For least squares, 1/ρ² and the variance of the gradient at the optimum."""
+    if isinstance(problem, StreamingLeastSquares):
+        return 1 / rho2, float(problem.noise) ** 2 * float(problem.variances.sum())
+    free = problem.penalty is None and problem.constraint is None
+    if not (free and _is_dense_least_squares(problem)):
+        return None
+    noise = _residual_noise(cast(LinearModel, problem))
+    return (1 / rho2, noise.trace) if noise.centred else (1 / (2 * rho2), 2 * noise.trace)
+
+
+def _is_dense_least_squares(problem: Problem) -> bool:
+    dense = is_linear(problem) and isinstance(Linear.of(problem).design, Dense)
+    return dense and is_a(Linear.of(problem).loss, Squared)
 
 
 def last_iterate(run: Setting) -> Bound:
@@ -129,10 +144,10 @@ def averaged(run: Setting) -> Bound:
     """Bach and Moulines (2013). A shorter step is the same theorem with a larger ρ."""
     noise, step = _noise(run), run.constant_step()
     run.returns("mean")
-    run.assume(run.method.batch_size == 1, "batch_size=1")
     run.at_most(step, 4 * run.batch_smoothness(), "1/(4ρ²)")
-    run.assume(True, f"s = {math.sqrt(noise.variance):.6g}")
-    root = math.sqrt(noise.variance * tree.size(run.setup.x0)) + run.constant(
-        "distance"
-    ) / math.sqrt(4 * step)
+    variance = noise.variance * run.setup.constants.share
+    run.assume(True, f"s = {math.sqrt(variance):.6g} for a batch")
+    root = math.sqrt(variance * tree.size(run.setup.x0)) + run.constant("distance") / math.sqrt(
+        4 * step
+    )
     return Bound(2 * root**2 / run.K, "2(s√d + ρR)²/K, with ρ² = 1/(4α)")

@@ -22,6 +22,8 @@ _SYMBOLS = {
     "noise": "σ",
     "distance": "R",
     "example_smoothness": "each example's L",
+    "max_gradient": "always ‖g‖ ≤ M",
+    "polyak_lojasiewicz": "‖∇F‖² ≥ 2μ(F − F*), with μ",
 }
 
 
@@ -50,6 +52,7 @@ class Setting:
         self.setup, self.problem, self.method = setup, setup.problem, method
         self.schedule, self.K = schedule, count
         self.output, self.delta, self.optimum = (options[k] for k in ("output", "delta", "optimum"))
+        self.quadratic, self.seen = options["quadratic"], options["seen"]
         self.assumptions: dict[str, None] = {}
         self._found = options["found"]
         self._steps: Steps | None = None
@@ -77,9 +80,8 @@ class Setting:
 
     def batch_smoothness(self) -> float:
         share = self.setup.constants.share
-        return share * self.constant("example_smoothness") + (1 - share) * self.constant(
-            "smoothness"
-        )
+        parts = ("example_smoothness", share), ("smoothness", 1 - share)
+        return sum(weight * self.constant(name) for name, weight in parts if weight)
 
     @property
     def steps(self) -> Steps:
@@ -112,6 +114,8 @@ class Setting:
 
     def start_penalty(self) -> float:
         """r(x₁): a prox step pays the penalty of the next iterate, leaving the first unpaid."""
+        if self.problem.penalty is not None:
+            self.assume(Structure(self.problem.penalty).is_nonnegative, "a penalty known to be ≥ 0")
         return float(Geometry.of(self.problem).penalty_value(self.setup.x0))
 
     def curvatures(self) -> tuple[float, float]:

@@ -40,10 +40,15 @@ def falling_steps(run: Setting, M: float | None = None) -> Bound:
 
 
 def high_probability(run: Setting) -> Bound:
-    M = run.constant("lipschitz")
-    if is_linear(run.problem) and run.setup.constants.given("lipschitz") is None:
-        M = float(largest_gradient(run.setup.constants))  # type: ignore[arg-type]
-    run.assume(True, f"‖g‖ ≤ {M:.6g} always")
+    known = run.setup.constants
+    if known.share == 0:
+        M = run.constant("lipschitz")
+    elif is_linear(run.problem) and (largest := largest_gradient(known)) is not None:
+        stated = known.stated("max_gradient")
+        M = float(largest if stated is None else min(largest, stated))
+        run.assume(True, f"‖g‖ ≤ {M:.6g} always")
+    else:
+        M = run.constant("max_gradient")
     value, formula = falling_steps(run, M)
     extra = run.diameter() * M * math.sqrt(2 * math.log(1 / run.delta) / run.K)
     return Bound(value + extra, f"{formula} + DM√(2 log(1/δ)/K)")
@@ -153,6 +158,20 @@ def smooth_distance(run: Setting) -> Bound:
         lambda a: variance * (a / (1 + a * in_prox)) ** 2,
     )
     return Bound(value, "d ← (1 − μα_k)d + α_k²σ², from R²")
+
+
+def smooth_falling_distance(run: Setting) -> Bound:
+    run.returns("last")
+    (first, _), mu = _gradient_step(run, run.steps.first, 2), sum(run.curvatures())
+    scale = run.steps.multiple_of(lambda k: 1 / (mu * (k - 1) / 2 + 1 / run.steps.first))
+    run.assume(scale is not None, "the step 2/(μ(k + k₀)), with k₀ ≥ 4L/μ")
+    k0, R, noise = 2 / (mu * first), run.constant("distance"), run.constant("noise")
+    return Bound(max(k0 * R**2, 4 * noise**2 / mu**2) / (run.K + k0), "max(k₀R², 4σ²/μ²)/(K + k₀)")
+
+
+def smooth_falling(run: Setting) -> Bound:
+    distance, L = smooth_falling_distance(run), run.constant("smoothness") + run.unconstrained()
+    return Bound(L / 2 * distance.value, f"L/2 · {distance.formula}")
 
 
 def not_convex(run: Setting) -> Bound:

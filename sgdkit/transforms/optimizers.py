@@ -11,7 +11,12 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
 from sgdkit.methods.base import descend
 from sgdkit.methods.stochastic.adam import Adam
-from sgdkit.methods.stochastic.variable_metric import VariableMetric, check_metric, metric_step
+from sgdkit.methods.stochastic.variable_metric import (
+    VariableMetric,
+    check_metric,
+    metric_at,
+    metric_step,
+)
 from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet
 from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair
@@ -252,8 +257,9 @@ def variable_metric(
     check_pair(penalty, constraint)
 
     def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        x, g, rate, *_ = inputs
         return metric_step(
-            method, Geometry(penalty, constraint), inputs.x, inputs.rate, inputs.updates
+            metric_at(method, x, g, None)[0], Geometry(penalty, constraint), x, rate, g
         ), ()
 
     def begin(x: Tree) -> Any:

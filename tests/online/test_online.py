@@ -96,3 +96,30 @@ def test_refusals():
         sk.online.play(sk.FISTA(), kinked, STREAM, jnp.ones(3))
     with pytest.raises(ValueError, match="lipschitz"):
         sk.online.play(sk.SGD(), kinked, STREAM, jnp.ones(3))
+
+
+def test_adaptive_bounds_come_from_the_gradients_seen():
+    rng, x0, box = np.random.default_rng(0), jnp.zeros(20), sk.sets.LinfBall(1.0)
+    g = np.float32(rng.normal(size=(300, 20)) * (rng.random((300, 20)) < 1 / np.arange(1, 21) ** 2))
+    expected = {
+        sk.AdaGrad(): 1.5 * 2 * np.linalg.norm(g, axis=0).sum(),
+        sk.AdaGradNorm(): 2 * np.sqrt(80 / 2) * np.linalg.norm(g),
+    }
+    for method, bound in expected.items():
+        result = sk.online.play(method, jnp.dot, g, x0, box)
+        close(result.bound, bound, 1e-4)
+        assert result.regret < result.bound
+
+
+def test_a_metric_that_depends_on_past_gradients():
+    def metric(x, g, squares):
+        return jnp.sqrt(squares + g * g), squares + g * g
+
+    g, box = np.float32(np.random.default_rng(0).normal(size=(50, 3))), sk.sets.LinfBall(1.0)
+    method = sk.VariableMetric(0.5, metric, memory=jnp.zeros(3))
+    result = sk.online.play(method, jnp.dot, g, jnp.zeros(3), box, keep_plays=True)
+    close(result.x, sk.online.play(sk.AdaGrad(0.5), jnp.dot, g, jnp.zeros(3), box).x)
+    H = np.sqrt(np.cumsum(g * g, 0)) / 0.5
+    growth = np.diff(H, axis=0, prepend=0) * np.square(result.plays + np.sign(g.sum(0))[None])
+    close(result.bound, (growth.sum() + (g * g / H).sum()) / 2, 1e-4)
+    assert result.regret < result.bound

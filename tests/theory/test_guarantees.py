@@ -9,6 +9,7 @@ from PEPit.primitive_steps import linear_optimization_step
 
 import sgdkit as sk
 from tests.helpers import close, optimum, toy
+from tests.test_own_parts import Cubic
 
 T, C, S, schedules = sk.theory, sk.Constants, sk.sets, sk.schedules
 K = 400
@@ -100,6 +101,9 @@ ROWS = {
     "geometric": (SMOOTH, sk.SGD(), None, "(1 − μα)ᴷR²/α", 12),
     "last": (SMOOTH, sk.SGD(0.1), "last", "ασ²/μ", 2.5),
     "step decay": (SMOOTH, sk.SGD(schedules.StepDecay(0.5, 2, second_length=6)), None, "d ←", 3.5),
+    "last, 1/k": (SMOOTH, sk.SGD(schedules.InverseTime(0.5, 0.25)), "last", "L/2 · max(k₀", 4),
+    "variable metric": (LIPSCHITZ, sk.VariableMetric(0.1, 2.0), None, "λmax", 4),
+    "least squares, batches": (STREAM, sk.SGD(batch_size=4), None, "s√d + ρR", 9),
     "not convex": (SMOOTH, sk.SGD(0.5), "random", "2 gap₀", 2),
     "least squares, last": (STREAM, sk.SGD(0.05), "last", "α s² tr Σ/μ", 2),
     "least squares, 1/k": (STREAM, sk.SGD(schedules.InverseTime(0.1, 0.05)), "last", "k₀", 4),
@@ -130,7 +134,7 @@ def test_the_high_probability_bound():
             lambda x, key: jnp.where(jax.random.bernoulli(key, 0.55), 1.0, -1.0) + 0 * x,
             lambda x: x[0] / 10,
             constraint=S.Box(0, 1),
-            constants=C(lipschitz=1.0),
+            constants=C(max_gradient=1.0),
         ),
         jnp.ones(1),
     )
@@ -302,3 +306,79 @@ def test_the_plot_draws_the_bound():
     measured, drawn = sk.plot.convergence(runs, optimum=0.0, bound=bound).lines
     close(drawn.get_ydata()[-1], bound.value)
     assert (measured.get_ydata() < drawn.get_ydata()).all()
+
+
+@pytest.mark.parametrize("kind", [sk.SAGA, sk.SVRG])
+def test_the_mean_losss_smoothness_does_not_stand_in_for_an_examples(kind):
+    A, b = toy(500, 100)
+    spectrum = np.linalg.eigvalsh(A.T @ A / 500)
+    constants = C(smoothness=spectrum[-1], strong_convexity=spectrum[0], distance=10.0)
+    problem = sk.FiniteSum(
+        lambda x, row: (row[0] @ x - row[1]) ** 2 / 2, (A, b), constants=constants
+    )
+    with pytest.raises(T.NoGuarantee, match="example_smoothness"):
+        T.guarantee(problem, kind(provable=True), 1000, jnp.zeros(100))
+    assert sk.solve(problem, kind(provable=True), x0=jnp.zeros(100), steps=5000).value < 0.25
+
+
+def test_a_root_mean_square_is_no_bound_for_high_probability():
+    A = np.float32(np.r_[[[31.6]], np.zeros((999, 1))])
+    geometry = {"constraint": S.L2Ball(1.0), "constants": C(lipschitz=1.0)}
+    linear = sk.LinearModel(A, np.ones(1000), sk.losses.Absolute(), **geometry)
+    assert "‖g‖ ≤ 31.6 always" in T.guarantee(linear, sk.SGD(ROOT), K, delta=0.1).assumptions
+    with pytest.raises(T.NoGuarantee, match="max_gradient"):
+        T.guarantee(sk.FiniteSum(jnp.dot, A, **geometry), sk.SGD(ROOT), K, jnp.zeros(1), delta=0.1)
+
+
+def test_a_penalty_that_may_be_negative_is_not_assumed_positive():
+    problem = sk.Oracle(noisy, penalty=Cubic(1.0), constants=C(lipschitz=1.0, distance=1.0))
+    with pytest.raises(T.NoGuarantee, match="penalty known to be"):
+        T.guarantee(problem, sk.SGD(), K, jnp.ones(1))
+
+
+@pytest.mark.parametrize(
+    "instance",
+    [T.assouad(200, 128), T.sparse_gradients(30, np.full(64, 0.05))],
+    ids=["Assouad", "sparse"],
+)
+@pytest.mark.slow
+def test_knowing_a_few_members_does_not_beat_a_lower_bound(instance):
+    (members,) = instance.family.values()
+    known = np.float32(members.T @ members / 8 + 1e-3 * np.eye(members.shape[1]))
+
+    class Informed(sk.Stochastic):
+        def update(self, problem, state, batch):
+            move = self.rate(state) * (known @ problem.grad(state.x, batch))
+            return state.replace(x=problem.project(state.x - move))
+
+    method = Informed(1.0)
+    assert instance.risk(method, {"step_size": [0.1, 1.0]}, seeds=2).min() > instance.lower_bound
+
+
+def test_halving_on_least_squares_starts_at_a_safe_step():
+    problem, x0 = (
+        T.StreamingLeastSquares(jnp.linspace(0.1, 1, 50), jnp.ones(50), 0.5),
+        jnp.zeros(50),
+    )
+    schedule = T.halving_schedule(problem, x0=x0)
+    close(schedule.initial, 1 / 29.5)
+    end = int(schedule.length + 3 * schedule.second_length)
+    distance = (
+        np.square(sk.sweep(problem, sk.SGD(schedule), seeds=8, x0=x0, steps=end).x - 1)
+        .sum(1)
+        .mean()
+    )
+    assert (
+        distance
+        < T.guarantee(problem, sk.SGD(schedule), end, x0).value
+        < 2 * schedule.initial / 4 * 6.875 / 0.1
+    )
+    with pytest.warns(UserWarning, match="estimated (noise|example_smoothness)"):
+        T.halving_schedule(sk.Oracle(noisy, constants=C(strong_convexity=1, distance=1)), x0=x0)
+
+
+@pytest.mark.parametrize("d", [4, 1000])
+def test_the_p_norms_default_step_is_as_documented(d):
+    problem = sk.Oracle(noisy, constraint=S.L1Ball(3.0), constants=C(lipschitz=2.0))
+    state = sk.MirrorDescent(mirror=sk.mirrors.PNorm()).init(problem, jnp.zeros(d))
+    close(state.schedule(0), 3 * np.sqrt(np.log(2 * d)) / (np.e * 2))

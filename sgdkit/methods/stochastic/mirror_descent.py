@@ -1,6 +1,7 @@
 """Mirror descent, and exponentiated gradient."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from sgdkit.methods.stochastic.sgd import over_root, sgd_plan
 from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet, PNorm
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
-from sgdkit.sets.radial import RadialSet
+from sgdkit.sets.radial import RadialSet, rows
 
 
 class Mirrored(Stochastic):
@@ -91,7 +92,8 @@ class MirrorDescent(Mirrored):
 
     The Euclidean map takes a penalty by its prox, and the others by its subgradient. The default
     step is that of `SGD` for the Euclidean map, √(2 log d/K)/M for the entropy, and
-    R₁√(log(2d)/k)/(eM) for the p-norm. Nemirovski and Yudin (1983); Beck and Teboulle (2003).
+    R₁√(log(2d)/k)/(eM) for the default p-norm. Nemirovski and Yudin (1983); Beck and Teboulle
+    (2003).
 
     >>> problem = sk.Objective(lambda x: x[0], constraint=sk.sets.Simplex())
     >>> method = sk.MirrorDescent(1.0, mirror=sk.mirrors.PNorm())
@@ -126,6 +128,11 @@ class MirrorDescent(Mirrored):
             return sgd_plan(setup)
         if is_a(self.mirror, PNorm):
             scale = jnp.sqrt(bregman_bound(setup, everywhere=True) / 2) / gradient_size(setup)
+            if self.mirror.p is None:  # That p makes ‖g‖_q at most e‖g‖∞, which the step assumes.
+                ones = tree.map(jnp.ones_like, tree.widen(setup.constants.coef))
+                mirror = setup.constants.mirror
+                count = sum(v[..., 0].size for (v,) in rows(setup.problem.constraint.axis, ones))
+                scale *= mirror.map.dual_norm(ones) / (math.e * count**0.5)
             return Plan(schedules.InverseSqrt(usable(scale)), "mean")
         scale = jnp.sqrt(2 * bregman_bound(setup, everywhere=False)) / gradient_size(setup)
         return Plan(over_root(setup, scale), "mean")

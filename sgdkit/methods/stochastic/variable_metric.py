@@ -25,6 +25,8 @@ class VariableMetric(Stochastic):
         step_size: α. By default 1, for an H that already bounds the curvature.
         metric: H. A positive diagonal shaped like x; a positive definite matrix over x's float
             leaves, flattened and joined in order; or a function of x that returns either.
+        memory: For an H that depends on the gradients so far: the first value of what it keeps of
+            them. The function is then `metric(x, g, memory)`, and returns H and the new memory.
 
     >>> H = jnp.array([[2.0, 1.0], [1.0, 2.0]])
     >>> problem = sk.Objective(lambda x: x @ H @ x / 2 - 3 * x.sum())
@@ -34,6 +36,7 @@ class VariableMetric(Stochastic):
     """
 
     metric: Tree = None
+    memory: Tree = None
     _function: Callable | None = static(default=None, repr=False)
 
     def __init__(
@@ -43,12 +46,15 @@ class VariableMetric(Stochastic):
         *,
         batch_size: int | str = 1,
         reshuffle: bool = False,
+        memory: Tree = None,
     ) -> None:
         if metric is None:
             raise TypeError("metric is needed: a positive diagonal, a matrix or a function of x.")
         function, metric = (metric, None) if callable(metric) else (None, metric)
         assign(self, step_size=step_size, batch_size=batch_size, reshuffle=reshuffle)
-        assign(self, metric=metric, _function=function)
+        if memory is not None and function is None:
+            raise TypeError("memory needs a metric that is a function, metric(x, g, memory).")
+        assign(self, metric=metric, memory=memory, _function=function)
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -60,11 +66,14 @@ class VariableMetric(Stochastic):
         super().check(problem, x0)
         check_metric(self, x0)
 
+    def start(self, setup: Setup, state: State) -> State:
+        return state.replace(memory=self.memory)
+
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         g, rate = self._gradient_and_rate(problem, state, batch)
-        return state.replace(
-            x=metric_step(self, Geometry.of(problem), state.x, rate, g), step_size=rate
-        )
+        metric, memory = metric_at(self, state.x, g, state.memory)
+        x = metric_step(metric, Geometry.of(problem), state.x, rate, g)
+        return state.replace(x=x, memory=memory, step_size=rate)
 
     def default_step(self, setup: Setup) -> Plan:
         return Plan(1.0, "last" if setup.constants.share == 0 else "mean")
@@ -76,7 +85,7 @@ class VariableMetric(Stochastic):
 def check_metric(method: VariableMetric, x0: Tree) -> None:
     if method.metric is None or tree.is_traced(method.metric):
         return
-    if not _is_full(method.metric, x0):
+    if not is_full(method.metric, x0):
         checks.number("metric", method.metric, "above 0")
         return
     H = np.asarray(method.metric, float)
@@ -84,9 +93,15 @@ def check_metric(method: VariableMetric, x0: Tree) -> None:
         raise ValueError("metric must be symmetric and positive definite. Add a multiple of I.")
 
 
-def metric_step(method: VariableMetric, geometry: Geometry, x: Tree, rate: Array, g: Tree) -> Tree:
-    metric = method.metric if method._function is None else method._function(x)
-    full = _is_full(metric, x)
+def metric_at(method: VariableMetric, x: Tree, g: Tree, memory: Tree) -> tuple[Tree, Tree]:
+    """H, and the next memory."""
+    if method._function is None:
+        return method.metric, None
+    return (method._function(x), None) if memory is None else method._function(x, g, memory)
+
+
+def metric_step(metric: Tree, geometry: Geometry, x: Tree, rate: Array, g: Tree) -> Tree:
+    full = is_full(metric, x)
     if full or not geometry.diagonal:
         H = jnp.asarray(metric, rate.dtype) if full else jnp.diag(tree.ravel(x, metric))
         return minimize_model(geometry, x, Model(tree.ravel(x, g), H / rate))[0]
@@ -94,6 +109,6 @@ def metric_step(method: VariableMetric, geometry: Geometry, x: Tree, rate: Array
     return descend(geometry, x, steps, g)
 
 
-def _is_full(metric: Tree, x: Tree) -> bool:
+def is_full(metric: Tree, x: Tree) -> bool:
     is_array = isinstance(metric, jax.Array | np.ndarray)
     return is_array and metric.shape == (tree.size(x),) * 2

@@ -11,6 +11,9 @@ MEANINGS = {
     "noise": "σ, a bound on the standard deviation of a stochastic gradient",
     "distance": "R, a bound on the distance from the start to a minimiser",
     "example_smoothness": "the largest smoothness of one example's loss",
+    "mean_lipschitz": "G, a bound on the norm of the mean loss's subgradient",
+    "max_gradient": "a bound that the norm of every stochastic subgradient obeys",
+    "polyak_lojasiewicz": "a μ with ‖∇F‖² ≥ 2μ(F − F*) everywhere",
 }
 
 
@@ -24,8 +27,11 @@ class Constants(Module):
         strong_convexity: μ, of the whole objective.
         noise: σ, with E‖g − Eg‖² ≤ σ².
         distance: R, at least the distance from the start to a minimiser.
-        example_smoothness: The largest L of one example, which SVRG and SAGA need. Where it
-            cannot be derived, `smoothness` stands in.
+        example_smoothness: The largest L of one example, which SVRG and SAGA need.
+        mean_lipschitz: G, with ‖Eg‖ ≤ G. With it a batch of b has M² = G² + σ²/b.
+        max_gradient: A bound on ‖g‖ that always holds, for a guarantee with high probability.
+        polyak_lojasiewicz: A μ with ‖∇F‖² ≥ 2μ(F − F*) everywhere, for a function that need not be
+            convex.
         estimated: The names of those that are estimates. They set steps but prove nothing.
 
     >>> sk.Constants(lipschitz=2.0, distance=1.0).lipschitz
@@ -38,6 +44,9 @@ class Constants(Module):
     noise: Number = optional_number(default=None)
     distance: Number = optional_number(default=None)
     example_smoothness: Number = optional_number(default=None, kw_only=True)
+    mean_lipschitz: Number = optional_number(default=None, kw_only=True)
+    max_gradient: Number = optional_number(default=None, kw_only=True)
+    polyak_lojasiewicz: Number = optional_number(default=None, kw_only=True)
     estimated: tuple[str, ...] = static(default=(), kw_only=True)
 
     def __post_init__(self) -> None:

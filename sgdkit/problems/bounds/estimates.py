@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import tree
@@ -14,6 +15,8 @@ from sgdkit.core.chunks import along_rows
 from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import Structure
 from sgdkit.problems.base import Problem, Traits, evaluate
+from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.rounds import Rounds
@@ -32,7 +35,7 @@ def structural_bound(name: str, known: KnownConstants) -> Array | None:
     if name == "noise":
         lipschitz = known.proven("lipschitz")
         return None if lipschitz is None else lipschitz * known.share**0.5
-    if name == "example_smoothness":
+    if name == "example_smoothness" and Traits.of(known.problem).deterministic:
         return known.proven("smoothness")
     return _distance(known) if name == "distance" else None
 
@@ -67,15 +70,22 @@ def _distance(known: KnownConstants) -> Array | None:
 
 def estimate(name: str, known: KnownConstants) -> Array | None:
     if isinstance(known.problem, Rounds | Training):  # Neither has single examples to try.
-        return None
+        return known.given("smoothness") if name == "example_smoothness" else None
     if name == "distance":
         return guess_distance(known)
-    if name == "strong_convexity":
+    if name not in ("smoothness", "example_smoothness", "noise", "lipschitz"):
         return None
     problem, x0 = known.problem, tree.widen(known.x0)
-    batch = (
-        None if Traits.of(problem).deterministic else problem.sample(jax.random.key(0), _SAMPLES)
-    )
+    batch = None
+    if (
+        name == "example_smoothness"
+        and isinstance(problem, FiniteSum)
+        and not mesh_of_rows(problem)
+    ):
+        # One example that a sample missed is enough to make SAGA diverge.
+        batch = np.linspace(0, problem.size - 1, min(problem.size, 2**14)).round().astype(np.int32)
+    elif not Traits.of(problem).deterministic:
+        batch = problem.sample(jax.random.key(0), _SAMPLES)
 
     def each(fn: Callable[[Any], Array]) -> Array:
         if batch is None:
@@ -88,7 +98,9 @@ def estimate(name: str, known: KnownConstants) -> Array | None:
     if name == "smoothness":
         return _largest_curvature(problem, x0, None if problem.has_exact_gradient else batch, 24)
     if name == "example_smoothness":
-        return each(lambda one: _largest_curvature(problem, x0, one, 6)).max()
+        largest = each(lambda one: _largest_curvature(problem, x0, one, 6)).max()
+        mean_loss = known.given("smoothness")
+        return largest if mean_loss is None else jnp.fmax(largest, mean_loss)
     mean = problem.grad(x0, batch)
     if name == "noise":
         squares = each(lambda one: size(tree.sub(problem.grad(x0, one), mean)) ** 2)

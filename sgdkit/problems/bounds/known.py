@@ -67,14 +67,33 @@ class KnownConstants:
             return None
         return jnp.asarray(value, self.dtype) * (self.share**0.5 if name == "noise" else 1)
 
+    def stated(self, name: str) -> Array | None:
+        """Given, and not as an estimate."""
+        return None if name in given_constants(self.problem).estimated else self.given(name)
+
+    def _batch_lipschitz(self) -> Array | None:
+        """M for this batch size, if the user has stated a constant that gives or improves it."""
+        G, M, noise, most = map(
+            self.stated, ["mean_lipschitz", "lipschitz", "noise", "max_gradient"]
+        )
+        squares = [bound**2 for bound in (M, most) if bound is not None]
+        if G is not None and squares and self.mirror is None:
+            squares.append(G**2 * (1 - self.share) + squares[0] * self.share)
+        if G is not None and (noise is not None or self.share == 0):
+            squares.append(G**2 + (0 if noise is None else noise**2))
+        improved = squares and not (G is None and most is None)
+        return jnp.sqrt(jnp.stack(squares).min()) if improved else None
+
     def proven(self, name: str) -> Array | None:
         """The user's value, or a bound derived from the problem."""
 
         def find() -> Array | None:
             if name == "noise" and self.share == 0:
                 return jnp.zeros((), self.dtype)
-            if name not in given_constants(self.problem).estimated and self.given(name) is not None:
-                return self.given(name)
+            if name == "lipschitz" and (value := self._batch_lipschitz()) is not None:
+                return value
+            if (value := self.stated(name)) is not None:
+                return value
             value = self._derive(name)
             return None if value is None else jnp.asarray(value, self.dtype)
 

@@ -16,7 +16,7 @@ from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 
 MEANS = "mean", "step_weighted", "linear", "geometric", "shifted_mean"
-NAMES = "last", *MEANS, "suffix", "best", "random"
+NAMES = "last", *MEANS, "suffix", "best", "random", "mean_with_spread"
 
 
 class Output(Module):
@@ -69,6 +69,43 @@ class Mean(Output):
 
     def read(self, problem: Problem, state: State) -> Tree:
         return _feasible(problem, self.mean.read(), state)
+
+
+class MeanWithSpread(Output):
+    """The mean, and how much the running means x̄_s have varied, with weights s².
+
+    It is Welford's update, on differences alone and with compensated sums: plain sums of
+    s²x̄_s² would cancel in float32.
+    """
+
+    mean: RunningMean
+    sums: tuple[Tree, Tree]  # the last x̄ less the weighted mean of all; their weighted variance
+    lost: tuple[Tree, Tree]
+
+    def add(self, problem: Problem, before: State, after: State) -> Output:
+        s, (offset, variance) = self.mean.weight + 1, self.sums
+        share = 6 * s / ((s + 1) * (2 * s + 1))
+        move = tree.map(jnp.divide, tree.sub(before.x, self.mean.read()), s)
+        apart = tree.map(jnp.add, offset, move)
+        spread = tree.map(lambda e, v, r: r * ((1 - r) * e * e - v), apart, variance, share)
+        sums = tree.add_compensated(
+            self.sums, self.lost, (tree.add_scaled(move, -share, apart), spread)
+        )
+        return MeanWithSpread(self.name, self.mean.add(before.x), *sums)
+
+    def settle(self, count: Count) -> Output:
+        return self._replace(mean=self.mean.fold())
+
+    def read(self, problem: Problem, state: State) -> Tree:
+        return _feasible(problem, self.mean.read(), state)
+
+    def scale(self) -> Tree:
+        """√(V/K), where V = K⁻² Σ s²(x̄_s − x̄_K)²."""
+        K, (offset, variance) = self.mean.weight, self.sums
+        factor = (1 + 1 / K) * (2 + 1 / K) / 6
+        return tree.map(
+            lambda d, v, factor: jnp.sqrt(factor * (v + d * d)), offset, variance, factor
+        )
 
 
 class Suffix(Output):
@@ -129,6 +166,9 @@ def begin(name: str, setup: Setup, state: State) -> Output:
         return Output(name)
     if isinstance(state, LazyState) and setup.output == name:
         return KeptByState(name)
+    if name == "mean_with_spread":
+        zeros = tree.zeros(x), tree.zeros(x)
+        return MeanWithSpread(name, RunningMean.empty(x), zeros, zeros)
     if name == "suffix":
         return Suffix(name, tree.widen(x), zero, RunningMean.empty(x))
     if name == "best":

@@ -19,6 +19,7 @@ from sgdkit.run.host.rounds import Tile
 from sgdkit.run.saving import fingerprint
 
 FORMAT = 1
+_DEFAULT_STEPS = 2  # raised when a default step changes, and with it the first steps of a run
 _KEPT = 2
 _SECONDS = 120  # between chances to save; one is taken if the last save is half this old
 _DIFFERENCES = {
@@ -35,7 +36,7 @@ class Saver:
         checks.local_path("checkpoint", directory)
         self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
         self._directory, self._mesh = Path(directory).absolute(), mesh
-        self._header: dict[str, Any] = {"format": FORMAT}
+        self._header: dict[str, Any] = {"format": FORMAT, "default_steps": _DEFAULT_STEPS}
         self._saved_at, self._stored, self._data = time.monotonic(), None, np.zeros(0, np.uint8)
         if found := self._checkpoints():
             self._last = found[-1]
@@ -49,6 +50,7 @@ class Saver:
     def check(self, **identity: Any) -> None:
         """Refuse a checkpoint from another problem, method or request."""
         self._needs_probe = fingerprint.holds_code([identity["problem"], identity["method"]])
+        self._has_default_step = identity["method"].step_size is None
         for name, difference in _DIFFERENCES.items():
             self._header[name] = fingerprint.digest(identity[name], self._mesh)
             if self._stored is not None and self._stored[name] != self._header[name]:
@@ -111,7 +113,11 @@ class Saver:
         self._header["probe"] = _summary(tiles[0], probe)
         if self._stored is None:
             return tiles, 0
-        alike = np.allclose(self._stored["probe"], self._header["probe"], 1e-3, 0, equal_nan=True)
+        revised = self._has_default_step and self._stored.get("default_steps") != _DEFAULT_STEPS
+        probes = (
+            header["probe"][: 1 if revised else None] for header in (self._stored, self._header)
+        )
+        alike = np.allclose(next(probes), next(probes), 1e-3, 0, equal_nan=True)
         if self._needs_probe and not alike:
             raise self._refusal("it comes from another problem or method: the first steps differ")
         fresh, structure = _leaves(tiles)
