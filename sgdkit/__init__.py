@@ -40,11 +40,13 @@ from sgdkit.problems.oracle import Oracle
 from sgdkit.problems.training import Training
 from sgdkit.run.intervals import Intervals, confidence_intervals
 from sgdkit.run.loop.stopping import Status
-from sgdkit.run.path import Path, path
+from sgdkit.run.paths.path import path
+from sgdkit.run.paths.result import Path
 from sgdkit.run.saving.results import load
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
+from sgdkit.run.summary import Summary, summary
 from sgdkit.run.sweeps.entries import random_grid
 from sgdkit.run.sweeps.pruning import Halving
 from sgdkit.run.sweeps.result import Sweep
@@ -94,6 +96,7 @@ __all__ = [
     "State",
     "Status",
     "Stochastic",
+    "Summary",
     "Sweep",
     "Training",
     "VariableMetric",
@@ -113,6 +116,7 @@ __all__ = [
     "solve",
     "solve_stream",
     "static",
+    "summary",
     "sweep",
     "testing",
     "theory",

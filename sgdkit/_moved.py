@@ -23,6 +23,7 @@ _HOMES = {
 _RENAMED = {
     "problems.linear": "problems.linear.model",
     "run.loop": "run.loop.driver",
+    "run.path": "run.paths.result",
     "run.sweep_result": "run.sweeps.result",
 }
 

@@ -60,6 +60,14 @@ PENALTIES = {
         P.GroupL1([0.5, 2.0], groups=[[0, 1, 2, 3], [4, 5, 6, 7, 8]]),
         lambda u: 0.5 * cp.norm(flat(u)[:4]) + 2 * cp.norm(flat(u)[4:]),
     ),
+    "l1 with weights": (
+        P.L1(2.0, weights=STRENGTHS),
+        lambda u: 2 * cp.sum(cp.abs(cp.multiply(STRENGTHS, u))),
+    ),
+    "sparse groups": (
+        P.SparseGroupL1(0.8, 0.25, [0, 0, 1], weights=[1, 2]),
+        lambda u: 0.2 * cp.sum(cp.abs(u)) + 0.6 * (cp.norm(flat(u)[:6]) + 2 * cp.norm(flat(u)[6:])),
+    ),
     "linf": (P.Linf(0.8), lambda u: 0.8 * cp.max(cp.abs(u))),
     "nuclear": (P.Nuclear(0.6), lambda u: 0.6 * cp.normNuc(u)),
     "total variation": (P.TotalVariation(0.4), lambda u: 0.4 * cp.sum(cp.abs(cp.diff(u, axis=0)))),

@@ -64,12 +64,18 @@ def cvxpy_losses(loss, z, b):
             return cp.log_sum_exp(z, axis=1) - label
         return cp.max(z + 1 - own, axis=1) - label
     margin, q = cp.multiply(b, z), getattr(loss, "q", 0.5)
+    p, a = getattr(loss, "power", 1.5), getattr(loss, "dispersion", 1.0)
     return {
         "Squared": cp.square(z - b) / 2,
         "Absolute": cp.abs(z - b),
         "Huber": cp.huber(z - b, getattr(loss, "delta", 1.0)) / 2,
         "Quantile": cp.maximum(q * (b - z), (1 - q) * (z - b)),
         "Poisson": cp.exp(z) - margin,
+        "Gamma": z + cp.multiply(b, cp.exp(-z)),
+        "Tweedie": cp.exp((2 - p) * z) / (2 - p) + cp.multiply(b, cp.exp((1 - p) * z)) / (p - 1),
+        "NegativeBinomial": cp.multiply(b, cp.logistic(-z - np.log(a)))
+        + cp.logistic(z + np.log(a)) / a,
+        "Binomial": cp.logistic(z) - margin,
         "Logistic": cp.logistic(-margin),
         "Hinge": cp.pos(1 - margin),
         "SquaredHinge": cp.square(cp.pos(1 - margin)),
@@ -87,6 +93,17 @@ def cvxpy_geometry(problem, u):
             penalty.strength * (penalty.l1_ratio * l1 + (1 - penalty.l1_ratio) * l2 / 2)
         ),
         P.GroupL1: lambda: penalty.strength * cp.sum(cp.norm(u, axis=1)),
+        P.SparseGroupL1: lambda: (
+            penalty.strength
+            * (
+                l1
+                + sum(
+                    cp.norm(cp.vec(u[np.flatnonzero(penalty.groups == g)], "C"))
+                    for g in set(penalty.groups)
+                )
+            )
+            / 2
+        ),
         P.Linf: lambda: penalty.strength * cp.max(cp.abs(u)),
         P.Nuclear: lambda: penalty.strength * cp.normNuc(u),
     }[type(penalty)]()
@@ -105,15 +122,15 @@ def cvxpy_geometry(problem, u):
 def optimum(problem, A=None):
     """A linear model's optimal value, by CVXPY."""
     A, b = np.asarray(problem.A if A is None else A, float), np.asarray(problem.b)
-    classes = (len(problem.classes),) if problem.loss.task == "multiclass" else ()
+    classes = (len(problem.classes),) if problem.loss.task == "multiclass" else b.shape[1:]
     scale = 1 / np.maximum(np.abs(A).max(0), 1e-30)
     u = cp.Variable((A.shape[1], *classes))
-    z = (A * scale) @ u
+    z = (A * scale) @ u + (0 if problem.offset is None else np.asarray(problem.offset, float))
     if problem.intercept:
         z = z + np.ones((len(A), 1)) @ cp.Variable((1, *classes))
     weights = np.ones(len(A)) if problem.weights is None else np.asarray(problem.weights, float)
     cost, constraints = cvxpy_geometry(problem, np.diag(scale) @ u)
-    return minimize(weights @ cvxpy_losses(problem.loss, z, b) / len(A) + cost, constraints)
+    return minimize(cp.sum(weights @ cvxpy_losses(problem.loss, z, b)) / len(A) + cost, constraints)
 
 
 _compiled = []

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from sklearn import datasets, linear_model
+import scipy.sparse
+from sklearn import datasets, linear_model, metrics
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -8,14 +9,26 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sgdkit as sk
-from sgdkit.estimators import LinearClassifier, LinearRegressor
-from tests.helpers import close
+from sgdkit.estimators import (
+    LinearClassifier,
+    LinearClassifierCV,
+    LinearRegressor,
+    LinearRegressorCV,
+)
+from tests.helpers import close, no_compilation
 
 X, Y = datasets.load_iris(return_X_y=True)
 NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
 
 
-@parametrize_with_checks([LinearClassifier(), LinearRegressor()])
+@parametrize_with_checks(
+    [
+        LinearClassifier(),
+        LinearRegressor(),
+        LinearClassifierCV(strengths=[0.1, 0.01], cv=2),
+        LinearRegressorCV(strengths=[0.1, 0.01], cv=2),
+    ]
+)
 @pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -50,3 +63,45 @@ def test_the_default_penalty_has_a_strength_to_set():
     close(model.coef_, linear_model.Ridge(0.1 * 150).fit(X, Y).coef_)
     with pytest.warns(UserWarning, match="replaces an array"):
         LinearRegressor(penalty=sk.penalties.L1([0, 1, 1, 1])).set_params(penalty__strength=0.1)
+
+
+def test_similar_row_counts_and_other_labels_share_a_compilation():
+    LinearClassifier().fit(X, Y == 1)
+    with no_compilation():
+        LinearClassifier().fit(X[3:], np.where(Y == 1, "yes", "no")[3:])
+        LinearClassifier().fit(X[:-5], 2 * (Y[:-5] == 1) - 1)
+
+
+@pytest.mark.slow
+def test_an_offset_is_an_exposure():
+    exposure, model = np.linspace(0.5, 2, 150), LinearRegressor(sk.losses.Poisson(), None)
+    model.fit(scipy.sparse.csr_array(X), Y, offset=np.log(exposure))
+    theirs = linear_model.PoissonRegressor(alpha=0, tol=1e-12, solver="newton-cholesky")
+    expected = theirs.fit(X, Y / exposure, exposure).predict(X) * exposure
+    close(model.predict(X, offset=np.log(exposure)), expected)
+    close(model.score(X, Y, offset=np.log(exposure)), metrics.r2_score(Y, expected))
+
+
+@pytest.mark.parametrize("loss", [sk.losses.Logistic(), sk.losses.Softmax()], ids=repr)
+@pytest.mark.slow
+def test_a_classifiers_offset_shifts_its_decision(loss):
+    plain = LinearClassifier(loss, None).fit(X, Y == 1)
+    shifted = LinearClassifier(loss, None).fit(X, Y == 1, offset=X[:, 0])
+    close(shifted.predict_proba(X, offset=X[:, 0]), plain.predict_proba(X), 1e-4)
+    close(plain.coef_ - shifted.coef_, np.eye(4)[:1], 1e-4)
+
+
+@pytest.mark.slow
+def test_cross_validation_agrees_with_scikit_learn():
+    A, b = datasets.load_diabetes(return_X_y=True)
+    ours = LinearRegressorCV(penalty=sk.penalties.L1(1.0), strengths=10).fit(A, b)
+    theirs = linear_model.LassoCV(alphas=ours.strengths_, tol=1e-12, max_iter=10**5).fit(A, b)
+    close(ours.strengths_[0], np.abs(A.T @ (b - b.mean())).max() / len(b))
+    close((ours.strength_, ours.coef_), (theirs.alpha_, theirs.coef_), 1e-4)
+
+    ours = LinearClassifierCV(strengths=[1e-4, 1e-2, 1.0]).fit(X, NAMES)
+    grid = {"C": 1 / (120 * ours.strengths_)}
+    theirs = GridSearchCV(
+        linear_model.LogisticRegression(tol=1e-10, max_iter=10**4), grid, scoring="neg_log_loss"
+    )
+    close(ours.validation_.mean(1), -theirs.fit(X, NAMES).cv_results_["mean_test_score"], 1e-3)

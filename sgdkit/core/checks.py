@@ -31,6 +31,7 @@ _RULES: dict[str, Callable[[np.ndarray], Any]] = {
     "in [0, 1)": lambda v: (v >= 0) & (v < 1),
     "in (0, 1)": lambda v: (v > 0) & (v < 1),
     "in (0, 1]": lambda v: (v > 0) & (v <= 1),
+    "in [1, 2]": lambda v: (v >= 1) & (v <= 2),
     "in (1, 2]": lambda v: (v > 1) & (v <= 2),
 }
 

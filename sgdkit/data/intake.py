@@ -11,7 +11,7 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.losses import Loss, Poisson
+from sgdkit.losses import Loss
 
 
 def as_arrays(data: Tree) -> Tree:
@@ -84,6 +84,23 @@ def column(name: str, values: Any, n: int) -> Any:
     return values
 
 
+def per_output(name: str, values: Any, n: int, dtype: Any) -> Any:
+    """Finite numbers: one for each of `n` rows, or a column of them for each of several outputs."""
+    values = numeric(name, values, dtype)
+    several = values.ndim == 2 and values.shape[1] > 1
+    first = column(name, values[:, 0] if several else values, n)
+    checks.finite_rows(name, values)
+    return values if several else first
+
+
+def column_names(table: Any) -> tuple | None:
+    """A data frame's column names, or a named series' name."""
+    names = getattr(table, "columns", None) if hasattr(table, "to_numpy") else None
+    if names is None and hasattr(table, "to_numpy") and getattr(table, "name", None):
+        names = [table.name]
+    return None if names is None else tuple(names)
+
+
 def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
     """The weights, scaled to a mean of 1, and the mean that they had."""
     if weights is None:
@@ -138,14 +155,12 @@ def warn_of_coded_columns(name: str, table: Any) -> None:
 
 def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Any, tuple | None]:
     """Targets as the loss takes them, and the classes that labels stand for."""
-    order, b = declared_order(b), column("b", b, n)
     if loss.task == "regression":
-        b = numeric("b", b, dtype)
-        checks.finite_rows("b", b)
-        if isinstance(loss, Poisson) and not tree.is_traced(b) and (np.asarray(b) < 0).any():
-            row = np.argmax(np.asarray(b) < 0)
-            raise ValueError(f"b has {b[row]} in row {row}; Poisson counts must be at least 0.")
+        b = per_output("b", b, n, dtype)
+        if not tree.is_traced(b):
+            loss.check_targets(np.asarray(b))
         return b, None
+    order, b = declared_order(b), column("b", b, n)
     if isinstance(classes, Ordered):
         classes = tuple(classes)
     elif order is not None:

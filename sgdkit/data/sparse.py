@@ -247,9 +247,13 @@ def as_sparse(A: Any, width: int | None = None) -> Sparse:
 def in_standard_shape(A: Any) -> Sparse:
     """Padded to one of a few shapes, so that the chunks of a stream share compiled programs."""
     A = as_sparse(A, 16)
-    rows, count = np.arange(A.shape[0] + 1, dtype=np.int32), len(A.values)
+    return with_piece_count(A, 1 << (len(A.values) - 1).bit_length())
+
+
+def with_piece_count(A: Sparse, count: int) -> Sparse:
+    """With pieces of zeros at the end, which belong to no row's range."""
+    rows, extra = np.arange(A.shape[0] + 1, dtype=np.int32), (0, count - len(A.values))
     owners, starts = (rows[:-1], rows) if A.starts is None else (A.owners, A.starts)
-    extra = 0, (1 << (count - 1).bit_length()) - count
     columns, values = (np.pad(array, [extra, (0, 0)]) for array in (A.columns, A.values))
     return Sparse(columns, values, np.pad(owners, extra), starts, A.shape, A._most_pieces)
 

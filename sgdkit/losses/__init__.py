@@ -2,18 +2,23 @@
 
 from sgdkit.losses.base import Loss
 from sgdkit.losses.classification import Hinge, Logistic, MulticlassHinge, Softmax, SquaredHinge
-from sgdkit.losses.regression import Absolute, Huber, Poisson, Quantile, Squared
+from sgdkit.losses.families import Binomial, Gamma, NegativeBinomial, Poisson, Tweedie
+from sgdkit.losses.regression import Absolute, Huber, Quantile, Squared
 
 __all__ = [
     "Absolute",
+    "Binomial",
+    "Gamma",
     "Hinge",
     "Huber",
     "Logistic",
     "Loss",
     "MulticlassHinge",
+    "NegativeBinomial",
     "Poisson",
     "Quantile",
     "Softmax",
     "Squared",
     "SquaredHinge",
+    "Tweedie",
 ]

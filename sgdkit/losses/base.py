@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
@@ -38,7 +39,7 @@ class Loss(
     Part,
     defined_by="__call__ grad",
     shortcuts="grad hessian_product has_kinks max_slope max_curvature infimum conjugate clip_dual "
-    "dual_step _elementary",
+    "dual_step likelihood _elementary",
 ):
     """A function of a prediction z and a target b that is convex in z. Call it: `loss(z, b)`.
 
@@ -48,6 +49,9 @@ class Loss(
         task: `"regression"`; `"binary"`, for which a `LinearModel` makes b ±1; or `"multiclass"`,
             for which b indexes the last axis of z.
         has_kinks: Whether the derivative in z jumps anywhere.
+        attained: False if the loss can fall forever, so that no minimiser need exist.
+        likelihood: `"exact"` for a negative log-likelihood, and `"scaled"` for one up to a
+            dispersion that must be estimated. `sk.summary` then gives model-based errors.
 
     >>> class LogCosh(sk.losses.Loss):
     ...     def __call__(self, z, b): return jnp.logaddexp(z - b, b - z)
@@ -58,7 +62,8 @@ class Loss(
     task = "regression"
     has_kinks = False
 
-    _attained = True  # False if the loss can fall forever, so that no minimiser need exist
+    attained = True
+    likelihood: ClassVar[str | None] = None
     _elementary = False  # whether it is known to need no log or exp, which a TPU takes roughly
 
     def __call__(self, z: Any, b: Any) -> Array:
@@ -73,6 +78,13 @@ class Loss(
     def hessian_product(self, z: Array, b: Array, dz: Array) -> Array:
         """The second derivative in z, applied to `dz`. By default JAX differentiates `grad`."""
         return jax.jvp(lambda z: self.grad(z, b), (z,), (dz,))[1]
+
+    def mean(self, z: Array) -> Array:
+        """The target that a regression loss expects at z: the inverse of its link."""
+        return z
+
+    def check_targets(self, b: np.ndarray) -> None:
+        """Raise a `ValueError` for regression targets outside the loss's domain."""
 
     def max_slope(self, b: Array, max_score: Array | None) -> Number | None:
         """A bound on the derivative's norm where |z| ≤ max_score, or everywhere if that is `None`.
@@ -106,11 +118,6 @@ class Loss(
 class FallsToZero(Loss):
     def infimum(self, b: Array) -> Array:
         return jnp.zeros(b.shape, tree.wide(b))
-
-
-def is_attained(loss: Loss) -> bool:
-    """False if the loss is known to fall forever, so that no minimiser need exist."""
-    return loss._attained
 
 
 def falls_to_zero(loss: Loss) -> bool:

@@ -25,7 +25,8 @@ class Logistic(FallsToZero):
     """
 
     task = "binary"
-    _attained = False
+    attained = False
+    likelihood = "exact"
 
     @on_pairs
     def __call__(self, z: Array, b: Array) -> Array:
@@ -148,7 +149,7 @@ class Softmax(Multiclass):
     [-0.5  0.5]
     """
 
-    _attained = False
+    attained = False
 
     @on_pairs
     def __call__(self, z: Array, b: Array) -> Array:

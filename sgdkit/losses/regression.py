@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 from sgdkit.core import checks
 from sgdkit.core.module import assign
 from sgdkit.core.tree import Number
-from sgdkit.losses.base import FallsToZero, Loss, on_pairs
+from sgdkit.losses.base import FallsToZero, on_pairs
 
 
 class Squared(FallsToZero):
@@ -17,6 +16,7 @@ class Squared(FallsToZero):
     2.0
     """
 
+    likelihood = "scaled"
     _elementary = True
 
     @on_pairs
@@ -146,34 +146,3 @@ class Huber(FallsToZero):
 
     def max_curvature(self, b: Array, max_score: Array | None) -> Number:
         return 1.0
-
-
-class Poisson(Loss):
-    """eᶻ − bz, for counts b ≥ 0 with mean eᶻ.
-
-    >>> print(sk.losses.Poisson()(0.0, 2.0))
-    1.0
-    """
-
-    _attained = False
-
-    @on_pairs
-    def __call__(self, z: Array, b: Array) -> Array:
-        return jnp.exp(z) - b * z
-
-    @on_pairs
-    def grad(self, z: Array, b: Array) -> Array:
-        return jnp.exp(z) - b
-
-    def conjugate(self, theta: Array, b: Array) -> Array:
-        rate = jnp.maximum(theta + b, 0)
-        return xlogy(rate, rate) - rate
-
-    def clip_dual(self, theta: Array, b: Array) -> Array:
-        return jnp.maximum(theta, -b)
-
-    def max_slope(self, b: Array, max_score: Array | None) -> Number | None:
-        return None if max_score is None else jnp.maximum(jnp.exp(max_score) - b, b)
-
-    def max_curvature(self, b: Array, max_score: Array | None) -> Number | None:
-        return None if max_score is None else jnp.exp(max_score)

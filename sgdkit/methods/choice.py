@@ -9,13 +9,12 @@ from sgdkit.core import tree
 from sgdkit.core.part import defines, is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
-from sgdkit.losses.classification import MulticlassHinge
-from sgdkit.losses.regression import Huber, Piecewise
+from sgdkit.losses.regression import Huber
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.methods.full_gradient.fista import FISTA
 from sgdkit.methods.full_gradient.newton import Newton
-from sgdkit.methods.linear import sdca
+from sgdkit.methods.linear import interior_point, sdca
 from sgdkit.methods.linear.interior_point import InteriorPoint
 from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.methods.linear.primal_dual import PrimalDual
@@ -60,7 +59,7 @@ def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
         if isinstance(last, Newton) and is_a(Linear.of(problem).loss, Huber):
             return PrimalDual()
         return None if isinstance(last, Newton | PrimalDual) else Newton()
-    if _is_piecewise_linear(problem) and not isinstance(last, InteriorPoint):
+    if interior_point.fits(problem) and not isinstance(last, InteriorPoint):
         return InteriorPoint()
     return None
 
@@ -109,15 +108,11 @@ def _smooth(problem: Problem, size: int) -> tuple[Method, str]:
     return _first_order(problem), "a smooth loss with many parameters and a prox"
 
 
-def _is_piecewise_linear(problem: Problem) -> bool:
-    return is_a(Linear.of(problem).loss, Piecewise | MulticlassHinge)
-
-
 def _kinked(problem: Problem, size: int) -> tuple[Method, str]:
     # First-order methods are slow at a kink, so a Hessian may cost more here.
     # An accelerator is quick at matrix products, and slow at one example after another.
     by_example = sdca.fits(problem) and platforms.platform_of(problem) == "cpu"
-    if _is_piecewise_linear(problem) and _hessian_is_cheap(problem, size, 8 if by_example else 200):
+    if interior_point.fits(problem) and _hessian_is_cheap(problem, size, 8 if by_example else 200):
         return InteriorPoint(), "a loss with kinks and few parameters"
     if by_example:
         method = sdca.SDCA(reshuffle=True, shrinking=mesh_of_rows(problem) is None)

@@ -1,6 +1,8 @@
 """The ℓ1 and squared ℓ2 penalties, and their sum."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +21,24 @@ class Elastic(Penalty):
     """Σ l1ᵢ |xᵢ| + l2ᵢ xᵢ²/2. A part that is `None` is left out of the compiled program."""
 
     strength: Tree
+    weights: Tree = dataclasses.field(default=None, kw_only=True)
 
     separable = True
 
     def __post_init__(self) -> None:
         assign(self, strength=checks.number("strength", self.strength))
+        if self.weights is not None:
+            assign(self, weights=checks.number("weights", self.weights))
+
+    @property
+    def _strengths(self) -> Tree:
+        """The strength times the weights."""
+        strength, weights = self.strength, self.weights
+        if weights is None:
+            return strength
+        if tree.is_scalar(strength):
+            return jax.tree.map(lambda weights: strength * weights, weights)
+        return tree.map(jnp.multiply, strength, weights)
 
     def _parts(self) -> tuple[Tree, Tree]:
         raise NotImplementedError
@@ -75,9 +90,9 @@ class Elastic(Penalty):
         return None if l1 is None else tree.min(lambda _, l1: l1, x, l1)
 
     def _free_part(self, v: Tree) -> Tree:
-        if tree.is_scalar(self.strength):
+        if tree.is_scalar(self._strengths):
             return None
-        return tree.map(lambda v, strength: jnp.where(strength == 0, v, 0), v, self.strength)
+        return tree.map(lambda v, strength: jnp.where(strength == 0, v, 0), v, self._strengths)
 
 
 def elastic_parts(penalty: Penalty | None) -> tuple[Tree, Tree] | None:
@@ -85,6 +100,25 @@ def elastic_parts(penalty: Penalty | None) -> tuple[Tree, Tree] | None:
     if penalty is None:
         return None, None
     return penalty._parts() if isinstance(penalty, Elastic) and is_a(penalty, Elastic) else None
+
+
+def by_feature(penalty: Any, shape: tuple[int, ...]) -> Any:
+    """The penalty on a linear model's coefficients, with a vector of weights along their rows."""
+    if not isinstance(penalty, Elastic) or getattr(penalty.weights, "ndim", 0) != 1:
+        return penalty
+    if len(penalty.weights) != shape[0]:
+        raise ValueError(
+            f"The penalty's weights have {len(penalty.weights)} entries for {shape[0]} features. "
+            "Give one for each feature, and none for the intercept."
+        )
+    return penalty._replace(weights=penalty.weights.reshape(-1, *[1] * (len(shape) - 1)))
+
+
+def on_rows(penalty: Elastic, shape: tuple[int, ...], rows: Array) -> Elastic:
+    """The penalty on some rows of an array of this shape."""
+    if tree.is_scalar(strengths := penalty._strengths):
+        return penalty
+    return penalty._replace(strength=jnp.broadcast_to(strengths, shape)[rows], weights=None)
 
 
 def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
@@ -95,18 +129,24 @@ def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
 
 
 class L1(Elastic):
-    """strength · Σ|x|. `strength` is a number, or arrays shaped like the parameters.
+    """strength · Σ weights · |x|.
+
+    Args:
+        strength: A number, or arrays shaped like the parameters.
+        weights: A factor for each parameter, which a sweep or a path of the strength leaves alone.
+            A weight of 0 leaves its parameter unpenalised. A `LinearModel` with several classes or
+            targets also takes one for each feature.
 
     >>> print(sk.penalties.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0))
     [2. 0.]
     """
 
     def _parts(self) -> tuple[Tree, Tree]:
-        return self.strength, None
+        return self._strengths, None
 
 
 class SquaredL2(Elastic):
-    """strength/2 · ‖x‖². `strength` is a number, or arrays shaped like the parameters.
+    """strength/2 · Σ weights · x², with the arguments of `L1`.
 
     >>> print(sk.penalties.SquaredL2(3.0).prox(jnp.array([1.0]), 1.0))
     [0.25]
@@ -115,11 +155,13 @@ class SquaredL2(Elastic):
     smooth = True
 
     def _parts(self) -> tuple[Tree, Tree]:
-        return None, self.strength
+        return None, self._strengths
 
 
 class ElasticNet(Elastic):
     """strength · (l1_ratio · Σ|x| + (1 − l1_ratio)/2 · ‖x‖²), as in scikit-learn.
+
+    `weights` scale both parts, as for `L1`.
 
     >>> print(sk.penalties.ElasticNet(2.0, 0.5).prox(jnp.array([3.0]), 1.0))
     [1.]
@@ -132,5 +174,5 @@ class ElasticNet(Elastic):
         assign(self, l1_ratio=checks.scalar("l1_ratio", self.l1_ratio, "in [0, 1]"))
 
     def _parts(self) -> tuple[Tree, Tree]:
-        l1 = jax.tree.map(lambda strength: strength * self.l1_ratio, self.strength)
-        return l1, jax.tree.map(lambda strength: strength * (1 - self.l1_ratio), self.strength)
+        l1 = jax.tree.map(lambda strength: strength * self.l1_ratio, self._strengths)
+        return l1, jax.tree.map(lambda strength: strength * (1 - self.l1_ratio), self._strengths)

@@ -1,5 +1,6 @@
 """Penalties that are norms, other than ℓ1."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -56,15 +57,19 @@ class Homogeneous(Penalty):
             y = project(constraint, self._alone(y, step))
         return tree.cast_like(y, x)
 
+    @property
+    def _strengths(self) -> Any:
+        return self.strength
+
     def _strength(self, x: Tree) -> Array:
-        return jnp.asarray(self.strength, tree.dtype(x))
+        return jnp.asarray(self._strengths, tree.dtype(x))
 
 
 class Norm(Homogeneous):
     def _norm_weights(self) -> Tree:
-        if tree.is_scalar(self.strength):
-            return self.strength
-        return jnp.where(self.strength > 0, self.strength, self.strength.max()).min()
+        if tree.is_scalar(strengths := self._strengths):
+            return strengths
+        return jnp.where(strengths > 0, strengths, strengths.max()).min()
 
     def _norm_floor(self, x: Tree) -> Array:
         return self._strength(x).min()
@@ -78,6 +83,8 @@ class GroupL1(Norm):
         groups: A label 0, 1, … for each entry of the flattened parameters, or for each row of a
             matrix; or a list of each group's indices. Every entry is in exactly one group.
         axis: Instead, each slice along this axis is a group. With neither, each leaf is one.
+        weights: A factor for each group, such as the root of its size, which a sweep or a path of
+            the strength leaves alone.
 
     >>> print(sk.penalties.GroupL1(2.5, groups=[0, 0, 1]).prox(jnp.array([3.0, 4.0, 1.0]), 1.0))
     [1.5 2.  0. ]
@@ -85,15 +92,22 @@ class GroupL1(Norm):
 
     groups: Any = None
     axis: int | None = static(default=None)
+    weights: Any = dataclasses.field(default=None, kw_only=True)
     _count: int = static(default=0, init=False, repr=False)
 
     def __post_init__(self) -> None:
         assign(self, strength=checks.number("strength", self.strength), _count=self._count)
+        if self.weights is not None:
+            assign(self, weights=checks.number("weights", self.weights))
         if self.groups is not None and self.axis is not None:
             raise ValueError("Give groups or axis, not both.")
         if self.groups is not None and not (self._count and tree.is_traced(self.groups)):
             labels = _labels(self.groups)
             assign(self, groups=labels, _count=int(labels.max()) + 1)
+
+    @property
+    def _strengths(self) -> Any:
+        return self.strength if self.weights is None else self.strength * self.weights
 
     def _layout(self, x: Tree) -> tuple[Any, int]:
         """Each entry's group, and the number of groups."""
@@ -121,7 +135,8 @@ class GroupL1(Norm):
     def _norms(self, x: Tree) -> tuple[Array, Array]:
         (labels, count), v = self._layout(x), tree.ravel(x)
         if self._strength(x).size not in (1, count):
-            raise ValueError(f"strength has {np.size(self.strength)} entries for {count} groups.")
+            name = "strength" if self.weights is None else "weights"
+            raise ValueError(f"{name} has {np.size(self._strengths)} entries for {count} groups.")
         return tree.safe_sqrt(jax.ops.segment_sum(v * v, labels, count)), self._strength(x).ravel()
 
     @penalty_value
@@ -159,7 +174,7 @@ class GroupL1(Norm):
         return is_a(constraint, NonNegative | None)
 
     def _free_part(self, v: Tree) -> Tree:
-        if tree.is_scalar(self.strength):
+        if tree.is_scalar(self._strengths):
             return None
         labels, count = self._layout(v)
         free = jnp.broadcast_to(self._strength(v).ravel() == 0, (count,))[labels]
@@ -172,7 +187,9 @@ class GroupL1(Norm):
         return largest_ratio(*self._norms(v)).max()
 
 
-sweepable.register(GroupL1, lambda penalty: {"strength": penalty.strength})
+@sweepable.register
+def _sweepable(penalty: GroupL1) -> dict[str, Any]:
+    return {k: v for k, v in sweepable.dispatch(Penalty)(penalty).items() if k != "groups"}
 
 
 def _labels(groups: Any) -> np.ndarray:

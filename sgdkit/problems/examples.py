@@ -110,6 +110,11 @@ def mesh_of_rows(problem: Problem) -> Mesh | None:
     return problem._mesh if isinstance(problem, Examples) else None
 
 
+def weight_scale(problem: Examples) -> Any:
+    """The mean that the weights had as the user gave them."""
+    return problem._weight_scale
+
+
 @outside_user_mesh
 def spread_rows(problem: Problem, mesh: Mesh | None) -> Problem:
     """This process's rows, as its part of a problem spread over the mesh."""

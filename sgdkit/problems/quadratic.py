@@ -35,6 +35,7 @@ class Model(NamedTuple):
     centre: Array | None = None
     root: Callable[[], Array] | None = None
     even: Any = False
+    shift_free: bool = False  # whether adding one number to every intercept changes no loss
 
 
 class Minimum(NamedTuple):
@@ -62,8 +63,8 @@ def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0)
         target, move = tree.unravel(u, template), tree.unravel(move, template)
         if model.centre is not None:
             shift = move.intercept - model.centre @ move.coef
-            # Adding one number to every class changes no loss, so there rounding would drift.
-            move = move._replace(intercept=shift - shift.mean() if shift.ndim else shift)
+            # Rounding would drift along a direction that changes no loss.
+            move = move._replace(intercept=shift - shift.mean() if model.shift_free else shift)
             target = target._replace(intercept=template.intercept + move.intercept)
     return Minimum(tree.cast_like(target, x), decrease, move)
 

@@ -123,6 +123,8 @@ def check_one_gradient(method: Any) -> None:
 
 def in_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Method]:
     """Every number in the working dtype, so that 1, 1.0 and an array all share one program."""
+    if isinstance(problem, LinearModel):
+        problem = problem._replace(_names=None)  # Other column names need no other program.
     return with_dtype(problem, dtype), tree.astype(method, dtype)
 
 
@@ -150,6 +152,13 @@ def default_tol(problem: Problem, usual: float) -> float:
     """In float32; looser on a TPU, whose `log` and `exp` are too rough to prove the usual one."""
     rough = platforms.platform_of(problem) == "tpu" and not Traits.of(problem).elementary
     return 8 * platforms.TPU_FUNCTION_ERROR * float(np.finfo(np.float32).eps) if rough else usual
+
+
+def tolerance(problem: Problem, dtype: Any, steps: Any, tol: Any) -> Any:
+    """`tol`, or the default for a call that gives neither it nor `steps`."""
+    if tol is None and steps is None and problem.has_exact_gradient:
+        return default_tol(problem, 1e-4) if dtype == np.float32 else 1e-6
+    return tol
 
 
 def first_clock(count: Count | None) -> Clock:

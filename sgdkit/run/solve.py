@@ -169,9 +169,7 @@ def _plan(
 ) -> tuple:
     """The horizon and the tolerance in the working dtype, what is tested, and when to record."""
     dtype, steps = tree.dtype(template), None if steps is None else checks.integer("steps", steps)
-    if tol is None and steps is None and problem.has_exact_gradient:
-        tol = request.default_tol(problem, 1e-4) if dtype == np.float32 else 1e-6
-    if tol is None:
+    if (tol := request.tolerance(problem, dtype, steps, tol)) is None:
         steps = steps or method.cost(problem, template).max_steps
         return (
             np.asarray(steps, dtype),

@@ -83,6 +83,11 @@ def solve_stream(
         raise ValueError(
             'output="best" needs the whole objective at every step. Use "mean" or "last".'
         )
+    if "offset" in problem:
+        raise ValueError(
+            "offset is not streamed. Put it in the data, and give the loss as a function "
+            "loss(x, example) that adds it."
+        )
     epochs = checks.integer("epochs", epochs)
     # JAX is to refuse an iterable that is no pytree, such as a generator, unless told it is a leaf.
     leaves = jax.tree.leaves(data, lambda node: not jax.tree_util.is_tree_node(type(node)))

@@ -78,7 +78,7 @@ def _noise(run: Setting) -> _Noise:
     if isinstance(problem, StreamingLeastSquares):
         variance = float(problem.noise) ** 2
         return _Noise(variance, variance * float(problem.variances.sum()), True)
-    run.assume(_is_dense_least_squares(problem), "least squares on dense data")
+    run.assume(_is_dense_least_squares(problem), "least squares on dense data, with one target")
     run.assume(
         problem.penalty is None and problem.constraint is None, "no penalty and no constraint"
     )
@@ -87,6 +87,7 @@ def _noise(run: Setting) -> _Noise:
 
 def _residual_noise(problem: LinearModel) -> _Noise:
     A, b = np.asarray(problem.A, float), np.asarray(problem.b, float)
+    b = b if problem.offset is None else b - np.asarray(problem.offset, float)
     A = np.c_[A, np.ones(len(A))] if problem.intercept else A
     roots = np.sqrt(
         np.ones(len(A)) if problem.weights is None else np.asarray(problem.weights, float)
@@ -113,7 +114,7 @@ def safe_step_and_noise(problem: Problem, rho2: float) -> tuple[float, float] | 
 
 def _is_dense_least_squares(problem: Problem) -> bool:
     dense = is_linear(problem) and isinstance(Linear.of(problem).design, Dense)
-    return dense and is_a(Linear.of(problem).loss, Squared)
+    return dense and Linear.of(problem).b.ndim == 1 and is_a(Linear.of(problem).loss, Squared)
 
 
 def last_iterate(run: Setting) -> Bound:

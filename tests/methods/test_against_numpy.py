@@ -121,7 +121,8 @@ def adam(x, draws):
     m = v = 0
     for k, rows in enumerate(draws, 1):
         m, v = 0.9 * m + 0.1 * grad(x, rows), 0.999 * v + 0.001 * grad(x, rows) ** 2
-        yield (x := ball(x - STEP * m / (1 - 0.9**k) / (np.sqrt(v / (1 - 0.999**k)) + 1e-8)))
+        move = STEP * m / (1 - 0.9**k) / (np.sqrt(v / (1 - 0.999**k)) + 1e-8)
+        yield (x := np.clip(x - move, -0.5, 0.5))
 
 
 def in_metric(x, g, H):

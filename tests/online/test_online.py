@@ -20,7 +20,7 @@ def punish_the_favourite(x):
     [
         sk.SGD(),
         sk.ExponentiatedGradient(),
-        sk.MirrorDescent(mirror=sk.mirrors.PNorm()),
+        sk.MirrorDescent(mirror=sk.mirrors.PNorm(1.5)),
         sk.AdaGrad(),
         sk.AdaGradNorm(),
         sk.DualAveraging(mirror=sk.mirrors.Entropy()),

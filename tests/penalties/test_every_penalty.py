@@ -17,7 +17,7 @@ PAIRS = [
     (name, set_name)
     for name, (penalty, _) in PENALTIES.items()
     for set_name, (subject, _) in SETS.items()
-    if name in ("elastic", "group rows", "linf", "nuclear", "total variation")
+    if name in ("elastic", "group rows", "sparse groups", "linf", "nuclear", "total variation")
     and penalty.joins(subject)
 ] + [("l2", "affine"), ("l2", "polyhedron"), ("l1 weighted", "simplex"), ("separable", "box")]
 

@@ -93,7 +93,7 @@ def search(
         if line is None:
             return problem.value(point)
         linear = Linear.of(problem)
-        loss = linear.mean(linear.loss(line[0] + rate * line[1], linear.b))
+        loss = linear.mean(linear.losses(line[0] + rate * line[1]))
         return loss + Geometry.of(problem).penalty_value(point)
 
     start = along(jnp.zeros_like(first))

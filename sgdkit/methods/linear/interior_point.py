@@ -42,8 +42,7 @@ class InteriorPoint(SecondOrder):
     """
 
     def check(self, problem: Problem, x0: Tree) -> None:
-        kinked = is_linear(problem) and is_a(Linear.of(problem).loss, Piecewise | MulticlassHinge)
-        check_linear(self, problem, kinked, "a built-in loss that has kinks")
+        check_linear(self, problem, fits(problem), "a built-in loss that has kinks, and one target")
 
     def start(self, setup: Setup, state: State) -> State:
         linear = Linear.of(setup.problem)
@@ -105,3 +104,8 @@ class InteriorPoint(SecondOrder):
 
     def cost(self, problem: Problem, x: Tree) -> Cost:
         return super().cost(problem, x)._replace(max_steps=500)
+
+
+def fits(problem: Problem) -> bool:
+    kinked = is_linear(problem) and is_a(Linear.of(problem).loss, Piecewise | MulticlassHinge)
+    return kinked and Linear.of(problem).b.ndim == 1

@@ -57,7 +57,8 @@ class LBFGS(Method):
         z, centre = linear.scores(x), linear.centre()
         squares = linear.column_sizes() ** 2
         variances = squares if centre is None else jnp.maximum(squares - centre**2, 1e-6 * squares)
-        curvature = linear.loss.max_curvature(linear.b, None) or 1.0
+        curvature = linear.loss.max_curvature(linear.b, None)
+        curvature = 1.0 if curvature is None else jnp.mean(jnp.asarray(curvature, z.dtype))
         ridge = Geometry.of(problem).with_penalty(tree.zeros(x), tree.map(jnp.ones_like, x))
         loss = linear.join(along_rows(variances, setup.constants.coef), 1.0)
         # Examples that are fitted well curve less than the bound, so the penalty counts for more.

@@ -33,7 +33,10 @@ class PrimalDual(Method):
     def check(self, problem: Problem, x0: Tree) -> None:
         fits = is_linear(problem) and defines(Linear.of(problem).loss, "dual_step")
         check_linear(
-            self, problem, fits, "a loss that defines dual_step, so not Poisson or Softmax"
+            self,
+            problem,
+            fits,
+            "a loss that defines dual_step, so not Softmax or a likelihood such as Poisson",
         )
 
     def start(self, setup: Setup, state: State) -> State:
@@ -74,7 +77,7 @@ class PrimalDual(Method):
             new = problem.prox(moved, Geometry.of(problem).coef(tau).ravel()[0])
         z = linear.scores(tree.blend(x, new, 2.0))
         inertia = jnp.full(linear.size, norm / (rate * iteration.weight))
-        theta = linear.loss.dual_step(theta, z, linear.b, inertia)
+        theta = linear.dual_step(theta, z, inertia)
 
         def sizes(move: tuple) -> tuple[Array, Array]:
             return tree.sum(lambda x, step: x * x / step, move[0], steps), linear.mean(

@@ -76,7 +76,7 @@ class SDCA(Stochastic):
             problem,
             fits(problem),
             "an ℓ2 or elastic-net penalty of one positive strength, no set, "
-            "and any loss but Poisson and Softmax",
+            "and a loss that defines dual_step, so not Softmax or a likelihood such as Poisson",
         )
         if self.batch_size == "full":
             raise ValueError('SDCA needs an integer batch_size, not "full". Use sk.PrimalDual().')
@@ -129,21 +129,23 @@ class SDCA(Stochastic):
         if memory.active is not None:
             batch = take(memory.active[0], lax.rem(batch, memory.active[1]))
         linear = Linear.of(problem)
-        rows, b, weights = linear.rows(batch)[:3]
+        rows = linear.rows(batch)
         shrink = (
             (lambda v: v)
             if memory.threshold is None
             else lambda v: soft_threshold(v, memory.threshold)
         )
-        z = rows.mapped_matvec(shrink, Geometry.of(problem).coef(state.point))
+        z = rows.with_offset(rows.design.mapped_matvec(shrink, linear.coef(state.point)))
         z = z + state.point.intercept[None] if linear.intercept else z
         entries, rate = memory.duals.written(), self.rate(state)
         old = take(entries, batch)
-        new = linear.loss.dual_step(old, z, b, take(memory.inertia, batch) / rate)
+        new = rows.dual_step(old, z, take(memory.inertia, batch) / rate)
         change = -memory.gain * weighted(
-            masked(new - old, first_occurrences(batch, linear.size)), weights
+            masked(new - old, first_occurrences(batch, linear.size)), rows.weights
         )
-        point = Geometry.of(problem).on_coef(lambda coef: rows.add_to(coef, change), state.point)
+        point = Geometry.of(problem).on_coef(
+            lambda coef: rows.design.add_to(coef, change), state.point
+        )
         if linear.intercept:
             point = point._replace(
                 intercept=point.intercept + memory.intercept_size * change.sum(0)
@@ -174,7 +176,7 @@ def _active(problem: Problem, state: State) -> tuple[Array, Array]:
     """The examples whose θ would move now, and how many they are."""
     linear = Linear.of(problem)
     theta, z = state.memory.duals.written(), linear.scores(state.x)
-    new = linear.loss.dual_step(theta, z, linear.b, state.memory.inertia)
+    new = linear.dual_step(theta, z, state.memory.inertia)
     active = (new != theta).reshape(len(z), -1).any(1)
     ends, rows = jnp.cumsum(active, dtype=jnp.int32), jnp.arange(len(z), dtype=jnp.int32)
     return rows.at[jnp.where(active, ends - 1, len(z))].set(rows, mode="drop"), ends[-1].clip(1)

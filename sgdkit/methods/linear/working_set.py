@@ -13,7 +13,7 @@ from sgdkit.core.xla.control import least, update_when
 from sgdkit.methods.base import Cost, check_linear, descend
 from sgdkit.methods.full_gradient.newton import SecondOrder, search
 from sgdkit.methods.state import Setup, State
-from sgdkit.penalties.elastic import Elastic
+from sgdkit.penalties.elastic import Elastic, on_rows
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.estimates import coordinate_steps
 from sgdkit.problems.costs import gradient_cost
@@ -80,11 +80,8 @@ class WorkingSet(SecondOrder):
             x = update_when(overfull, lambda x: _accelerated(problem, x, steps, count), x)
         z = linear.scores(x)
         chosen = self._choose(problem, x, linear.mean_transpose(loss.grad(z, linear.b)), steps)
-        strength = problem.penalty.strength
         geometry = Geometry.of(problem)
-        if not tree.is_scalar(strength):
-            strength = jnp.broadcast_to(strength, geometry.coef(x).shape)[chosen]
-        penalty = problem.penalty._replace(strength=strength)
+        penalty = on_rows(problem.penalty, geometry.coef(x).shape, chosen)
         small = with_columns(problem, chosen)._replace(penalty=penalty)
         part = geometry.on_coef(lambda coef: coef[chosen], x)
         target, decrease, move = minimize_model(
@@ -97,7 +94,7 @@ class WorkingSet(SecondOrder):
         dual = loss.grad(z, linear.b) + loss.hessian_product(z, linear.b, dz)
         if self.size < linear.columns and defines(loss, "clip_dual"):
             settled = overfull & (
-                decrease <= 64 * tree.eps(x) * jnp.abs(linear.mean(loss(z, linear.b)))
+                decrease <= 64 * tree.eps(x) * jnp.abs(linear.mean(linear.losses(z)))
             )
             dual = update_when(
                 settled, lambda dual: free_directions.on_support(problem, x, dual), dual

@@ -58,4 +58,4 @@ def join(coef: Array, intercept: Array | None) -> Tree:
 def slopes(rows: Linear, z: Array, intercept: Array | None) -> Array:
     """Each example's weighted derivative of the loss, from its product with the coefficients."""
     z = z if intercept is None else z + intercept[None]
-    return weighted(rows.loss.grad(z, rows.b), rows.weights)
+    return weighted(rows.loss.grad(rows.with_offset(z), rows.b), rows.weights)

@@ -46,7 +46,7 @@ def objective_floor(problem: Problem) -> Array | None:
         return None
     linear = Linear.of(problem)
     least = linear.loss.infimum(linear.b)
-    return None if least is None else linear.mean(least.astype(tree.dtype(linear.design)))
+    return None if least is None else linear.mean(least.astype(tree.dtype(linear.design))).sum()
 
 
 def _distance(known: KnownConstants) -> Array | None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import HIGHEST
 from sgdkit.data.dense import Dense
@@ -33,10 +34,11 @@ def bound(name: str, known: KnownConstants) -> Array | None:
         if curvature is None:
             return None
         if name == "example_smoothness":
+            curvature = curvature.max(1) if jnp.ndim(curvature) == 2 else curvature
             return (curvature * _weights(problem) * _row_squares(known)).max()
         return jnp.max(jnp.asarray(curvature, known.dtype)) * _spectrum(known)[1]
     if name in ("lipschitz", "noise") and known.given("lipschitz") is None:
-        slope = linear.loss.max_slope(linear.b, _max_scores(known))
+        slope = _max_slope(known)
         return None if slope is None else _gradient_size(known, slope, name == "noise")
     if name == "strong_convexity" and is_a(linear.loss, Squared):
         return _spectrum(known)[0] + known.penalty_curvature()
@@ -50,7 +52,7 @@ def bound(name: str, known: KnownConstants) -> Array | None:
 def largest_gradient(known: KnownConstants) -> Array | None:
     """A bound on ‖g‖ that holds for every example, and not only in mean square."""
     problem = known.problem
-    slope = Linear.of(problem).loss.max_slope(Linear.of(problem).b, _max_scores(known))
+    slope = _max_slope(known)
     if slope is None:
         return None
     return (slope * _weights(problem) * jnp.sqrt(_row_squares(known))).max()
@@ -74,13 +76,29 @@ def _row_squares(known: KnownConstants) -> Array:
 
 
 def _max_scores(known: KnownConstants) -> Array | None:
-    """For each row, a bound on the size of its prediction over the set."""
+    """For each target, a bound on the size of its prediction over the set."""
     if not known.bounded:
         return None
-    constraint = known.problem.constraint
+    constraint, linear = known.problem.constraint, Linear.of(known.problem)
     if is_a(constraint, Simplex | L1Ball) and known.x0.ndim == 1:
-        return Linear.of(known.problem).design.row_peaks() * constraint.radius
-    return jnp.sqrt(_row_squares(known)) * farthest_distance(constraint, tree.zeros(known.x0))
+        sizes = linear.design.row_peaks() * constraint.radius
+    else:
+        sizes = jnp.sqrt(_row_squares(known)) * farthest_distance(constraint, tree.zeros(known.x0))
+    sizes = jnp.broadcast_to(along_rows(sizes, linear.b), linear.b.shape)
+    if linear.offset is None:
+        return sizes
+    return sizes + jnp.linalg.norm(linear.offset.reshape(*sizes.shape, -1), axis=-1)
+
+
+def _max_slope(known: KnownConstants) -> Any:
+    """For each row, a bound on the norm of the loss's derivative."""
+    linear = Linear.of(known.problem)
+    slope = linear.loss.max_slope(linear.b, _max_scores(known))
+    if slope is None or linear.b.ndim == 1:
+        return slope
+    return jnp.linalg.norm(
+        jnp.broadcast_to(jnp.asarray(slope, known.dtype), linear.b.shape), axis=1
+    )
 
 
 def _gradient_size(known: KnownConstants, slope: Array, noise: bool) -> Array:
@@ -156,7 +174,7 @@ def coordinate_sizes(known: KnownConstants) -> Array | None:
     """For each coefficient, a bound on the root mean square of its stochastic gradient."""
     problem = known.problem
     linear = Linear.of(known.problem)
-    slope = linear.loss.max_slope(linear.b, _max_scores(known))
+    slope = _max_slope(known)
     if slope is None:
         return None
     sizes = jnp.sqrt(linear.design.column_squares((slope * _weights(problem)) ** 2 / linear.size))

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows, weighted
@@ -41,6 +41,11 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
         fits = linear.mesh is None and linear.size * linear.columns <= _MOST_COPIED
         hessian = design.gram(curvature, centre) / linear.size
         return Model(g, hessian, centre, root if fits else None, even)
+    if linear.b.ndim == 2:  # Several targets have a block each, and nothing between them.
+        blocks = lax.map(lambda h: design.gram(h, centre), weighted(curvature, weights).T)
+        same = jnp.eye(len(blocks), dtype=bool)[None, :, None, :]
+        hessian = jnp.where(same, blocks.transpose(1, 0, 2)[..., None], 0) / linear.size
+        return Model(g, hessian.reshape(len(g), len(g)), centre)
     pairs = design.class_gram(
         weighted(curvature, None if weights is None else weights**0.5), centre
     )
@@ -50,14 +55,14 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
         same, 0, pairs.reshape((len(g) // curvature.shape[1], curvature.shape[1]) * 2)
     )
     hessian = jnp.where(same, pairs.sum(3, keepdims=True), -pairs) / linear.size
-    return Model(g, hessian.reshape(len(g), len(g)), centre)
+    return Model(g, hessian.reshape(len(g), len(g)), centre, shift_free=True)
 
 
 def at(linear: Linear, z: Array) -> Model:
     """The expansion where the predictions are z, for a scalar loss or the softmax."""
     curvature = (
         jax.nn.softmax(z)
-        if z.ndim == 2
+        if linear.loss.task == "multiclass"
         else linear.loss.hessian_product(z, linear.b, jnp.ones_like(z))
     )
     return model(linear, linear.loss.grad(z, linear.b), curvature)

@@ -1,10 +1,12 @@
 """The Fenchel duality gap of a linear model.
 
 For any θ in the domain of the loss's conjugate (with Σ wθ = 0 if there is an intercept),
-optimum ≥ −mean(w loss*(θ)) − g*(v), where v = −mean(w θ a) and g is penalty and constraint.
+optimum ≥ −mean(w (loss*(θ) − θ · offset)) − g*(v), where v = −mean(w θ a) and g is penalty and
+constraint.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
 from sgdkit.losses.base import Loss
 from sgdkit.losses.classification import own_class
-from sgdkit.penalties.base import Structure
+from sgdkit.penalties.base import Penalty, Structure
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds import certificates
 from sgdkit.problems.bounds.certificates import Report
@@ -46,14 +48,22 @@ def applies(problem: Problem, concrete: bool) -> bool:
         return True
     with jax.ensure_compile_time_eval():
         free = structure.free_part(np.ones(coef_shape(problem), np.float32))
+        if free is None and structure.norm_weights is math.inf:
+            return bool(_is_definite(problem.penalty, np.ones(coef_shape(problem), np.float32)))
         return free is None or not np.any(free)
+
+
+@jax.jit
+def _is_definite(penalty: Penalty, ones: Array) -> Array:
+    """Whether a penalty that is known only by its hooks leaves no coefficient free."""
+    return jnp.isfinite(penalty.dual_norm(ones))
 
 
 def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
     linear = Linear.of(problem)
     loss, b, coef, eps = linear.loss, linear.b, Geometry.of(problem).coef(x), tree.eps(x)
     z = linear.scores(x)
-    losses, slopes, cost = loss(z, b), loss.grad(z, b), Geometry.of(problem).penalty_value(x)
+    losses, slopes, cost = linear.losses(z), loss.grad(z, b), Geometry.of(problem).penalty_value(x)
     value = linear.mean(losses) + cost
     theta = _dual_point(loss, slopes, b, dual)
 
@@ -67,6 +77,8 @@ def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
     resolution += certificates.function_error(problem, linear.mean(jnp.abs(losses)))
     if linear.intercept:
         resolution += eps * (spread * jnp.abs(x.intercept)).sum()
+    if linear.offset is not None:
+        resolution += eps * linear.mean(jnp.abs(slopes * linear.offset)).sum()
     if not applies(problem, concrete=False):
         return Report(value, jnp.full_like(value, jnp.inf), resolution)
 
@@ -83,7 +95,9 @@ def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
         resolution += 2 * jnp.abs(left * coef).sum()
     gaps = []
     for scale, bound, magnitude in certificates.conjugates(problem, coef, v, noise):
-        terms = loss.conjugate(scale * theta, b)
+        terms = linear.per_row(loss.conjugate(scale * theta, b))
+        if linear.offset is not None:
+            terms -= (scale * theta * linear.offset).reshape(len(z), -1).sum(1)
         rounding = resolution + 2 * eps * (linear.mean(jnp.abs(terms)) + magnitude)
         rounding += certificates.function_error(problem, linear.mean(jnp.abs(terms)))
         gaps.append(jnp.maximum(value + linear.mean(terms) + bound, 0) + rounding)
@@ -105,10 +119,12 @@ def _mean_transpose(problem: Problem, theta: Array) -> Array:
 def _balanced(problem: Problem, theta: Array) -> Array:
     """A θ nearby, still in the domain, whose weighted mean is 0."""
     linear = Linear.of(problem)
-    if theta.ndim == 1:
+    if linear.loss.task != "multiclass":
         up, down = linear.mean(jnp.maximum(theta, 0)), linear.mean(jnp.maximum(-theta, 0))
         common = jnp.minimum(up, down)
-        return theta * jnp.where(theta > 0, tree.ratio(common, up), tree.ratio(common, down))
+        return theta * jnp.where(
+            theta > 0, tree.ratio(common, up)[None], tree.ratio(common, down)[None]
+        )
     # Examples of each class that is predicted too much send some mass to the classes short of it.
     own = own_class(theta, linear.b).astype(theta.dtype)
     mean = linear.mean(theta)
@@ -130,7 +146,8 @@ def unproven_gap(problem: Problem, x: Tree, dual: Array | None) -> Array:
     theta = _dual_point(loss, loss.grad(z, b), b, dual)
     theta = _balanced(problem, theta) if linear.intercept else theta
     slack = linear.mean(
-        loss(z, b) + loss.conjugate(theta, b) - (theta * z).reshape(len(z), -1).sum(1)
+        linear.per_row(loss(z, b) + loss.conjugate(theta, b))
+        - (theta * z).reshape(len(z), -1).sum(1)
     )
     sizes = linear.column_sizes()
     step = tree.ratio(1.0, jnp.square(along_rows(sizes, coef)), 1.0) * jnp.ones_like(coef)

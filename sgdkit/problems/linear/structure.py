@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import weighted
+from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.data import sharded
 from sgdkit.data.dense import Dense
@@ -39,11 +39,12 @@ def is_linear(problem: Problem) -> bool:
 
 
 class Linear(NamedTuple):
-    """The mean of weights · loss(design @ coef + intercept, b), over all the rows or a batch."""
+    """The mean of weights · loss(design @ coef + intercept + offset, b), over some rows."""
 
     design: Any
     b: Array
     weights: Array | None
+    offset: Array | None
     loss: Loss
     intercept: bool
     sizes: Array | None = None  # of the columns, if they have been worked out
@@ -52,8 +53,8 @@ class Linear(NamedTuple):
     @staticmethod
     def of(problem: Problem) -> Linear:
         model = cast("LinearModel", problem)
-        fields = model.b, model.weights, model.loss, model.intercept, model._sizes, model._mesh
-        return Linear(as_design(model.A), *fields)
+        fields = model.loss, model.intercept, model._sizes, model._mesh
+        return Linear(as_design(model.A), model.b, model.weights, model.offset, *fields)
 
     @property
     def size(self) -> int:
@@ -72,11 +73,13 @@ class Linear(NamedTuple):
         if batch is None:
             return self
         if isinstance(batch, Gathered):
-            design, b, weights = batch.rows
+            design, b, weights, offset = batch.rows
         else:
             design = self.design.rows(batch)
-            b, weights = sharded.take_rows((self.b, self.weights), batch, self.mesh)
-        return self._replace(design=design, b=b, weights=weights)
+            b, weights, offset = sharded.take_rows(
+                (self.b, self.weights, self.offset), batch, self.mesh
+            )
+        return self._replace(design=design, b=b, weights=weights, offset=offset)
 
     def coef(self, x: Tree) -> Array:
         return x.coef if self.intercept else x
@@ -90,7 +93,29 @@ class Linear(NamedTuple):
         return z + move.intercept[None] if self.intercept else z
 
     def scores(self, x: Tree, precision: Any = HIGHEST) -> Array:
-        return self.change(x, precision)
+        return self.with_offset(self.change(x, precision))
+
+    def with_offset(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+    def per_row(self, terms: Array) -> Array:
+        """The loss's values, or the like, summed over the targets of each row."""
+        return terms.sum(1) if self.b.ndim == 2 else terms
+
+    def losses(self, z: Array) -> Array:
+        """Each row's loss at these scores."""
+        losses = self.loss(z, self.b)
+        if jnp.shape(losses) != self.b.shape:
+            raise ValueError(
+                f"loss must return one number for each of the {self.b.size} targets, but returned "
+                f"shape {jnp.shape(losses)}. Do not sum or average in it."
+            )
+        return self.per_row(losses)
+
+    def dual_step(self, theta: Array, z: Array, inertia: Array) -> Array:
+        """The loss's, with one inertia for each row."""
+        inertia = jnp.broadcast_to(along_rows(inertia, self.b), self.b.shape)
+        return self.loss.dual_step(theta, z, self.b, inertia)
 
     def transpose(self, theta: Array, precision: Any = HIGHEST) -> Tree:
         """The transpose of `change`."""
@@ -120,7 +145,7 @@ class Linear(NamedTuple):
         """With an intercept, the columns' means: an offset would ruin the conditioning."""
         if not self.intercept:
             return None
-        ones = jnp.ones_like(self.b, tree.dtype(self.design))
+        ones = jnp.ones_like(self.b, tree.dtype(self.design), (self.size,))
         return self.design.precise_rmatvec(weighted(ones, self.weights)) / self.size
 
 
@@ -141,5 +166,5 @@ def with_columns(problem: Problem, chosen: Array) -> Problem:
 
 def coef_shape(problem: Problem) -> tuple[int, ...]:
     model = cast("LinearModel", problem)
-    outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else ()
+    outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else model.b.shape[1:]
     return model.A.shape[1], *outputs

@@ -115,12 +115,12 @@ def parse(problem: Problem, method: Method, grid: Any, modes: bool = False) -> d
             raise ValueError(f"grid key {key!r} is compiled in. Make one call for each value.")
         warn_if_flattened(f"grid[{key!r}]", current(problem, method, key), first[key])
         if not tree.is_traced(values):
-            for index in _suspects(values):
+            for index in suspects(values):
                 configure(problem, method, {**first, key: entry(values, index)})
     return stacked
 
 
-def _suspects(values: Any) -> Any:
+def suspects(values: Any) -> Any:
     """The entries to check. Each rule for a single number is an interval, so extremes suffice."""
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":
         return {int(values.argmin()), int(values.argmax())}

@@ -1,0 +1,94 @@
+"""Solutions along a range of penalty strengths or radii, each starting from the last."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method, check_method
+from sgdkit.problems.base import Problem, as_start, check_problem
+from sgdkit.problems.linear.model import LinearModel, axis_names
+from sgdkit.run import request
+from sgdkit.run.paths import folds
+from sgdkit.run.paths.result import Path
+from sgdkit.run.paths.strengths import STRENGTH, default_values
+from sgdkit.run.paths.walk import Walk
+from sgdkit.run.sweeps import grid
+
+
+def path(
+    problem: Problem,
+    method: Method | None = None,
+    values: Any = 30,
+    *,
+    key: str | None = None,
+    x0: Tree = None,
+    cv: Any = None,
+    groups: Any = None,
+    **options: Any,
+) -> Path:
+    """Solve at each value in turn, starting from the last solution.
+
+    The path and all its folds run through one compiled program. A point that stops short of the
+    tolerance there is then solved on its own, with the surer methods that `solve` falls back on.
+
+    Args:
+        problem: What to minimise.
+        method: As for `solve`.
+        values: The values, best from the most to the least regularised; or a count of strengths.
+            For a penalty that holds a norm they fall from the least at which the coefficients are
+            zero, to a thousandth of it. For `SquaredL2` they span a linear model's curvature. If
+            the problem has an array at `key`, each number scales that array.
+        key: A grid path, as for `sweep`; by default the penalty's strength, else the set's radius.
+        x0: The first start.
+        cv: Cross-validate too. Give a number of folds, a scikit-learn splitter, or pairs of
+            training and held-out row numbers. A number cuts the rows in order, keeping the
+            classes' shares, so shuffle data that is sorted.
+        groups: Each row's group, for a splitter such as `GroupKFold`.
+        **options: For `solve`, such as `tol`.
+
+    >>> problem = sk.LinearModel(jnp.eye(2), [4.0, 2.0], sk.losses.Squared(),
+    ...                          penalty=sk.penalties.L1(1.0))
+    >>> print(sk.path(problem, values=[2.0, 1.0, 0.5]).x.round(3))
+    [[0. 0.]
+     [2. 0.]
+     [3. 1.]]
+    """
+    check_problem(problem)
+    if method is not None:
+        check_method(method)
+    key = _checked_key(problem, key)
+    names = axis_names(problem) if isinstance(problem, LinearModel) else None
+    x0 = as_start(problem, x0)
+    if cv is None and groups is not None:
+        raise ValueError("groups is for cross-validation. Give cv too, such as GroupKFold(5).")
+    weights = None if cv is None else folds.split(problem, cv, groups, tree.dtype(x0))
+    problem = request.in_dtype(problem, Method(), tree.dtype(x0))[0]
+    if not isinstance(values, list | tuple) and np.ndim(values) == 0:
+        values = default_values(problem, key, x0, checks.integer("values", values))
+    values = grid.stack(key, values)
+    whole, *parts = Walk(problem, method, key, values, x0, options).run(weights)
+    x, value, gap, status = jax.device_put(whole[:4])
+    result = Path(key, values, x, value, gap, status, whole.steps, _names=names)
+    if parts:
+        validation = np.stack([part.held_out for part in parts], 1)
+        fold_status = np.stack([part.status for part in parts], 1)
+        result = result._replace(validation=validation, fold_status=fold_status)
+    if (
+        tol := request.tolerance(problem, tree.dtype(x0), options.get("steps"), options.get("tol"))
+    ) is None:
+        return result
+    return result._replace(
+        _tol=tol, _test="gap" if np.isfinite(whole.gap).all() else "stationarity"
+    )
+
+
+def _checked_key(problem: Problem, key: str | None) -> str:
+    if key is None:
+        key = "problem.constraint.radius" if problem.penalty is None else STRENGTH
+    if not key.startswith("problem."):
+        raise ValueError(f'key must be a path into the problem, such as "{STRENGTH}", not {key!r}.')
+    grid.check_key(problem, Method(), key)
+    return key

@@ -1,0 +1,106 @@
+"""The values along a path, and the problem at each."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Method
+from sgdkit.penalties.base import Penalty, Structure
+from sgdkit.problems.base import Problem
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.run.solve import solve
+from sgdkit.run.sweeps import grid
+from sgdkit.sets.base import project
+
+STRENGTH = "problem.penalty.strength"
+
+
+def at_value(problem: Problem, key: str, value: Any) -> Problem:
+    """A number scales the array that it would replace."""
+    old = grid.current(problem, None, key)
+    if tree.is_scalar(value) and grid.is_array(old):
+        value = jax.tree.map(lambda leaf: leaf * value, old)
+    return grid.configure(problem, Method(), {key: value})[0]
+
+
+def default_values(problem: Problem, key: str, x: Tree, count: int) -> np.ndarray:
+    """Strengths from one that leaves next to nothing, to one that hardly matters."""
+    structure, ends = Structure(problem.penalty), (0.0, 0.0)
+    if key == STRENGTH and problem.penalty is not None:
+        unit = at_value(problem, key, 1.0)
+        if structure.is_quadratic and is_linear(problem):
+            ends = _for_ridge(unit, _null_fit(problem, x))
+        elif structure.norm_weights is not None:
+            ends = float(_vanishing_strength(unit, _null_fit(problem, x))) * np.array([1, 1e-3])
+    if not 0 < ends[0] < np.inf:
+        raise ValueError(
+            f"values must be a list for {key} here: only a penalty that holds a norm has a "
+            "strength at which the coefficients vanish, and they must not vanish without it."
+        )
+    return np.geomspace(*ends, count)
+
+
+def _null_fit(problem: Problem, x: Tree) -> Tree:
+    """The minimiser among the points that the penalty leaves free."""
+    unit, geometry = at_value(problem, STRENGTH, 1.0).penalty, Geometry.of(problem)
+    x = jax.tree.map(lambda leaf: np.zeros_like(leaf) if tree.is_float(leaf) else leaf, x)
+    if geometry.has_intercept or jax.eval_shape(Structure(unit).free_part, x) is not None:
+        return solve(at_value(problem, STRENGTH, _overwhelming(problem, unit, x)), x0=x).x
+    return x
+
+
+def _overwhelming(problem: Problem, unit: Penalty, x: Tree) -> float:
+    """A strength that leaves only the free directions to be fitted."""
+    sizes = jax.tree.leaves([Structure(unit).norm_weights, Structure(unit).curvature])
+    factors = np.hstack([np.ravel(size) for size in sizes])
+    least = factors[(factors > 0) & np.isfinite(factors)].min(initial=1.0)
+    return 1e3 * (float(tree.norm(problem.grad(x))) + 1) / float(least)
+
+
+@jax.jit
+def _vanishing_strength(unit: Problem, x: Tree) -> Array:
+    """The least at which all that the penalty acts on is zero."""
+    geometry = Geometry.of(unit)
+    coef, v = geometry.coef(x), tree.map(jnp.negative, geometry.coef(unit.grad(x)))
+    if unit.constraint is not None:
+        # Only the part of v that points into the set can move a coefficient.
+        step = tree.ratio(1e-6, tree.max(jnp.abs, v))
+        moved = project(unit.constraint, tree.add_scaled(coef, step, v))
+        inside = geometry.contains(x)
+        v = tree.map(lambda v, new, old: jnp.where(inside & (new == old), 0, v), v, moved, coef)
+    free = geometry.structure.free_part(v)
+    return unit.penalty.dual_norm(v if free is None else tree.sub(v, free))
+
+
+def _for_ridge(unit: Problem, x: Tree) -> tuple[float, float]:
+    """Well above the loss's largest curvature, and far below that of a typical column."""
+    curvatures = np.asarray(_relative_curvatures(unit, x), float)
+    curvatures = curvatures[curvatures > 0]
+    return (10 * curvatures.sum(), 1e-5 * np.median(curvatures)) if curvatures.size else (1, 1e-5)
+
+
+@jax.jit
+def _relative_curvatures(unit: Problem, x: Tree) -> Array:
+    """Roughly, the loss's curvature along each coefficient over the penalty's."""
+    linear = Linear.of(unit)
+    z, centre, squares = linear.scores(x), linear.centre(), jnp.square(linear.column_sizes())
+    squares = squares if centre is None else squares - centre**2
+    signs = jnp.sign(linear.loss.grad(z, linear.b))
+    if linear.loss.has_kinks:  # A kink is felt over about the size of the loss.
+        curvature = tree.ratio(1.0, linear.mean(linear.losses(z)), 1.0)
+    else:
+        curvature = linear.mean(signs * linear.loss.hessian_product(z, linear.b, signs)).mean()
+    coef = linear.coef(x)
+    return tree.map(
+        lambda _, h, q: tree.ratio(h * curvature, q),
+        coef,
+        along_rows(squares, coef),
+        Structure(unit.penalty).curvature,
+    )

@@ -1,0 +1,151 @@
+"""Solving a path: one compiled program for all the values, and the host for what that leaves."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.base import Method
+from sgdkit.methods.choice import choose
+from sgdkit.problems.base import Problem
+from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.training import Training
+from sgdkit.run import request
+from sgdkit.run.loop.stopping import Status
+from sgdkit.run.paths.folds import Folds
+from sgdkit.run.paths.strengths import at_value
+from sgdkit.run.solution import Solution
+from sgdkit.run.solve import solve
+from sgdkit.run.sweeps import grid, tiles
+
+_COMPILED_OPTIONS = {"steps", "tol", "seed", "output", "records"}  # The others need the host.
+
+
+class Point(NamedTuple):
+    """One fit, or with a first axis all those of a path."""
+
+    x: Tree
+    value: Any
+    gap: Any
+    status: Any
+    steps: Any
+    held_out: Any
+
+
+def _point(problem: Problem, solution: Solution, test: Array | None) -> Point:
+    held_out = None if test is None else _held_out(problem, solution.x, test)
+    status = jnp.asarray(solution.status, jnp.int32)
+    return Point(solution.x, solution.value, solution.gap, status, solution.steps, held_out)
+
+
+@jax.jit
+@full_precision
+def _held_out(problem: Problem, x: Tree, test: Array) -> Array:
+    return problem._replace(weights=test).full_loss(x)
+
+
+def _fitting(problem: Problem, train: Array | None) -> Problem:
+    return problem if train is None else problem._replace(weights=train)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(key: str, fixed: tuple, shared: tuple, train: Any, test: Any) -> Point:
+    """The whole path, for one fold; or for several at once, if the weights have a row for each."""
+    if train is not None and train.ndim == 2:
+        return jax.vmap(functools.partial(_compiled, key, fixed, shared))(train, test)
+    problem, method, values, x0, numbers = shared
+    problem = _fitting(problem, train)
+
+    def next_value(x: Tree, value: Any) -> tuple[Tree, Point]:
+        one = at_value(problem, key, value)
+        solution = solve(one, method, x0=x, **dict(fixed), **numbers)
+        lost = solution.status == Status.DIVERGED.value
+        return tree.where(lost, x, solution.x), _point(one, solution, test)
+
+    return lax.scan(next_value, x0, values)[1]
+
+
+class Walk(NamedTuple):
+    problem: Problem
+    method: Method | None
+    key: str
+    values: Any
+    x0: Tree
+    options: dict
+
+    def run(self, folds: Folds | None) -> list[Point]:
+        """The path on all the rows, and then on each fold."""
+        for index in grid.suspects(self.values):
+            one = self._at(index)
+            if self.method is not None:
+                self.method.check(one, self.x0)
+        weights: list[tuple] = [(None, None)]
+        if folds is not None:
+            own = getattr(self.problem, "weights", None)
+            whole = (
+                np.ones_like(folds.train[0]) if own is None else np.asarray(own, folds.train.dtype)
+            )
+            weights = [(whole, whole), *zip(*folds, strict=True)]
+        found = self._together(weights) if self._can_compile() else [None] * len(weights)
+        return [self._finished(*pair) for pair in zip(found, weights, strict=True)]
+
+    def _at(self, index: int) -> Problem:
+        return at_value(self.problem, self.key, grid.entry(self.values, index))
+
+    def _can_compile(self) -> bool:
+        plain = self.options.keys() <= _COMPILED_OPTIONS and mesh_of_rows(self.problem) is None
+        modes = isinstance(self.values, grid.Choices) or grid.check_key(
+            self.problem, Method(), self.key
+        )
+        return plain and not modes and not isinstance(self.problem, Training)
+
+    def _together(self, weights: list[tuple]) -> list:
+        dtype, options = tree.dtype(self.x0), dict(self.options)
+        method = self.method or choose(self._at(0), self.x0)[0]
+        numbers = {"seed": random.seed_bits(options.pop("seed", 0))}
+
+        if (
+            tol := request.tolerance(
+                self.problem, dtype, options.get("steps"), options.pop("tol", None)
+            )
+        ) is not None:
+            numbers["tol"] = np.asarray(checks.scalar("tol", tol), dtype)
+        x0, values = tree.astype((self.x0, self.values), dtype)
+        shared = self.problem, tree.astype(method, dtype), values, x0, numbers
+        fixed, machine = tuple(sorted(options.items())), tiles.Machine.holding(self.problem)
+        if machine.is_cpu or len(weights) == 1:
+            program = _compiled.lower(self.key, fixed, shared, *weights[0]).compile()
+            found = tiles.in_threads(
+                lambda pair, _: jax.device_get(program(shared, *pair)), weights, machine.cores
+            )
+            return found
+        stacked = _compiled(self.key, fixed, shared, *map(np.stack, zip(*weights, strict=True)))
+        return [grid.entry(jax.device_get(stacked), i) for i in range(len(weights))]
+
+    def _finished(self, found: Point | None, weights: tuple) -> Point:
+        """Solve on its own each point that is missing, or that `solve` might take further."""
+        again = np.ones(grid.length(self.values), bool)
+        if found is not None:
+            tested = self.options.get("steps") is None or self.options.get("tol") is not None
+            again = (found.status != Status.CONVERGED) & (
+                tested and self.problem.has_exact_gradient
+            )
+            if not again.any():
+                return found
+        x, points = self.x0, []
+        for index, needed in enumerate(again):
+            if needed:
+                one = _fitting(self._at(index), weights[0])
+                points.append(
+                    _point(one, solve(one, self.method, x0=x, **self.options), weights[1])
+                )
+            else:
+                points.append(grid.entry(found, index))
+            x = x if points[-1].status == Status.DIVERGED else points[-1].x
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *points)
