@@ -1,4 +1,4 @@
-"""Run the benchmarks, print their tables, and rewrite them in docs/benchmarks.md."""
+"""Run the benchmarks, print their tables, and rewrite them in bench/results.md."""
 
 import argparse
 import importlib
@@ -17,6 +17,7 @@ TABLES = {
     "one-run": "single.dense",
     "sparse": "single.sparse",
     "certified": "certified.rows",
+    "cross-validation": "validation.rows",
     "jaxopt": "jaxopt_steps.rows",
     "linear-programs": "scale.linear_programs",
     "streaming": "scale.streaming",
@@ -27,7 +28,10 @@ TABLES = {
 }
 USUAL = [name for name in TABLES if name != "gpu-counts"]  # That one needs the GPU compiler.
 HEADER = "| Work | sgdkit | Peer | Speed-up | Target | First calls |\n|---|---|---|---|---|---|"
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+PAGE = Path(__file__).parent / "results.md"
+INTRO = (
+    "# Benchmark output\n\n`make bench` writes this file. `docs/benchmarks.md` gives the method.\n"
+)
 
 
 def measure(name):
@@ -43,18 +47,19 @@ def measure(name):
 
 
 def record(name, table):
-    line = "oldest" if jax.__version_info__ < (0, 11) else "newest"
-    marker = f"<!-- {name}, {line} -->"
-    pattern = f"{marker}.*?<!-- end -->"
+    text = PAGE.read_text() if PAGE.exists() else ""
+    tables = dict(re.findall(r"^## (\S+)\n\n(.*?)\n*(?=^## |\Z)", text, re.S | re.M)) | {
+        name: table
+    }
     PAGE.write_text(
-        re.sub(pattern, f"{marker}\n{table}\n<!-- end -->", PAGE.read_text(), flags=re.S)
+        INTRO + "".join(f"\n## {key}\n\n{tables[key]}\n" for key in TABLES if key in tables)
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
-    parser.add_argument("--dry", action="store_true", help="leave the docs as they are")
+    parser.add_argument("--dry", action="store_true", help="leave the results file as it is")
     options = parser.parse_args()
     if unknown := set(options.names) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}")

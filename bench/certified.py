@@ -50,6 +50,9 @@ def tasks():
     yield Task("lasso, NCI60", wide, kind, L.Squared(), P.L1(0.05))
     yield Task("lasso, flights", tall, delay, L.Squared(), P.L1(0.1))
     yield Task("SVM, MNIST", A, b, L.Hinge(), P.SquaredL2(1e-2))
+    codes, n = data.flights_codes(), 50_000
+    yield Task("ℓ1 logistic, one-hot flights", codes[:n], late[:n], L.Logistic(), P.L1(1 / n))
+    yield Task("SVM, one-hot flights", codes[:n], late[:n], L.Hinge(), P.SquaredL2(1 / n))
     yield Task(
         "softmax, digits",
         np.float32(digits.data / 16),

@@ -43,6 +43,39 @@ def compile_time(who, radius, swept):
     return once(call)[0] - once(call)[0]
 
 
+def first_fit(kind):
+    """On the breast cancer data: the first call of an automatic solve, less the second."""
+    import jax
+    from sklearn import datasets, preprocessing
+
+    import sgdkit as sk
+
+    A, b = datasets.load_breast_cancer(return_X_y=True)
+    loss, penalty = {
+        "ℓ2 logistic": (sk.losses.Logistic(), sk.penalties.SquaredL2(0.01)),
+        "ℓ1 logistic": (sk.losses.Logistic(), sk.penalties.L1(0.01)),
+        "SVM": (sk.losses.Hinge(), sk.penalties.SquaredL2(0.01)),
+    }[kind]
+    problem = sk.LinearModel(preprocessing.scale(A), b, loss, True, penalty=penalty)
+    jax.jit(lambda x: x + 1)(problem.b)
+    return once(lambda: sk.solve(problem))[0] - once(lambda: sk.solve(problem))[0]
+
+
+def first_search(who):
+    """A first `GridSearchCV` of 8 strengths × 5 folds, on the breast cancer data."""
+    import numpy as np
+    from sklearn import datasets, linear_model, model_selection, preprocessing
+
+    from sgdkit.estimators import LinearClassifier
+
+    (A, b), strengths = datasets.load_breast_cancer(return_X_y=True), np.geomspace(1e-4, 1, 8)
+    model, grid = LinearClassifier(), {"penalty__strength": strengths}
+    if who != "ours":
+        model, grid = linear_model.LogisticRegression(), {"C": 1 / (455 * strengths)}
+    search = model_selection.GridSearchCV(model, grid, cv=5)
+    return once(lambda: search.fit(preprocessing.scale(A), b).best_score_)[0]
+
+
 def import_time(name):
     return once(lambda: importlib.import_module(name).__name__)[0]
 
@@ -51,11 +84,24 @@ def first_calls():
     pairs = [[in_child("import_time", name) for name in ("sgdkit", "optax")] for _ in range(5)]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     yield Row("import, after JAX", duration(ours), f"optax {duration(theirs)}", theirs / ours, None)
+    for kind in "ℓ2 logistic", "ℓ1 logistic", "SVM":
+        extra = statistics.median(in_child("first_fit", kind) for _ in range(3))
+        yield Row(f"automatic solve, {kind}", duration(extra), "goal 1.75 s", 1.75 / extra, 1)
+    pairs = [[in_child("first_search", who) for who in ("ours", "theirs")] for _ in range(3)]
+    ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+    yield Row(
+        "GridSearchCV",
+        duration(ours),
+        f"LogisticRegression {duration(theirs)}",
+        theirs / ours,
+        None,
+    )
+    yield Row("GridSearchCV", duration(ours), "goal 2.5 s", 2.5 / ours, 1)
     for swept, name in (False, "solve"), (True, "sweep"):
         for radius, kind in (None, "no constraint"), (50.0, "ℓ1 ball"):
             pairs = [
                 [in_child("compile_time", who, radius, swept) for who in ("ours", "optax")]
-                for _ in range(5)
+                for _ in range(3)
             ]
             ours, theirs = map(statistics.median, zip(*pairs, strict=True))
             yield Row(

@@ -67,3 +67,12 @@ def weighted(values: Array, weights: Array | None) -> Array:
 
 def take(rows: Array, indices: Array) -> Array:
     return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def entry(array: Array, index: Array) -> Array:
+    """One entry or row, in the form that lets XLA:CPU compile a scalar loop as one kernel."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

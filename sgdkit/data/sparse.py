@@ -277,9 +277,11 @@ def _from_csr(A: Any, width: int | None) -> Sparse:
     starts = np.concatenate([[0], np.cumsum(counts)])
     columns, values = A.indices[: A.nnz].astype(np.int32, copy=False), A.data[: A.nnz]
     if starts[-1] * width != A.nnz:
-        slots = np.arange(A.nnz) + np.repeat(starts[:-1] * width - A.indptr[:-1], lengths)
-        padded = np.zeros(starts[-1] * width, np.int32), np.zeros(starts[-1] * width, A.dtype)
-        padded[0][slots], padded[1][slots] = columns, values
+        # Each row is a run of entries, and then a run of padding.
+        runs = np.stack([lengths, counts * width - lengths], 1).ravel()
+        real = np.repeat(np.tile([True, False], len(lengths)), runs)
+        padded = np.zeros(len(real), np.int32), np.zeros(len(real), A.dtype)
+        padded[0][real], padded[1][real] = columns, values
         columns, values = padded
     ragged = starts[-1] > len(lengths)
     return Sparse(

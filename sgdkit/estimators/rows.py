@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_array
 
 from sgdkit.data.sparse import as_sparse, with_piece_count
 
-_SMALL = 2**16  # entries, at which doubling the rows costs no time to speak of
+_SMALL = 2**15  # entries, at which four times the rows cost no time to speak of
 _LARGE = 2**26  # entries, at which a copy costs more than a compilation
 
 
@@ -52,13 +52,17 @@ class Rows(NamedTuple):
 
 
 def standard_size(n: int, coarse: bool) -> int:
-    """The next of eight sizes to an octave, or of one if `coarse`.
+    """The next of eight sizes to a doubling, or if `coarse` of one to two doublings.
 
     They are odd multiples of a power of two, and so lie between the round numbers of rows that data
     sets often have.
     """
-    sizes = [17] if coarse else range(17, 33, 2)
-    return min(size << max(int(-(-n // size) - 1).bit_length(), 2) for size in sizes)
+    sizes = (
+        [68 * 4**k for k in range(16)]
+        if coarse
+        else [m * 2**k for m in range(17, 33, 2) for k in range(32)]
+    )
+    return min(size for size in sizes if size >= n)
 
 
 def checked_weights(sample_weight: Any, n: int) -> np.ndarray | None:

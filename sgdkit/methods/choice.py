@@ -9,6 +9,7 @@ from sgdkit.core import tree
 from sgdkit.core.part import defines, is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
+from sgdkit.data import pairs
 from sgdkit.losses.regression import Huber
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -25,6 +26,7 @@ from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.curvature_model import has_constant_hessian
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.sets import NonNegative
@@ -43,6 +45,38 @@ def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
         if Traits.of(problem).smooth
         else _kinked(problem, tree.size(x))
     )
+
+
+def choose_for_path(problem: Problem, x: Tree) -> Method:
+    """Least squares keeps its Hessian along a path, so a larger one pays."""
+    if has_constant_hessian(problem) and platforms.platform_of(problem) == "cpu":
+        lasso = is_a(problem.penalty, Elastic) and problem.constraint is None
+        if lasso and tree.size(x) <= min(2048, 4 * Linear.of(problem).size):
+            return Newton()
+    return choose(problem, x)[0]
+
+
+def quick_try(problem: Problem, x: Tree) -> tuple[Method, str, int] | None:
+    """A method to try first where another can follow it, the reason, and its most steps.
+
+    Under a strong ℓ2 penalty SDCA is several times quicker than the interior-point method, and
+    under a weak one many times slower. So it gets about the time that the other would take.
+    """
+    if not (interior_point.fits(problem) and _suits_dual_ascent(problem)):
+        return None
+    rows, size = Linear.of(problem).size, tree.size(x)
+    if rows * size <= 1e5 or not _hessian_is_cheap(problem, size, 200):
+        return None
+    return _dual_ascent(problem), "a loss with kinks and an ℓ2 penalty", rows * (64 + size // 3)
+
+
+def _suits_dual_ascent(problem: Problem) -> bool:
+    """An accelerator is quick at matrix products, and slow at one example after another."""
+    return sdca.fits(problem) and platforms.platform_of(problem) == "cpu"
+
+
+def _dual_ascent(problem: Problem) -> Method:
+    return sdca.SDCA(reshuffle=True, shrinking=mesh_of_rows(problem) is None)
 
 
 def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
@@ -66,10 +100,9 @@ def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
 
 def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
-    shrinking = mesh_of_rows(problem) is None
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]
     methods += [FISTA(restart=True, backtracking=True, precondition=p) for p in (False, True)]
-    methods += [sdca.SDCA(reshuffle=True, shrinking=shrinking)]
+    methods += [_dual_ascent(problem)]
     if is_linear(problem):
         methods.append(WorkingSet(size=_working_set_size(problem, tree.size(x))))
     return methods
@@ -87,9 +120,11 @@ def _first_order(problem: Problem) -> Method:
 
 def _hessian_is_cheap(problem: Problem, size: int, passes: float) -> bool:
     """Whether forming and factoring it takes no time to speak of, or at most that many passes."""
-    products = Linear.of(problem).size * size**2 + size**3 * (
-        1 if Geometry.of(problem).plain else 8
-    )
+    linear = Linear.of(problem)
+    products = linear.size * size**2
+    if linear.is_sparse and size <= linear.columns + 1 and platforms.platform_of(problem) == "cpu":
+        products = min(products, pairs.cost(linear.design))
+    products += size**3 * (1 if Geometry.of(problem).plain else 8)
     one_pass = 8 * gradient_cost(problem, parameter_shapes(cast(LinearModel, problem)), "full")
     return size <= 2048 and products <= max(3e8, passes * one_pass)
 
@@ -110,13 +145,11 @@ def _smooth(problem: Problem, size: int) -> tuple[Method, str]:
 
 def _kinked(problem: Problem, size: int) -> tuple[Method, str]:
     # First-order methods are slow at a kink, so a Hessian may cost more here.
-    # An accelerator is quick at matrix products, and slow at one example after another.
-    by_example = sdca.fits(problem) and platforms.platform_of(problem) == "cpu"
+    by_example = _suits_dual_ascent(problem)
     if interior_point.fits(problem) and _hessian_is_cheap(problem, size, 8 if by_example else 200):
         return InteriorPoint(), "a loss with kinks and few parameters"
     if by_example:
-        method = sdca.SDCA(reshuffle=True, shrinking=mesh_of_rows(problem) is None)
-        return method, "a loss with kinks, many parameters and an ℓ2 penalty"
+        return _dual_ascent(problem), "a loss with kinks, many parameters and an ℓ2 penalty"
     if not defines(Linear.of(problem).loss, "dual_step"):
         return Bundle(), "a loss with kinks and no dual step"
     return PrimalDual(), "a loss with kinks and many parameters"

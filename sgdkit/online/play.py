@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.module import checked_replace
+from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
@@ -27,7 +28,6 @@ from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.per_example import example_losses
-from sgdkit.problems.quadratic import solve_positive
 from sgdkit.problems.rounds import Rounds
 from sgdkit.run import request
 from sgdkit.run.solution import Solution

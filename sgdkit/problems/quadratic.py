@@ -1,5 +1,6 @@
 """Minimising a quadratic model together with a problem's penalty and constraint."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import along_rows
+from sgdkit.core.numerics.cholesky import damped_cholesky
+from sgdkit.core.numerics.coordinates import Lasso
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import anywhere, update_when
@@ -19,7 +21,6 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
-_SWEEPS = 20
 
 
 class Model(NamedTuple):
@@ -44,8 +45,14 @@ class Minimum(NamedTuple):
     move: Tree  # target − x, without the rounding of the target
 
 
-def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0) -> Minimum:
-    """The feasible minimiser of the model at `x` plus the penalty."""
+def minimize_model(
+    geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0, rough: bool = False
+) -> Minimum:
+    """The feasible minimiser of the model at `x` plus the penalty.
+
+    `rtol` is relative to the move. If `rough`, it may be relative to the gradient instead, which
+    is enough for a step but not for an estimate of the gap.
+    """
     template, start = tree.widen(x), tree.ravel(x)
 
     def penalty(u: Array) -> Array:
@@ -58,7 +65,7 @@ def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0)
             move = -_newton_move(model, curvature, g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2
         else:
-            u, move = _composite(geometry, template, g, H, rtol)
+            u, move = _composite(geometry, template, g, H, rtol, rough)
             decrease = penalty(start) - penalty(u) - (g + H @ move / 2) @ move
         target, move = tree.unravel(u, template), tree.unravel(move, template)
         if model.centre is not None:
@@ -71,7 +78,7 @@ def minimize_model(geometry: Geometry, x: Tree, model: Model, rtol: float = 0.0)
 
 def _newton_move(model: Model, ridge: Array, g: Array) -> Array:
     """(H + diag(ridge))⁻¹ g. Forming H squares the conditioning, so a bad one uses H's root."""
-    factor, scale = _factor(model.hessian + jnp.diag(ridge))
+    factor, scale = damped_cholesky(model.hessian + jnp.diag(ridge))
     move, root = scale * cho_solve((factor, True), scale * g), model.root
     if root is None:
         return move
@@ -89,31 +96,6 @@ def _newton_move(model: Model, ridge: Array, g: Array) -> Array:
     return update_when(model.even & (growth * tree.eps(g) > 0.003), by_root, move)
 
 
-def solve_positive(H: Array, rhs: Array) -> Array:
-    """H⁻¹ rhs, with as little damping as lets H be factored."""
-    factor, scale = _factor(H)
-    scale = along_rows(scale, rhs)
-    return scale * cho_solve((factor, True), scale * rhs)
-
-
-def _factor(H: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of H, damped and scaled to a unit diagonal; and that scale."""
-    diagonal = jnp.abs(jnp.diag(H))
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    unit, identity = H * scale[:, None] * scale[None, :], jnp.eye(len(H), dtype=H.dtype)
-
-    def failed(factor: Array) -> Array:
-        return ~jnp.isfinite(jnp.diag(factor)).all()
-
-    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, damping = carry
-        fresh = lax.linalg.cholesky(unit + damping * identity, symmetrize_input=False)
-        return jnp.where(failed(factor), fresh, factor), 16 * damping
-
-    start = jnp.where(identity > 0, jnp.inf, identity), jnp.asarray(4 * tree.eps(H), H.dtype)
-    return lax.while_loop(lambda c: anywhere(failed(c[0])) & (c[1] < 1e6), retry, start)[0], scale
-
-
 class _Search(NamedTuple):
     point: Array
     move: Array
@@ -124,20 +106,16 @@ class _Search(NamedTuple):
     count: Any
 
 
-def _composite(
-    geometry: Geometry, template: Tree, g: Array, H: Array, rtol: float
+def _semismooth(
+    geometry: Geometry, template: Tree, g: Array, H: Array, diagonal: Array, rtol: float, d: Array
 ) -> tuple[Array, Array]:
     """The proximal point method, with semismooth Newton steps on each dual (Li, Sun and Toh, 2018).
 
-    The unknown is the move d. It gives the model's slope y, and so the feasible point
-    u = prox(centre − σy); at the solution u = x + d. Returns u and d.
+    The unknown is the move d, whose start is given. It sets the model's slope y, and so the
+    feasible point u = prox(centre − σy); at the solution u = x + d. Returns u and d.
     """
     x, eps, identity = tree.ravel(template), tree.eps(g), jnp.eye(len(g), dtype=g.dtype)
-    diagonal = jnp.abs(jnp.diag(H))
-    top = jnp.where(diagonal.max() > 0, diagonal.max(), eps * (1 + jnp.abs(g).max()))
-    diagonal = jnp.where(diagonal > eps**3 * top, diagonal, eps * top)
-    # Rounding can leave H slightly indefinite.
-    H, root = H + jnp.diag(4 * eps * diagonal), jnp.sqrt(diagonal)
+    root = jnp.sqrt(diagonal)
     lengths = (0.5 ** np.arange(16)).astype(x.dtype)
 
     def size(v: Array) -> Array:
@@ -190,7 +168,6 @@ def _composite(
         new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
         return tree.where(going, new, now)._replace(count=count + 1)
 
-    d = _first_move(geometry, template, g, H)
     y = g + H @ d
     start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(True), 0)
     end = lax.while_loop(
@@ -199,11 +176,18 @@ def _composite(
     return end.point, jnp.where(end.going, end.point - x, end.move)
 
 
-def _first_move(geometry: Geometry, template: Tree, g: Array, H: Array) -> Array:
-    """Under an ℓ1 penalty a few cheap sweeps find most of the zeros."""
-    x, parts = tree.ravel(template), elastic_parts(geometry.penalty)
+def _composite(
+    geometry: Geometry, template: Tree, g: Array, H: Array, rtol: float, rough: bool
+) -> tuple[Array, Array]:
+    """The minimiser with a set or a kink in the penalty, and the move to it."""
+    x, eps, diagonal = tree.ravel(template), tree.eps(g), jnp.abs(jnp.diag(H))
+    top = jnp.where(diagonal.max() > 0, diagonal.max(), eps * (1 + jnp.abs(g).max()))
+    diagonal = jnp.where(diagonal > eps**3 * top, diagonal, eps * top)
+    H += jnp.diag(4 * eps * diagonal)  # Rounding can leave it slightly indefinite.
+    finish = functools.partial(_semismooth, geometry, template, g, H, diagonal, rtol)
+    parts = elastic_parts(geometry.penalty)
     if parts is None or geometry.penalty is None or geometry.constraint is not None:
-        return jnp.zeros_like(x)
+        return finish(jnp.zeros_like(x))
 
     def strengths(part: Tree) -> Array:
         zero = tree.zeros(template)
@@ -211,8 +195,16 @@ def _first_move(geometry: Geometry, template: Tree, g: Array, H: Array) -> Array
             return tree.ravel(zero)
         return tree.ravel(geometry.on_coef(lambda coef: tree.map(jnp.add, coef, part), zero))
 
-    l1, l2 = map(strengths, parts)
-    return platforms.on_cpu(_by_coordinates, _by_products, x, g, H, l1, l2) - x
+    def by_coordinates() -> tuple[Array, Array]:
+        # Tighter than asked, so that one step of least squares meets the default tolerance.
+        move = lasso.minimize(rtol / 12 if rough else 1e-2)
+        return x + move, move
+
+    # Under an ℓ1 penalty some cheap steps find most of the zeros.
+    lasso = Lasso(x, g, H, strengths(parts[0]), strengths(parts[1]))
+    if rough:
+        return platforms.on_cpu(by_coordinates, lambda: finish(_by_products(*lasso) - x))
+    return finish(platforms.on_cpu(lambda: by_coordinates()[1], lambda: _by_products(*lasso) - x))
 
 
 def _by_products(x: Array, g: Array, H: Array, l1: Array, l2: Array) -> Array:
@@ -226,22 +218,3 @@ def _by_products(x: Array, g: Array, H: Array, l1: Array, l2: Array) -> Array:
         return new, new + k.astype(x.dtype) / (k + 3).astype(x.dtype) * (new - old)
 
     return lax.fori_loop(0, 100, step, (x, x))[0]
-
-
-def _by_coordinates(x: Array, g: Array, H: Array, l1: Array, l2: Array) -> Array:
-    h = jnp.diag(H)
-    table = jnp.stack([h, l1, 1 / (h + l2)], 1)
-
-    def one(j: Array, both: Array) -> Array:
-        (u, slope), (h, l1, inverse) = lax.dynamic_index_in_dim(both, j, 1, False), table[j]
-        change = soft_threshold(h * u - slope, l1) * inverse - u
-        return both + change * jnp.stack([(jnp.arange(len(x)) == j).astype(x.dtype), H[j]])
-
-    def sweep(carry: tuple) -> tuple:
-        old, going, count = carry
-        new = jnp.where(going, lax.fori_loop(0, len(x), one, old), old)
-        moved, whole = (jnp.abs((new[0] - start) * jnp.sqrt(h)).max() for start in (old[0], x))
-        return new, moved > 1e-3 * whole, count + 1
-
-    start = jnp.stack([x, g]), jnp.bool(True), 0
-    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < _SWEEPS), sweep, start)[0][0]

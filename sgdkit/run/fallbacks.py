@@ -12,6 +12,7 @@ from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.methods.choice import next_choice
+from sgdkit.methods.linear.sdca import SDCA
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.structure import Linear, is_linear
@@ -29,6 +30,10 @@ def with_surer_methods(
     while best.status != Status.CONVERGED and (other := next_choice(problem, best.method, best.x)):
         if (left := _left(steps, best)) == 0:
             break
+        if isinstance(best.method, SDCA):  # It stalls only on rounding, which no method mends.
+            best = in_double_precision(solve, problem, best, steps)
+            if best.status == Status.CONVERGED:
+                break
         checkpoint = checkpoint and Path(checkpoint) / "second"
         start = x0 if best.status == Status.DIVERGED else best.x
         new = solve(problem, other, x0=start, steps=left, tol=best._tol, checkpoint=checkpoint)
@@ -46,12 +51,17 @@ def in_double_precision(solve: Callable, problem: Problem, first: Solution, step
         return first
     tol = float(first._tol)
     with jax.enable_x64():
-        wide, start = tree.astype((problem, first.x), np.float64)
-        new = solve(wide, first.method, x0=start, steps=_left(steps, first), tol=tol / 8)
+        # Dual ascent goes on from its dual point, and ignores x0.
+        name, start = ("state", first.state) if isinstance(first.method, SDCA) else ("x0", first.x)
+        wide, start = tree.astype((problem, start), np.float64)
+        new = solve(wide, first.method, steps=_left(steps, first), tol=tol / 2, **{name: start})
+        if name == "state":
+            later = History(new.history.steps - first.steps, new.history.value)
+            new = new._replace(steps=new.steps - first.steps, history=later)
         x = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, np.float32)), new.x)
         value = float(_value(wide, tree.astype(x, np.float64)))
     lost = max(value - float(new.value), 0) + tree.eps(x) * abs(value)
-    if new.status != Status.CONVERGED or lost > tol * abs(value) * 7 / 8:
+    if new.status != Status.CONVERGED or lost > tol * abs(value) / 2:
         return first
     numbers = jnp.float32(value), jnp.float32(float(new.gap) + lost)
     rounded = first._replace(

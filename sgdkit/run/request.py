@@ -1,5 +1,6 @@
 """The checks and conversions that `solve` and `sweep` make before anything is compiled."""
 
+import os
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
 from sgdkit.methods.base import Method, check_method, revisits
+from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import State
 from sgdkit.problems import training
 from sgdkit.problems.base import Problem, Traits, as_start, with_dtype
@@ -21,7 +23,7 @@ from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
-from sgdkit.problems.linear.structure import is_linear
+from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.training import Training
 from sgdkit.run.host.progress import Pace
 from sgdkit.run.loop import outputs, records
@@ -184,3 +186,12 @@ def wants_one_kernel(problem: Problem, method: Method) -> bool:
     if not (SPLITS_SMALL_LOOPS and is_linear(problem) and method.batch_size == 1):
         return False
     return platforms.platform_of(problem) == "cpu" and jax.device_count() == 1
+
+
+def is_brief(problem: Problem, method: Method) -> bool:
+    """Whether it is a few second-order steps on small data, on a CPU that the user left untuned."""
+    if not (is_linear(problem) and isinstance(method, SecondOrder)) or mesh_of_rows(problem):
+        return False
+    tuned = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    small = Linear.of(problem).design.entries <= 2**16 and Linear.of(problem).columns <= 64
+    return small and not tuned and platforms.platform_of(problem) == "cpu"

@@ -16,7 +16,7 @@ from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.methods.base import Method, check_method
-from sgdkit.methods.choice import choose, every_choice
+from sgdkit.methods.choice import choose, every_choice, quick_try
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.costs import gradient_cost
@@ -93,13 +93,14 @@ def solve(
     if checkpoint is not None:
         request.check_not_saving(checkpoint if traced else None)
         saver = Saver(checkpoint, mesh)
-    method, reason = (
-        _automatic(problem, template, state, saver) if method is None else (method, None)
-    )
+    reason = most = None
+    if method is None:
+        may_switch = not traced and steps is None and state is None
+        method, reason, most = _automatic(problem, template, state, saver, may_switch)
     check_method(method)
     method = request.for_shards(problem, method)
     request.check_start(problem, method, template, x0, state, output)
-    steps, tol, test, record_steps = _plan(problem, method, template, steps, tol, records)
+    steps, tol, test, record_steps = _plan(problem, method, template, steps, tol, records, most)
     seed_bits = state.seed_bits if isinstance(state, RunState) else random.seed_bits(seed)
     problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
     inputs = numbers, given if state is None else None, steps, seed_bits, state
@@ -107,7 +108,8 @@ def solve(
         lax.stop_gradient((problem, inputs, tol)) if traced else (problem, inputs, tol)
     )
 
-    mode = Mode(None, test)
+    mode, brief = Mode(None, test), not traced and request.is_brief(problem, method)
+    advance = driver.lightly_compiled_advance if brief else driver.compiled_advance
     if not traced:
         gpu, one_kernel = (
             platforms.takes_gpu_forms(problem),
@@ -121,7 +123,7 @@ def solve(
 
     def go_on(tile: Tile, _done: int, stop: int) -> Tile:
         times = rounds.all_record_steps(record_steps), Count.of(stop)
-        run, clock = driver.compiled_advance(
+        run, clock = advance(
             mode, fixed, inputs_fixed[0], tile.run, seed_bits, tile.clock, *times, tol_fixed
         )
         return tile._replace(run=run, clock=clock)
@@ -147,10 +149,10 @@ def solve(
 
 
 def _automatic(
-    problem: Problem, template: Tree, state: Any, saver: Saver | None
-) -> tuple[Method, str]:
+    problem: Problem, template: Tree, state: Any, saver: Saver | None, may_switch: bool
+) -> tuple[Method, str, int | None]:
     """The choice for this problem and device, unless the run began with another."""
-    chosen, reason = choose(problem, template)
+    choice = (may_switch and quick_try(problem, template)) or (*choose(problem, template), None)
 
     def began_with(method: Method) -> bool:
         if isinstance(state, RunState):
@@ -158,14 +160,14 @@ def _automatic(
         numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
         return saver is not None and saver.holds(numbers)
 
-    if (state is None and saver is None) or began_with(chosen):
-        return chosen, reason
+    if (state is None and saver is None) or began_with(choice[0]):
+        return choice
     earlier = next(filter(began_with, every_choice(problem, template)), None)
-    return (chosen, reason) if earlier is None else (earlier, "the run that this one continues")
+    return choice if earlier is None else (earlier, "the run that this one continues", None)
 
 
 def _plan(
-    problem: Problem, method: Method, template: Tree, steps: Any, tol: Any, count: Any
+    problem: Problem, method: Method, template: Tree, steps: Any, tol: Any, count: Any, most: Any
 ) -> tuple:
     """The horizon and the tolerance in the working dtype, what is tested, and when to record."""
     dtype, steps = tree.dtype(template), None if steps is None else checks.integer("steps", steps)
@@ -189,7 +191,9 @@ def _plan(
         spacing *= max(
             1, round(second_order / (spacing * method.cost(problem, template).operations))
         )
-    record_steps = records.for_tolerance(steps or method.cost(problem, template).max_steps, spacing)
+    record_steps = records.for_tolerance(
+        steps or most or method.cost(problem, template).max_steps, spacing
+    )
     horizon = None if steps is None else np.asarray(steps, dtype)
     return horizon, tree.astype(checks.scalar("tol", tol), dtype), test, record_steps
 

@@ -40,9 +40,10 @@ def penalties(strength, factors):
         (P.L1(strength), l1),
         (P.SquaredL2(strength), l2),
         (P.ElasticNet(strength), lambda u: (l1(u) + l2(u)) / 2),
-        (P.L1(strength * factors), lambda u: l1(u, factors)),
+        (P.L1(strength, weights=factors), lambda u: l1(u, factors)),
         (P.SquaredL2(strength * factors), lambda u: l2(u, factors)),
         (P.GroupL1(strength * each, labels), lambda u: pairs(u, each)),
+        (P.SparseGroupL1(strength, 0.5, labels), lambda u: (l1(u) + pairs(u, 1 + 0 * each)) / 2),
         (P.Linf(strength), lambda u: strength * cp.max(cp.abs(u))),
         (P.TotalVariation(strength), lambda u: l1(u[1:] - u[:-1])),
     ]
@@ -62,6 +63,10 @@ def sets(r, normal):
         (S.Halfspace(normal, -r / 8), lambda u: [cp.sum(cp.multiply(normal, u)) <= -r / 8]),
         (S.Intersection(S.NonNegative(), S.L2Ball(r)), lambda u: [u >= 0, ball(u)]),
     ]
+
+
+def has_link(loss):
+    return loss.task == "regression" and float(loss.mean(0.0)) != 0
 
 
 class Case(NamedTuple):
@@ -84,7 +89,11 @@ def draw(seed):
         z = z + rng.gumbel(size=z.shape) - 0.5
         b = z.argmax(1) if z.ndim == 2 else z > 0
         b[:3] = [0, 1, 2]
-    elif isinstance(loss, sk.losses.Poisson):
+    elif isinstance(loss, sk.losses.Binomial):
+        b = rng.binomial(8, 1 / (1 + np.exp(-z))) / 8
+    elif isinstance(loss, sk.losses.Gamma):
+        b = rng.gamma(2, np.exp(z.clip(-3, 3)) * rng.choice([1e-2, 1, 1000]))
+    elif not loss.attained:
         b = rng.poisson(np.exp(z.clip(-3, 3)) * rng.choice([1, 30, 1000]))
     else:
         unit = rng.choice([1e-3, 1, 1e3])
@@ -95,7 +104,7 @@ def draw(seed):
     factors = rng.choice([0.0, 1.0, 2.0], d, p=[min(0.2, 3 / d), 0.4, 0.6 - min(0.2, 3 / d)])
     factors = np.repeat(factors, np.prod(shape) // d).reshape(shape)
     strength = 10 ** rng.uniform(-2.5, -0.5) * (unit if isinstance(loss, sk.losses.Squared) else 1)
-    radius = unit * 10 ** rng.uniform(-1, 0.5) / sizes.max() ** isinstance(loss, sk.losses.Poisson)
+    radius = unit * 10 ** rng.uniform(-1, 0.5) / sizes.max() ** has_link(loss)
     choices = penalties(strength, factors), sets(radius, rng.normal(size=shape))
     while True:
         (penalty, cost), (subject, constraints) = (c[kinds.integers(len(c))] for c in choices)
@@ -109,6 +118,7 @@ def draw(seed):
         rng.random(n) * (rng.random(n) < 0.9) if weighted else None,
         penalty=penalty,
         constraint=subject,
+        offset=unit * rng.normal(size=z.shape) / 2 if kinds.random() < 0.25 else None,
     )
     return Case(problem, A.astype(float), cost, constraints)
 
@@ -124,6 +134,7 @@ def check(seed):
 
     def objective(u, offset):
         z = A @ u + np.ones((len(A), 1)) @ offset
+        z = z if problem.offset is None else z + np.asarray(problem.offset, float)
         return weights @ cvxpy_losses(problem.loss, z, b) / len(A) + cost(u)
 
     def violation(u):
@@ -135,7 +146,7 @@ def check(seed):
     with np.errstate(all="ignore"):
         ours = objective(cp.Constant(coef), cp.Constant(offset[None])).value
     # CVXPY works in units near 1. Its answer need not be exact: any feasible point is a witness.
-    scale = np.abs(b).max() if "Poisson" not in repr(problem.loss) and b.dtype == float else 1
+    scale = np.abs(b).max() if not has_link(problem.loss) and b.dtype == float else 1
     u, shift = cp.Variable(coef.shape), cp.Variable((1, *coef.shape[1:]))
     u = np.diag(scale / np.abs(A).max(0).clip(1e-9)) @ u
     value = objective(u, shift * scale * problem.intercept)

@@ -1,6 +1,7 @@
 """Problems on which an automatic solve is easily wrong, or gives up."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from sklearn.linear_model import Lasso
 
 import sgdkit as sk
 from sgdkit.core.count import Count
+from sgdkit.data import pairs
+from sgdkit.data.sparse import as_sparse
 from tests.helpers import close, cvxpy_losses, minimize, optimum, real, toy
 
 L, P, S = sk.losses, sk.penalties, sk.sets
@@ -197,3 +200,26 @@ def test_a_flat_hessian_does_not_hide_the_gradient():
     problem = sk.LinearModel(A, 1e3 * (b + A[:, 0]), L.Huber())
     solution = sk.solve(problem, sk.Newton())
     assert solution.status != CONVERGED or solution.value <= optimum(problem) * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("shift", [0, 3000])
+def test_a_sparse_hessian_from_pairs_of_entries(shift):
+    rng = np.random.default_rng(0)
+    A = np.float32(
+        rng.normal(size=(5000, 40)) * (rng.random((5000, 40)) < rng.random((5000, 1)) ** 9)
+    )
+    A[:, 3] += shift
+    weights, centre = np.float32(rng.random(5000) * (rng.random(5000) < 0.8)), A.mean(0)
+    rows = np.c_[A - centre, np.ones(5000)]
+    found = jax.jit(pairs.gram)(as_sparse(scipy.sparse.csr_array(A)), weights, centre)
+    close(found / 100, rows.T * weights @ rows / 100, 1e-4)
+
+
+@pytest.mark.parametrize(("strength", "last"), [(1e-2, sk.SDCA), (1e-6, sk.InteriorPoint)])
+@pytest.mark.slow
+def test_an_svm_tries_dual_ascent_before_the_interior_point_method(strength, last):
+    problem = sk.LinearModel(*toy(3000, 40), L.Hinge(), penalty=sk.penalties.SquaredL2(strength))
+    solution = sk.solve(problem)
+    assert solution.status == sk.Status.CONVERGED and isinstance(solution.method, last)
+    assert solution.steps < 100 * 3000
+    close(solution.value, optimum(problem), 1e-4)

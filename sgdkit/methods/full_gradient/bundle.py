@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, static
+from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
 from sgdkit.methods.base import Cost, Method, Plan, usable
@@ -16,7 +17,6 @@ from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds.certificates import Cut
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.quadratic import solve_positive
 
 
 class Cuts(NamedTuple):

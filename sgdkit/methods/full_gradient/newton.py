@@ -62,7 +62,7 @@ class Newton(SecondOrder):
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         x, line, memory, first = state.x, None, None, self.rate(state).clip(max=1)
         target, decrease, move = minimize_model(
-            Geometry.of(problem), x, curvature_model.expansion(problem, x), 1e-3
+            Geometry.of(problem), x, curvature_model.expansion(problem, x), 1e-3, is_linear(problem)
         )
         if is_linear(problem):
             linear = Linear.of(problem)

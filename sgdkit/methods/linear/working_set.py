@@ -85,7 +85,7 @@ class WorkingSet(SecondOrder):
         small = with_columns(problem, chosen)._replace(penalty=penalty)
         part = geometry.on_coef(lambda coef: coef[chosen], x)
         target, decrease, move = minimize_model(
-            Geometry.of(small), part, curvature_model.at(Linear.of(small), z), 1e-3
+            Geometry.of(small), part, curvature_model.at(Linear.of(small), z), 1e-3, rough=True
         )
         dz = Linear.of(small).change(move)
         rate = search(small, part, target, decrease, self.rate(state).clip(max=1), (z, dz))

@@ -1,5 +1,7 @@
 """A linear model's second-order expansion, from each example's derivatives."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +10,10 @@ from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows, weighted
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla import platforms
+from sgdkit.data import pairs
 from sgdkit.data.dense import Dense, extended
+from sgdkit.losses import Squared
 from sgdkit.losses.classification import Softmax
 from sgdkit.problems.base import Problem
 from sgdkit.problems.linear.structure import Linear, is_linear
@@ -39,12 +44,14 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
             return extended(rows, centre) * jnp.sqrt(curvature.clip(0) / linear.size)[:, None]
 
         fits = linear.mesh is None and linear.size * linear.columns <= _MOST_COPIED
-        hessian = design.gram(curvature, centre) / linear.size
+        # Float64 has the digits to square, and a classifier's curvature is seldom even.
+        fits &= theta.dtype == jnp.float32 and linear.loss.task == "regression"
+        hessian = _hessian(linear, curvature, centre) if linear.gram is None else linear.gram
         return Model(g, hessian, centre, root if fits else None, even)
     if linear.b.ndim == 2:  # Several targets have a block each, and nothing between them.
-        blocks = lax.map(lambda h: design.gram(h, centre), weighted(curvature, weights).T)
+        blocks = lax.map(lambda h: _hessian(linear, h, centre), weighted(curvature, weights).T)
         same = jnp.eye(len(blocks), dtype=bool)[None, :, None, :]
-        hessian = jnp.where(same, blocks.transpose(1, 0, 2)[..., None], 0) / linear.size
+        hessian = jnp.where(same, blocks.transpose(1, 0, 2)[..., None], 0)
         return Model(g, hessian.reshape(len(g), len(g)), centre)
     pairs = design.class_gram(
         weighted(curvature, None if weights is None else weights**0.5), centre
@@ -56,6 +63,24 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
     )
     hessian = jnp.where(same, pairs.sum(3, keepdims=True), -pairs) / linear.size
     return Model(g, hessian.reshape(len(g), len(g)), centre, shift_free=True)
+
+
+def _hessian(linear: Linear, curvature: Array, centre: Array | None) -> Array:
+    if linear.is_sparse and pairs.are_few(linear.design):
+        forms = functools.partial(pairs.gram, linear.design), linear.design.gram
+        return platforms.on_cpu(*forms, curvature, centre) / linear.size
+    return linear.design.gram(curvature, centre) / linear.size
+
+
+def has_constant_hessian(problem: Problem) -> bool:
+    linear = Linear.of(problem) if is_linear(problem) else None
+    return linear is not None and is_a(linear.loss, Squared) and linear.b.ndim == 1
+
+
+def with_hessian(problem: Problem) -> Problem:
+    """Least squares with its Hessian worked out once, for many solves on the same rows."""
+    linear = Linear.of(problem)
+    return problem._replace(_gram=at(linear, jnp.zeros_like(linear.b)).hessian)
 
 
 def at(linear: Linear, z: Array) -> Model:

@@ -15,6 +15,7 @@ from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows, weighted
+from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
@@ -28,7 +29,6 @@ from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear import free_directions
 from sgdkit.problems.linear.structure import Linear, coef_shape, is_linear
-from sgdkit.problems.quadratic import solve_positive
 
 
 def has_dual(problem: Problem) -> bool:
@@ -71,6 +71,14 @@ def report(problem: Problem, x: Tree, dual: Array | None) -> Report:
     spread = jnp.sqrt(linear.mean(jnp.maximum(jnp.square(theta), jnp.square(slopes))))
     columns = along_rows(linear.column_sizes(), coef)
     rounding_in_v = eps * columns * spread[None]
+    if linear.is_sparse and tree.dtype(x) == np.float32:
+        # That bound is loose for a column of mostly zeros; where it matters, a pass is worth it.
+        sizes = weighted(jnp.maximum(jnp.abs(theta), jnp.abs(slopes)), linear.weights) / len(z)
+        rounding_in_v = update_when(
+            (rounding_in_v * jnp.abs(coef)).sum() > 16 * eps * jnp.abs(value),
+            lambda loose: jnp.minimum(loose, 2 * eps * linear.design.absolute().rmatvec(sizes)),
+            rounding_in_v,
+        )
     resolution = (
         2 * eps * (linear.mean(jnp.abs(losses)) + cost) + (rounding_in_v * jnp.abs(coef)).sum()
     )

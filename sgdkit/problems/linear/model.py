@@ -65,6 +65,7 @@ class LinearModel(Examples):
     _classes: tuple | None = static()
     _sizes: Array | None
     offset: Array | None = dataclasses.field(default=None, kw_only=True)
+    _gram: Array | None = dataclasses.field(default=None, kw_only=True)
     _names: tuple | None = static(default=None, kw_only=True)  # of A's columns, and of b's
 
     _is_linear = True

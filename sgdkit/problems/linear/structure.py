@@ -49,11 +49,12 @@ class Linear(NamedTuple):
     intercept: bool
     sizes: Array | None = None  # of the columns, if they have been worked out
     mesh: Any = None
+    gram: Array | None = None  # the Hessian of least squares, if it has been worked out
 
     @staticmethod
     def of(problem: Problem) -> Linear:
         model = cast("LinearModel", problem)
-        fields = model.loss, model.intercept, model._sizes, model._mesh
+        fields = model.loss, model.intercept, model._sizes, model._mesh, model._gram
         return Linear(as_design(model.A), model.b, model.weights, model.offset, *fields)
 
     @property
@@ -155,13 +156,13 @@ def as_design(A: Any) -> Any:
 
 def with_column_sizes(problem: Problem) -> Problem:
     """The problem, with what every certificate needs worked out once."""
-    if not is_linear(problem):
+    if not is_linear(problem) or Linear.of(problem).sizes is not None:
         return problem
     return problem._replace(_sizes=Linear.of(problem).column_sizes())
 
 
 def with_columns(problem: Problem, chosen: Array) -> Problem:
-    return problem._replace(A=Linear.of(problem).design.columns_at(chosen), _sizes=None)
+    return problem._replace(A=Linear.of(problem).design.columns_at(chosen), _sizes=None, _gram=None)
 
 
 def coef_shape(problem: Problem) -> tuple[int, ...]:

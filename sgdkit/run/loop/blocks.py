@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import entry
 from sgdkit.core.count import Count
 from sgdkit.core.xla import one_kernel, platforms
 from sgdkit.core.xla.control import anywhere
@@ -93,7 +94,7 @@ class Block(NamedTuple):
 
         def step(carry: tuple) -> tuple:
             state, output, index = carry
-            batch = jax.tree.map(lambda leaf: _entry(leaf, index), batches)
+            batch = jax.tree.map(lambda leaf: entry(leaf, index), batches)
             return *_step(self.problem, self.method, state, output, batch), index + 1
 
         repeat: Any = one_kernel.while_loop if self.mode.one_kernel else lax.while_loop
@@ -142,10 +143,6 @@ class Block(NamedTuple):
 def _step(problem: Problem, method: Method, state: State, output: Output, batch: Any) -> tuple:
     new = Rule(method, problem).advance(state, batch)
     return new, output.add(holding(problem, new.model_state), state, new)
-
-
-def _entry(leaf: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False)
 
 
 def _undo(skipped: Array, new: Any, old: Any) -> Any:

@@ -12,9 +12,12 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.methods.base import Method
-from sgdkit.methods.choice import choose
+from sgdkit.methods.choice import choose_for_path
+from sgdkit.methods.full_gradient.newton import Newton
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
+from sgdkit.problems.linear.structure import with_column_sizes
 from sgdkit.problems.training import Training
 from sgdkit.run import request
 from sgdkit.run.loop.stopping import Status
@@ -61,6 +64,10 @@ def _compiled(key: str, fixed: tuple, shared: tuple, train: Any, test: Any) -> P
         return jax.vmap(functools.partial(_compiled, key, fixed, shared))(train, test)
     problem, method, values, x0, numbers = shared
     problem = _fitting(problem, train)
+    if key.startswith(("problem.penalty.", "problem.constraint.")):
+        problem = with_column_sizes(problem)
+        if isinstance(method, Newton) and has_constant_hessian(problem):
+            problem = with_hessian(problem)
 
     def next_value(x: Tree, value: Any) -> tuple[Tree, Point]:
         one = at_value(problem, key, value)
@@ -107,7 +114,7 @@ class Walk(NamedTuple):
 
     def _together(self, weights: list[tuple]) -> list:
         dtype, options = tree.dtype(self.x0), dict(self.options)
-        method = self.method or choose(self._at(0), self.x0)[0]
+        method = self.method or choose_for_path(self._at(0), self.x0)
         numbers = {"seed": random.seed_bits(options.pop("seed", 0))}
 
         if (
