@@ -43,8 +43,8 @@ bench: $(VENV)/bench.installed $(if $(ARGS),,bench-gpu-counts)
 bench-gpu-counts: $(VENV)/bench.installed $(VENV)/cuda.compiler
 	$(FOR_GPU) $(RUN) -m bench gpu-counts
 
-docs: $(VENV)/dev.installed
-	$(RUN) docs/build.py
+docs: $(VENV)/docs.installed
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
 
 $(VENV)/%.installed: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)

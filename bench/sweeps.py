@@ -70,7 +70,7 @@ def check(ours, theirs):
 
 
 def constrained():
-    for radius in 5.0, 50.0:
+    for radius in 5.0, 40.0, 200.0:
         times = race(contenders(radius, 32, 300))
         check(times["ours"], times["optax"])
         yield versus(

@@ -121,7 +121,7 @@ def _first_order(problem: Problem) -> Method:
 def _hessian_is_cheap(problem: Problem, size: int, passes: float) -> bool:
     """Whether forming and factoring it takes no time to speak of, or at most that many passes."""
     linear = Linear.of(problem)
-    products = linear.size * size**2
+    products = float(linear.size * size**2)
     if linear.is_sparse and size <= linear.columns + 1 and platforms.platform_of(problem) == "cpu":
         products = min(products, pairs.cost(linear.design))
     products += size**3 * (1 if Geometry.of(problem).plain else 8)

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn import datasets, linear_model, model_selection
+from sklearn import datasets, linear_model, metrics, model_selection
 
 import sgdkit as sk
 from sgdkit.run.paths import folds
@@ -52,7 +52,9 @@ def test_a_splitter_with_groups_weights_and_an_offset():
     assert np.count_nonzero(np.abs(path.x.coef[0]) > 1e-3) == 1 < np.count_nonzero(path.x.coef[1])
     for fold, (train, test) in enumerate(splitter.split(A, groups=groups)):
         x = sk.solve(model(train, path.values[1])).x
-        close(path.validation[1, fold], model(test, 0.0).value(x), 1e-3)
+        means = np.exp(model(test).scores(x))
+        deviance = metrics.mean_poisson_deviance(counts[test], means, sample_weight=weights[test])
+        close(path.validation[1, fold], deviance / 2, 1e-3)
 
 
 @pytest.mark.slow

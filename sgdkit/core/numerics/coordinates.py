@@ -16,7 +16,9 @@ from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.xla.control import anywhere, least, update_when
 
 _ROUNDS = 40
-_STRIDES = np.int32([104729, 611953, 1299709, 15485863, 32452843, 49979687, 67867967])  # primes
+_STRIDES = np.array(
+    [104729, 611953, 1299709, 15485863, 32452843, 49979687, 67867967], np.int32
+)  # primes
 
 
 class Lasso(NamedTuple):

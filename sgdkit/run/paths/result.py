@@ -22,7 +22,8 @@ class Path(Module):
         key: What was varied.
         values: Its values.
         x, value, gap, status, steps: As in `Solution`, for the fit to all the rows at each value.
-        validation: With `cv`, the mean held-out loss, by value and fold.
+        validation: With `cv`, the mean held-out loss, by value and fold. A likelihood's is
+            measured from that of a perfect fit, which makes it half the deviance.
         fold_status: With `cv`, how each of those fits ended.
         names: For a `LinearModel`, a name for each coefficient.
 

@@ -15,6 +15,7 @@ from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
 from sgdkit.methods.full_gradient.newton import Newton
 from sgdkit.problems.base import Problem
+from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
@@ -50,7 +51,10 @@ def _point(problem: Problem, solution: Solution, test: Array | None) -> Point:
 @jax.jit
 @full_precision
 def _held_out(problem: Problem, x: Tree, test: Array) -> Array:
-    return problem._replace(weights=test).full_loss(x)
+    """Less its least possible value, which differs between folds and would hide their agreement."""
+    problem = problem._replace(weights=test, penalty=None)
+    floor = objective_floor(problem)
+    return problem.full_loss(x) - (0 if floor is None else floor)
 
 
 def _fitting(problem: Problem, train: Array | None) -> Problem:
