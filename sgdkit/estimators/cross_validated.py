@@ -14,7 +14,6 @@ from sgdkit.estimators.linear import LinearClassifier, LinearRegressor
 from sgdkit.estimators.rows import Rows
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.path import path
-from sgdkit.run.paths.strengths import STRENGTH, default_values
 from sgdkit.run.solution import Solution
 
 
@@ -35,25 +34,23 @@ class _CrossValidated(Estimator):
         folds = list(splitter.split(tasks[0].X, labels, *([] if groups is None else [groups])))
         folds = [[np.arange(len(labels))[rows] for rows in fold] for fold in folds]
         problems = [self._problem(task, loss) for task in tasks]
-        self.strengths_ = self._values(problems)
-        paths = [
-            path(one, self.method, self.strengths_, cv=folds, **self._options(one))
-            for one in problems
-        ]
+        values, paths = self._values(), []
+        # Classes that are each fitted against the rest share the first one's strengths.
+        for one in problems:
+            paths.append(path(one, self.method, values, cv=folds, **self._options(one)))
+            self.strengths_ = values = paths[0].values
         if unmet := sum(np.sum(one.fold_status != Status.CONVERGED) for one in paths):
             message = f"{unmet} of the folds' fits did not converge. Loosen tol, or scale X."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
-        # Classes that are each fitted against the rest share one strength.
         self.validation_ = sum(one.validation for one in paths)
         paths = [one._replace(validation=self.validation_) for one in paths]
         self.strength_ = float(paths[0].best_value)
         return [one.best for one in paths]
 
-    def _values(self, problems: list) -> np.ndarray:
+    def _values(self) -> Any:
         if np.ndim(self.strengths):
             return -np.sort(-np.asarray(checks.number("strengths", self.strengths)).ravel())
-        count = checks.integer("strengths", self.strengths)
-        return np.max([default_values(one, STRENGTH, one.x0, count) for one in problems], 0)
+        return checks.integer("strengths", self.strengths)
 
 
 class LinearRegressorCV(_CrossValidated, LinearRegressor):

@@ -21,6 +21,7 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.sets.base import soft_threshold
 
 _ITERATIONS = 150
+_PATIENCE = 20
 
 
 class Model(NamedTuple):
@@ -102,6 +103,8 @@ class _Search(NamedTuple):
     slope: Array
     centre: Array
     sigma: Array
+    wary: Array  # whether σ has had to be cut, after which it grows slowly
+    tries: Array  # at this centre and σ
     going: Array
     count: Any
 
@@ -138,7 +141,7 @@ def _semismooth(
         return tree.ravel(geometry.prox(tree.unravel(v, template), step))
 
     def iterate(now: _Search) -> _Search:
-        _, d, y, centre, sigma, going, count = now
+        _, d, y, centre, sigma, wary, tries, going, count = now
         u, prox_derivative = jax.linearize(lambda v: prox(v, sigma), centre - sigma * y)
         system = (
             identity
@@ -164,16 +167,26 @@ def _semismooth(
         error, progress = size((u - x) - d), size(u - centre)
         solved = error <= 0.03 * progress + noise
         done = jnp.maximum(error, progress) <= rtol * size(d) + noise
-        centre, sigma = jnp.where(solved, u, centre), jnp.where(solved, steps(d, y), sigma)
-        new = _Search(u, d, y, centre, sigma, ~done & jnp.isfinite(error), count + 1)
+        # A long step can make the dual so sharply curved that Newton's method gets nowhere.
+        stuck = ~solved & (tries >= _PATIENCE)
+        done &= ~wary | (progress <= noise)  # A short step makes little progress anywhere.
+        centre, longer = jnp.where(solved, u, centre), jnp.where(wary, 4 * sigma, jnp.inf)
+        sigma = jnp.where(
+            solved, jnp.minimum(steps(d, y), longer), jnp.where(stuck, sigma / 64, sigma)
+        )
+        tries = jnp.where(solved | stuck, 0, tries + 1)
+        new = _Search(
+            u, d, y, centre, sigma, wary | stuck, tries, ~done & jnp.isfinite(error), count + 1
+        )
         return tree.where(going, new, now)._replace(count=count + 1)
 
     y = g + H @ d
-    start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(True), 0)
+    start = _Search(x, d, y, x + d, steps(d, y), jnp.bool(False), jnp.int32(0), jnp.bool(True), 0)
     end = lax.while_loop(
         lambda now: anywhere(now.going) & (now.count < _ITERATIONS), iterate, start
     )
-    return end.point, jnp.where(end.going, end.point - x, end.move)
+    # Each centre is better than the one before, which an unfinished search's point need not be.
+    return tree.where(end.going, (end.centre, end.centre - x), (end.point, end.move))
 
 
 def _composite(

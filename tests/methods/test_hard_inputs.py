@@ -50,9 +50,9 @@ def test_odd_starts_and_columns_never_give_a_false_answer(name, dtype):
     for columns in awkward(A), 1e4 * A, 0 * A:
         hard = sk.LinearModel(columns, b, **arguments)
         solution = sk.solve(hard, method, x0=np.ones(5), steps=300, tol=1e-3)
-        # CVXPY fails on these over the simplex; the centre's value is at least the optimum.
-        on_simplex = isinstance(hard.constraint, sk.sets.Simplex)
-        assert_honest(hard, solution, hard.value(hard.x0) if on_simplex else optimum(hard))
+        # CVXPY fails on these over two sets; the centre's value is at least the optimum.
+        no_reference = isinstance(hard.constraint, sk.sets.Simplex | sk.sets.LinfBall)
+        assert_honest(hard, solution, hard.value(hard.x0) if no_reference else optimum(hard))
 
     if name != "SDCA":  # which takes no start
         solution = sk.solve(problem, method, x0=np.full(5, np.inf), steps=10**6, tol=1e-3)

@@ -43,6 +43,7 @@ def test_the_gap_is_never_understated(loss, penalty, constraint):
     # A penalty that couples coordinates takes one step size, so it needs columns of one size.
     A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))
     A = A / 100 if isinstance(loss, L.Poisson) and isinstance(constraint, S.Simplex) else A
+    b = b / b.max() if isinstance(loss, L.Binomial) else b
     weights = np.random.default_rng(0).random(len(b)) if constraint is None else None
     solution = check(
         sk.LinearModel(A, b, loss, True, weights, penalty=penalty, constraint=constraint)
@@ -137,7 +138,11 @@ def test_a_path_agrees_with_scikit_learn():
     problem = sk.LinearModel(A, b, L.Squared(), True, penalty=P.L1(1.0))
     result = sk.path(problem, values=12, tol=1e-5)
     strengths, coef, _ = lasso_path(
-        A.astype(float), b - b.mean(), alphas=12, tol=1e-12, max_iter=10**5
+        A.astype(float),
+        b - b.mean(),
+        alphas=np.abs(A.T @ (b - b.mean())).max() / len(b) * np.geomspace(1, 1e-3, 12),
+        tol=1e-12,
+        max_iter=10**5,
     )
     close((result.values, result.x.coef), (strengths, coef.T), 2e-3)
     assert (result.status == sk.Status.CONVERGED).all()

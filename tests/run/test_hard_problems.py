@@ -188,11 +188,11 @@ def test_a_path_starts_where_the_set_lets_a_coefficient_move():
 def test_a_margin_too_fine_for_float32_is_finished_in_float64(penalty):
     A = np.float32(gaussian(300, 12) > 0)
     problem = sk.LinearModel(A, A[:, :3].sum(1) > 1, L.Hinge(), True, penalty=penalty)
-    solution = sk.solve(problem)
+    solution = sk.solve(problem, tol=1e-5)
     assert solution.status == CONVERGED
     assert "float64" in str(solution)
     assert solution.x.coef.dtype == solution.value.dtype == np.float32
-    assert solution.value - optimum(problem) <= solution.gap <= 1e-4 * solution.value
+    assert solution.value - optimum(problem) <= solution.gap <= 1e-5 * solution.value
 
 
 def test_a_flat_hessian_does_not_hide_the_gradient():
@@ -223,3 +223,12 @@ def test_an_svm_tries_dual_ascent_before_the_interior_point_method(strength, las
     assert solution.status == sk.Status.CONVERGED and isinstance(solution.method, last)
     assert solution.steps < 100 * 3000
     close(solution.value, optimum(problem), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_newton_step_far_inside_a_ball_is_found(x64):
+    A, b = real(L.Gamma())
+    problem = sk.LinearModel(A.astype(float), b, L.Gamma(), True, constraint=sk.sets.L1Ball(1.0))
+    solution = sk.solve(problem, sk.Newton())
+    assert solution.status == CONVERGED
+    close(solution.value, optimum(problem), 1e-6)

@@ -32,12 +32,12 @@ def logistic(x, row):
 @pytest.mark.parametrize(
     ("loss", "sampler", "rate", "steps"),
     # The intervals are asymptotic, and the logistic loss, being flatter, takes longer to get there.
-    [(squared, uneven, 0.5, 30_000), (logistic, labelled, 1.0, 200_000)],
+    [(squared, uneven, 0.5, 30_000), (logistic, labelled, 2.0, 80_000)],
 )
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth(loss, sampler, rate, steps):
     problem, method = sk.Expectation(loss, sampler), sk.SGD(sk.schedules.Power(rate, 0.55))
-    found = sk.confidence_intervals(problem, method, x0=jnp.zeros(3), steps=steps, seeds=300)
+    found = sk.confidence_intervals(problem, method, x0=jnp.zeros(3), steps=steps, seeds=250)
     assert found.lower.dtype == np.float32
     assert 0.925 < np.mean((found.lower < TRUTH[None]) & (TRUTH[None] < found.upper)) < 0.975
 

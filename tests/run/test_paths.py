@@ -5,6 +5,7 @@ from sklearn import datasets, linear_model, metrics, model_selection
 
 import sgdkit as sk
 from sgdkit.run.paths import folds
+from sgdkit.run.sweeps import tiles
 from tests.helpers import close, no_compilation
 
 L, P = sk.losses, sk.penalties
@@ -105,3 +106,13 @@ def test_a_number_of_folds_cuts_as_scikit_learn_does():
 def test_bad_folds_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         sk.path(sk.LinearModel(FRAME, Y, L.Squared(), penalty=P.L1(1.0)), **options)
+
+
+@pytest.mark.slow
+def test_a_long_path_on_an_accelerator_takes_its_folds_together(monkeypatch):
+    problem = sk.LinearModel(FRAME, Y, L.Squared(), penalty=P.SquaredL2(1.0))
+    on_cpu = sk.path(problem, values=40, cv=2)
+    monkeypatch.setattr(tiles.Machine, "holding", lambda *_: tiles.Machine(False, 2**34, 1))
+    close(sk.path(problem, values=40, cv=2).validation / on_cpu.validation, 1, 1e-4)
+    ridge = linear_model.Ridge(442 * on_cpu.values[35], fit_intercept=False).fit(FRAME, Y)
+    close(on_cpu.x[35] / 500, ridge.coef_ / 500, 1e-3)

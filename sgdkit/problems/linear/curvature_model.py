@@ -44,8 +44,7 @@ def model(linear: Linear, theta: Array, curvature: Array) -> Model:
             return extended(rows, centre) * jnp.sqrt(curvature.clip(0) / linear.size)[:, None]
 
         fits = linear.mesh is None and linear.size * linear.columns <= _MOST_COPIED
-        # Float64 has the digits to square, and a classifier's curvature is seldom even.
-        fits &= theta.dtype == jnp.float32 and linear.loss.task == "regression"
+        fits &= linear.loss.task == "regression"  # A classifier's curvature is seldom even.
         hessian = _hessian(linear, curvature, centre) if linear.gram is None else linear.gram
         return Model(g, hessian, centre, root if fits else None, even)
     if linear.b.ndim == 2:  # Several targets have a block each, and nothing between them.

@@ -1,5 +1,6 @@
 """Solutions along a range of penalty strengths or radii, each starting from the last."""
 
+import functools
 from typing import Any
 
 import jax
@@ -66,10 +67,17 @@ def path(
         raise ValueError("groups is for cross-validation. Give cv too, such as GroupKFold(5).")
     weights = None if cv is None else folds.split(problem, cv, groups, tree.dtype(x0))
     problem = request.in_dtype(problem, Method(), tree.dtype(x0))[0]
+    walk = Walk(problem, method, key, None, x0, options)
     if not isinstance(values, list | tuple) and np.ndim(values) == 0:
-        values = default_values(problem, key, x0, checks.integer("values", values))
+        values = default_values(
+            problem,
+            key,
+            x0,
+            checks.integer("values", values),
+            functools.partial(walk.fit_at, weights),
+        )
     values = grid.stack(key, values)
-    whole, *parts = Walk(problem, method, key, values, x0, options).run(weights)
+    whole, *parts = walk._replace(values=values).run(weights)
     x, value, gap, status = jax.device_put(whole[:4])
     result = Path(key, values, x, value, gap, status, whole.steps, _names=names)
     if parts:

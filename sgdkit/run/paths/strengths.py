@@ -1,5 +1,6 @@
 """The values along a path, and the problem at each."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,6 @@ from sgdkit.penalties.base import Penalty, Structure
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
-from sgdkit.run.solve import solve
 from sgdkit.run.sweeps import grid
 from sgdkit.sets.base import project
 
@@ -30,15 +30,20 @@ def at_value(problem: Problem, key: str, value: Any) -> Problem:
     return grid.configure(problem, Method(), {key: value})[0]
 
 
-def default_values(problem: Problem, key: str, x: Tree, count: int) -> np.ndarray:
-    """Strengths from one that leaves next to nothing, to one that hardly matters."""
+def default_values(problem: Problem, key: str, x: Tree, count: int, fit: Callable) -> np.ndarray:
+    """Strengths from one that leaves next to nothing, to one that hardly matters.
+
+    `fit(strength, x0)` is the minimiser at a strength.
+    """
     structure, ends = Structure(problem.penalty), (0.0, 0.0)
     if key == STRENGTH and problem.penalty is not None:
         unit = at_value(problem, key, 1.0)
         if structure.is_quadratic and is_linear(problem):
-            ends = _for_ridge(unit, _null_fit(problem, x))
+            ends = _for_ridge(unit, _null_fit(problem, x, fit))
         elif structure.norm_weights is not None:
-            ends = float(_vanishing_strength(unit, _null_fit(problem, x))) * np.array([1, 1e-3])
+            ends = float(_vanishing_strength(unit, _null_fit(problem, x, fit))) * np.array(
+                [1, 1e-3]
+            )
     if not 0 < ends[0] < np.inf:
         raise ValueError(
             f"values must be a list for {key} here: only a penalty that holds a norm has a "
@@ -47,12 +52,12 @@ def default_values(problem: Problem, key: str, x: Tree, count: int) -> np.ndarra
     return np.geomspace(*ends, count)
 
 
-def _null_fit(problem: Problem, x: Tree) -> Tree:
+def _null_fit(problem: Problem, x: Tree, fit: Callable) -> Tree:
     """The minimiser among the points that the penalty leaves free."""
     unit, geometry = at_value(problem, STRENGTH, 1.0).penalty, Geometry.of(problem)
     x = jax.tree.map(lambda leaf: np.zeros_like(leaf) if tree.is_float(leaf) else leaf, x)
     if geometry.has_intercept or jax.eval_shape(Structure(unit).free_part, x) is not None:
-        return solve(at_value(problem, STRENGTH, _overwhelming(problem, unit, x)), x0=x).x
+        return fit(_overwhelming(problem, unit, x), x)
     return x
 
 
@@ -61,7 +66,10 @@ def _overwhelming(problem: Problem, unit: Penalty, x: Tree) -> float:
     sizes = jax.tree.leaves([Structure(unit).norm_weights, Structure(unit).curvature])
     factors = np.hstack([np.ravel(size) for size in sizes])
     least = factors[(factors > 0) & np.isfinite(factors)].min(initial=1.0)
-    return 1e3 * (float(tree.norm(problem.grad(x))) + 1) / float(least)
+    return 1e3 * (float(_gradient_norm(problem, x)) + 1) / float(least)
+
+
+_gradient_norm = jax.jit(lambda problem, x: tree.norm(problem.grad(x)))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Solving a path: one compiled program for all the values, and the host for what that leaves."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ from sgdkit.run.solve import solve
 from sgdkit.run.sweeps import grid, tiles
 
 _COMPILED_OPTIONS = {"steps", "tol", "seed", "output", "records"}  # The others need the host.
+_SLOTS = 32  # values in one call, so that paths of any length share a program
 
 
 class Point(NamedTuple):
@@ -62,24 +64,30 @@ def _fitting(problem: Problem, train: Array | None) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(key: str, fixed: tuple, shared: tuple, train: Any, test: Any) -> Point:
-    """The whole path, for one fold; or for several at once, if the weights have a row for each."""
+def _compiled(key: str, fixed: tuple, shared: tuple, x: Tree, train: Any, test: Any) -> tuple:
+    """The last point and all the fits of one fold; or of several, if the weights are a matrix."""
     if train is not None and train.ndim == 2:
-        return jax.vmap(functools.partial(_compiled, key, fixed, shared))(train, test)
-    problem, method, values, x0, numbers = shared
+        return jax.vmap(functools.partial(_compiled, key, fixed, shared))(x, train, test)
+    problem, method, values, count, numbers = shared
     problem = _fitting(problem, train)
     if key.startswith(("problem.penalty.", "problem.constraint.")):
         problem = with_column_sizes(problem)
         if isinstance(method, Newton) and has_constant_hessian(problem):
             problem = with_hessian(problem)
+    value = jnp.zeros((), tree.dtype(x))
+    blank = Point(x, value, value, jnp.int32(0), jnp.int32(0), None if test is None else value)
 
-    def next_value(x: Tree, value: Any) -> tuple[Tree, Point]:
-        one = at_value(problem, key, value)
+    def next_value(index: Array, carry: tuple) -> tuple:
+        x, points = carry
+        one = at_value(problem, key, grid.entry(values, index))
         solution = solve(one, method, x0=x, **dict(fixed), **numbers)
-        lost = solution.status == Status.DIVERGED.value
-        return tree.where(lost, x, solution.x), _point(one, solution, test)
+        x = tree.where(solution.status == Status.DIVERGED.value, x, solution.x)
+        return x, jax.tree.map(
+            lambda old, new: old.at[index].set(new), points, _point(one, solution, test)
+        )
 
-    return lax.scan(next_value, x0, values)[1]
+    points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_SLOTS, *leaf.shape)), blank)
+    return lax.fori_loop(jnp.int32(0), count, next_value, (x, points))
 
 
 class Walk(NamedTuple):
@@ -100,11 +108,20 @@ class Walk(NamedTuple):
         if folds is not None:
             own = getattr(self.problem, "weights", None)
             whole = (
-                np.ones_like(folds.train[0]) if own is None else np.asarray(own, folds.train.dtype)
+                np.ones(folds.train.shape[1], folds.train.dtype)
+                if own is None
+                else np.asarray(own, folds.train.dtype)
             )
             weights = [(whole, whole), *zip(*folds, strict=True)]
         found = self._together(weights) if self._can_compile() else [None] * len(weights)
         return [self._finished(*pair) for pair in zip(found, weights, strict=True)]
+
+    def fit_at(self, folds: Folds | None, value: float, x0: Tree) -> Tree:
+        """The minimiser at one value, by the path's own program where that surely finds it."""
+        if self.method is not None or self.options.keys() - {"tol", "seed"}:
+            return solve(at_value(self.problem, self.key, value), x0=x0).x
+        none = folds and Folds(folds.train[:0], folds.test[:0])
+        return grid.entry(self._replace(values=np.array([value]), x0=x0).run(none)[0].x, 0)
 
     def _at(self, index: int) -> Problem:
         return at_value(self.problem, self.key, grid.entry(self.values, index))
@@ -128,16 +145,44 @@ class Walk(NamedTuple):
         ) is not None:
             numbers["tol"] = np.asarray(checks.scalar("tol", tol), dtype)
         x0, values = tree.astype((self.x0, self.values), dtype)
-        shared = self.problem, tree.astype(method, dtype), values, x0, numbers
-        fixed, machine = tuple(sorted(options.items())), tiles.Machine.holding(self.problem)
-        if machine.is_cpu or len(weights) == 1:
-            program = _compiled.lower(self.key, fixed, shared, *weights[0]).compile()
-            found = tiles.in_threads(
-                lambda pair, _: jax.device_get(program(shared, *pair)), weights, machine.cores
+        method, fixed, total = (
+            tree.astype(method, dtype),
+            tuple(sorted(options.items())),
+            grid.length(values),
+        )
+
+        def shared(first: int) -> tuple:
+            slots = np.minimum(first + np.arange(_SLOTS), total - 1)
+            return (
+                self.problem,
+                method,
+                grid.entry(values, slots),
+                np.int32(min(total - first, _SLOTS)),
+                numbers,
             )
-            return found
-        stacked = _compiled(self.key, fixed, shared, *map(np.stack, zip(*weights, strict=True)))
-        return [grid.entry(jax.device_get(stacked), i) for i in range(len(weights))]
+
+        def walk(program: Callable, x: Tree, pair: tuple, axis: int) -> Point:
+            parts = []
+            for first in range(0, total, _SLOTS):
+                x, points = program(shared(first), x, *pair)
+                parts.append(points)
+            return jax.tree.map(
+                lambda *leaves: np.concatenate(leaves, axis).take(range(total), axis),
+                *jax.device_get(parts),
+            )
+
+        machine = tiles.Machine.holding(self.problem)
+        if machine.is_cpu or len(weights) == 1:
+            # Compiled here, so that the threads do not each compile it.
+            program = _compiled.lower(self.key, fixed, shared(0), x0, *weights[0]).compile()
+            return tiles.in_threads(
+                lambda pair, _: walk(program, x0, pair, 0), weights, machine.cores
+            )
+        starts, *pair = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *[(x0, *one) for one in weights]
+        )
+        stacked = walk(functools.partial(_compiled, self.key, fixed), starts, tuple(pair), 1)
+        return [grid.entry(stacked, index) for index in range(len(weights))]
 
     def _finished(self, found: Point | None, weights: tuple) -> Point:
         """Solve on its own each point that is missing, or that `solve` might take further."""
