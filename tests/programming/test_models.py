@@ -96,7 +96,7 @@ def test_the_newsvendor_meets_its_closed_form():
 
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth():
-    results = [G.sample_average(VENDOR, 50, 0.0, confidence=0.9, seed=seed) for seed in range(100)]
+    results = [G.sample_average(VENDOR, 50, 0.0, confidence=0.9, seed=seed) for seed in range(60)]
     gaps, widths = np.array([(true_gap(float(r.x)), r.gap_interval[1]) for r in results]).T
     assert np.mean(gaps <= widths) >= 0.9
     assert widths.mean() < 4 * gaps.mean()

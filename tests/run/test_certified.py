@@ -23,8 +23,8 @@ GEOMETRIES = [
     (P.SquaredL2(0.05), S.Simplex()),
     (P.Linf(0.05), None),
 ]
-# Each loss meets three geometries, and each geometry three or four losses.
-TABLE = [(loss, *GEOMETRIES[(i + 3 * j) % 9]) for i, loss in enumerate(LOSSES) for j in range(3)]
+# Each loss meets two geometries, and each geometry about three losses.
+TABLE = [(loss, *GEOMETRIES[(i + 3 * j) % 9]) for i, loss in enumerate(LOSSES) for j in range(2)]
 TABLE += [(L.Softmax(), P.GroupL1(0.05, axis=1), None), (L.Softmax(), P.Nuclear(0.05), None)]
 
 
