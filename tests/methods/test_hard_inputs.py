@@ -55,7 +55,9 @@ def test_odd_starts_and_columns_never_give_a_false_answer(name, dtype):
         assert_honest(hard, solution, hard.value(hard.x0) if no_reference else optimum(hard))
 
     if name != "SDCA":  # which takes no start
-        solution = sk.solve(problem, method, x0=np.full(5, np.inf), steps=10**6, tol=1e-3)
+        # A box clips an infinite start to one of its corners, which is a sound start.
+        unusable = np.nan if isinstance(problem.constraint, sk.sets.LinfBall) else np.inf
+        solution = sk.solve(problem, method, x0=np.full(5, unusable), steps=10**6, tol=1e-3)
         assert solution.status == sk.Status.DIVERGED
         assert solution.steps <= 2
 
