@@ -12,7 +12,7 @@ cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
 tpu_packages = "jax[tpu]==$(JAX)"
 SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/transforms
 
-.PHONY: demo test test-all accelerators lint examples bench bench-gpu-counts docs
+.PHONY: demo test test-all compilers accelerators lint examples bench bench-gpu-counts docs
 .PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler
 
 demo: $(VENV)/dev.installed
@@ -24,7 +24,9 @@ test: $(VENV)/dev.installed
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(ARGS)
 
-accelerators: $(VENV)/cuda.compiler $(VENV)/tpu.compiler
+compilers: $(VENV)/cuda.compiler $(VENV)/tpu.compiler
+
+accelerators: compilers
 	$(PYTEST) -m "not slow" --imitate gpu $(SHARED_SUITES)
 	$(FOR_GPU) $(PYTEST) tests/accelerators/compilers/test_gpu.py
 	$(FOR_TPU) $(RUN) -m pytest -q tests/accelerators/compilers/test_tpu.py

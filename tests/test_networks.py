@@ -25,6 +25,7 @@ def from_equinox():
 
 
 @pytest.mark.parametrize("build", [from_flax, from_equinox])
+@pytest.mark.slow
 def test_a_model_reaches_the_linear_optimum(build):
     params, predict = build()
     best = sk.solve(

@@ -58,6 +58,7 @@ def test_every_stochastic_method_takes_the_same_steps(name, d, dtype, monkeypatc
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("loss", [sk.losses.Logistic(), sk.losses.Softmax()], ids=repr)
+@pytest.mark.slow
 def test_classes_weights_and_sparse_rows(loss, form, monkeypatch):
     A, b = toy(d=300)
     problem = sk.LinearModel(form(A), b, loss, True, np.arange(40) % 3)

@@ -179,6 +179,7 @@ def test_iterates(name):
     compare(*METHODS[name], RULES[name])
 
 
+@pytest.mark.slow
 def test_variants():
     arguments = METHODS["SGD"][1]
     compare(sk.Newton(0.9), arguments, newton, steps=2, tol=1e-4)

@@ -48,6 +48,7 @@ def test_a_schedule_free_optimiser_returns_its_evaluation_point():
 @pytest.mark.parametrize(
     "optimizer", [optax.noisy_sgd(0.1, key=jax.random.key(0)), optax.MultiSteps(optax.sgd(0.1), 2)]
 )
+@pytest.mark.slow
 def test_keys_and_accumulation_are_swept_and_saved(optimizer, tmp_path):
     whole = sk.solve(PROBLEM, sk.Optax(optimizer), steps=10)
     assert whole.value < np.log(2) + 0.1

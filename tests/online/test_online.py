@@ -27,6 +27,7 @@ def punish_the_favourite(x):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_regret_stays_under_the_bound_against_a_reacting_adversary(method):
     result = sk.online.play(
         method,
@@ -50,6 +51,7 @@ def test_following_the_leader_has_linear_regret_there():
     assert result.regret > 2000 / 5
 
 
+@pytest.mark.slow
 def test_regret_grows_like_log_k_for_strongly_convex_losses():
     def loss(x, y):
         return (x - y) ** 2 / 2

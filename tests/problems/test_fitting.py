@@ -88,6 +88,7 @@ def test_bounds_on_the_gradient_allow_for_the_offset():
 
 
 @pytest.mark.parametrize("kind", [P.L1, P.SquaredL2, P.ElasticNet, P.GroupL1])
+@pytest.mark.slow
 def test_weights_are_factors_that_a_new_strength_keeps(kind):
     weights, x = np.float32([0, 1, 2]), np.float32([1, -2, 3])
     options = {"groups": [0, 1, 2]} if kind is P.GroupL1 else {}

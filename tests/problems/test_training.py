@@ -64,6 +64,7 @@ def test_a_sweep_gives_each_seed_its_start_and_equals_solve():
 
 
 @pytest.mark.parametrize("output", ["mean", "best"])
+@pytest.mark.slow
 def test_every_output_comes_with_the_last_model_state(output):
     solution = sk.solve(PROBLEM, sk.SGD(0.1, 4), init=init, steps=9, output=output)
     assert solution.model_state["steps"] == 9
@@ -97,6 +98,7 @@ def test_a_number_in_a_finite_sums_loss_is_swept():
     close(runs.x[:, 0], np.array([2, 3]))
 
 
+@pytest.mark.slow
 def test_an_equinox_model_with_functions_and_settings(tmp_path):
     def build(key):
         layers = eqx.nn.MLP(5, "scalar", 8, 1, jnp.tanh, key=key), eqx.nn.Dropout(0.1)

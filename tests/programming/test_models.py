@@ -24,6 +24,7 @@ def known(omega):
     return G.linear_program(jnp.ones(2), -jnp.stack([omega, jnp.ones(2)], 1), [-10, -5])
 
 
+@pytest.mark.slow
 def test_the_two_variable_program_when_omega_is_known():
     omegas = jnp.concatenate(
         [
@@ -89,12 +90,14 @@ def true_gap(order):
     return order - 4 * (1 - np.exp(-order)) - (np.log(4) - 3)
 
 
+@pytest.mark.slow
 def test_the_newsvendor_meets_its_closed_form():
     close(G.sample_average(VENDOR, 20_000, 0.0, replications=2).x, np.log(4), 0.02)
     close(sk.solve(VENDOR, sk.SGD(batch_size=16), x0=0.0, steps=20_000).x, np.log(4), 0.02)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_intervals_cover_the_truth():
     results = [G.sample_average(VENDOR, 50, 0.0, confidence=0.9, seed=seed) for seed in range(60)]
     gaps, widths = np.array([(true_gap(float(r.x)), r.gap_interval[1]) for r in results]).T
@@ -108,6 +111,7 @@ def test_the_intervals_cover_the_truth():
     assert max(result.solver_error for result in results) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_minimum_cvar_portfolio_agrees_with_cvxpy():
     returns = np.random.default_rng(0).normal(0.1, [1, 2, 1.5, 3, 1], (200, 5)).astype(np.float32)
     problem = G.cvar_objective(

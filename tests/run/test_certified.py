@@ -125,6 +125,7 @@ def test_certificates_of_other_problems(geometry, best):
         assert solution.value - best <= solution.gap < 100 * (solution.value - best) + 1e-4
 
 
+@pytest.mark.slow
 def test_many_parameters_and_no_certificate():
     scales = jnp.geomspace(1e-2, 1e2, 1500)
     problem = sk.Objective(lambda x: 1 + jnp.mean((scales * x - 1) ** 2))

@@ -42,6 +42,7 @@ def test_large_counts_are_fitted_to_within_their_standard_errors(mean, penalty):
 
 @pytest.mark.parametrize("geometry", [{}, {"constraint": S.L2Ball(9.0)}])
 @pytest.mark.parametrize("method", [None, sk.GradientDescent(0.1)], ids=str)
+@pytest.mark.slow
 def test_a_constant_in_the_function_does_not_stop_a_run_early(geometry, method):
     for constant in 0.5, 1e3, -1e6:
         problem = sk.Objective(lambda x, c: c + jnp.sum(jnp.cosh(x - 2) - 1), constant, **geometry)
@@ -91,6 +92,7 @@ def test_a_lasso_with_a_large_support():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_huge_counts_with_more_columns_than_rows(x64):
     A, truth = gaussian(200, 1000), np.r_[4.5, 3, 0, 0, -2, np.zeros(995)]
     b = np.random.default_rng(1).poisson(np.exp(A @ truth))
@@ -145,6 +147,7 @@ def test_only_an_intersection_that_has_a_point_is_solved(gap, scale):
 
 @pytest.mark.parametrize("method", [sk.AcceleratedSGD(1e-6), sk.FrankWolfe()], ids=str)
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_mixture_of_feasible_points_stays_feasible(method):
     problem = sk.LinearModel(*toy(), L.Logistic(), constraint=S.Simplex())
     state = sk.solve(problem, method, steps=100).state
@@ -157,6 +160,7 @@ def test_a_mixture_of_feasible_points_stays_feasible(method):
 
 @pytest.mark.parametrize("anchor", ["mean", "random"])
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_svrg_with_rounds_of_one_step(anchor, sparse):
     A, b = toy()
     options = {"loss": L.Logistic(), "penalty": P.SquaredL2(0.1)}
@@ -166,6 +170,7 @@ def test_svrg_with_rounds_of_one_step(anchor, sparse):
 
 
 @pytest.mark.parametrize("penalty", [P.L1([0, 1]), P.GroupL1([0, 1], [0, 1])], ids=str)
+@pytest.mark.slow
 def test_a_path_scales_an_array_of_strengths(penalty):
     problem = sk.LinearModel(np.eye(2), [4, 4], L.Squared(), penalty=penalty)
     close(sk.path(problem, values=[1.0]).x, np.array([[4, 2]]), 1e-3)

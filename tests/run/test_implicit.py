@@ -29,6 +29,7 @@ def test_ridge_and_lasso_meet_their_closed_forms(x64):
     close(by_strength, expected)
 
 
+@pytest.mark.slow
 def test_radius_data_and_weights_agree_with_finite_differences(x64):
     def answer(radius, A, weights):
         problem = sk.LinearModel(

@@ -35,6 +35,7 @@ def logistic(x, row):
     [(squared, uneven, 0.5, 30_000), (logistic, labelled, 2.0, 80_000)],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_intervals_cover_the_truth(loss, sampler, rate, steps):
     problem, method = sk.Expectation(loss, sampler), sk.SGD(sk.schedules.Power(rate, 0.55))
     found = sk.confidence_intervals(problem, method, x0=jnp.zeros(3), steps=steps, seeds=250)

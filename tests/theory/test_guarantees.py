@@ -147,6 +147,7 @@ def test_the_high_probability_bound():
     )
 
 
+@pytest.mark.slow
 def test_variance_reduction(x64):
     problem = sk.LinearModel(
         *toy(dtype=float), sk.losses.Logistic(), penalty=sk.penalties.SquaredL2(0.5)
@@ -293,6 +294,7 @@ def test_the_risk_lies_between_the_bounds(instance, method):
     assert instance.lower_bound < instance.risk(method) < upper
 
 
+@pytest.mark.slow
 def test_no_tuning_of_adam_beats_the_lower_bound():
     instance = T.assouad(200, 8)
     risks = instance.risk(sk.Optax(optax.adam), {"learning_rate": np.geomspace(1e-3, 10, 9)})
@@ -309,6 +311,7 @@ def test_the_plot_draws_the_bound():
 
 
 @pytest.mark.parametrize("kind", [sk.SAGA, sk.SVRG])
+@pytest.mark.slow
 def test_the_mean_losss_smoothness_does_not_stand_in_for_an_examples(kind):
     A, b = toy(500, 100)
     spectrum = np.linalg.eigvalsh(A.T @ A / 500)
@@ -355,6 +358,7 @@ def test_knowing_a_few_members_does_not_beat_a_lower_bound(instance):
     assert instance.risk(method, {"step_size": [0.1, 1.0]}, seeds=2).min() > instance.lower_bound
 
 
+@pytest.mark.slow
 def test_halving_on_least_squares_starts_at_a_safe_step():
     problem, x0 = (
         T.StreamingLeastSquares(jnp.linspace(0.1, 1, 50), jnp.ones(50), 0.5),

@@ -12,7 +12,7 @@ from sgdkit.run.saving import checkpoint
 from tests.helpers import close
 from tests.run.saving.stored_runs import NAMED, RUNS, from_state
 
-QUICK = {"SGD", "sparse-SAGA", "automatic-Newton", "sweep", "state"}
+QUICK = {"automatic-Newton", "sweep", "state"}
 
 
 @pytest.fixture(scope="module")

@@ -69,6 +69,7 @@ def test_a_score_called_accuracy_warns_unless_told_which_way():
         sk.sweep(PROBLEM, METHOD, steps=2, score=accuracy)
 
 
+@pytest.mark.slow
 def test_compiled_in_keys_look_like_any_other():
     losses = [sk.losses.Logistic(), sk.losses.Hinge()]
     grid = {"batch_size": [2, 8], "step_size": [0.1, 0.3, 1.0], "problem.loss": losses}
