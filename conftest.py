@@ -30,6 +30,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # The workers inherit this. Threads that wait on a busy core make LAPACK many times slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Compiling is about half of the tests' time.
     if not config.getoption("optimised"):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"

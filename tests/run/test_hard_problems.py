@@ -113,6 +113,15 @@ def test_columns_of_very_different_size(loss, penalty):
     close(solution.value / optimum(problem), 1, 1e-4)
 
 
+def test_a_lasso_on_nearly_dependent_columns():
+    t = np.linspace(0, 1, 200)
+    A, b = t[:, None] ** np.arange(1, 30), np.sin(9 * t)
+    problem = sk.LinearModel(A, b, L.Squared(), True, penalty=P.L1(5e-6))
+    solution = sk.solve(problem)
+    assert solution.status == CONVERGED
+    close(solution.value / optimum(problem), 1, 1e-4)
+
+
 def test_a_polynomial_of_high_degree(x64):
     t = np.linspace(-9, -3, 82)
     A, b = t[:, None] ** np.arange(1, 11), np.sin(2 * t) + gaussian(82) / 100

@@ -20,15 +20,14 @@ def damped_cholesky(H: Array) -> tuple[Array, Array]:
     """The Cholesky factor of H, damped and scaled to a unit diagonal; and that scale."""
     diagonal = jnp.abs(jnp.diag(H))
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    unit, identity = H * scale[:, None] * scale[None, :], jnp.eye(len(H), dtype=H.dtype)
 
-    def failed(factor: Array) -> Array:
-        return ~jnp.isfinite(jnp.diag(factor)).all()
+    def attempt(carry: tuple) -> tuple:
+        _, damping, failed = carry
+        damping = jnp.where(failed, 16 * damping, damping)
+        unit = H * scale[:, None] * scale[None, :]
+        damped = jnp.where(jnp.eye(len(H), dtype=bool), unit + damping, unit)
+        factor = lax.linalg.cholesky(damped, symmetrize_input=False)
+        return factor, damping, ~jnp.isfinite(jnp.diag(factor)).all()
 
-    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, damping = carry
-        fresh = lax.linalg.cholesky(unit + damping * identity, symmetrize_input=False)
-        return jnp.where(failed(factor), fresh, factor), 16 * damping
-
-    start = jnp.where(identity > 0, jnp.inf, identity), jnp.asarray(4 * tree.eps(H), H.dtype)
-    return lax.while_loop(lambda c: anywhere(failed(c[0])) & (c[1] < 1e6), retry, start)[0], scale
+    start = jnp.zeros_like(H), jnp.asarray(tree.eps(H) / 4, H.dtype), jnp.bool(True)
+    return lax.while_loop(lambda c: anywhere(c[2] & (c[1] < 1e6 / 16)), attempt, start)[0], scale

@@ -4,21 +4,31 @@ The sweeps are scalar loops, which XLA:CPU compiles as one kernel. They suit no 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from sgdkit.core import tree
 from sgdkit.core.chunks import entry, with_entry
-from sgdkit.core.numerics.cholesky import solve_positive
+from sgdkit.core.numerics.cholesky import damped_cholesky
 from sgdkit.core.xla.control import anywhere, least, update_when
 
 _ROUNDS = 40
 _STRIDES = np.array(
     [104729, 611953, 1299709, 15485863, 32452843, 49979687, 67867967], np.int32
 )  # primes
+
+
+class _Descent(NamedTuple):
+    move: Array
+    step: Array  # what is left of the way to the minimiser with these signs
+    signs: Array  # of the entries that may not change theirs, else 0
+    held: Array  # V, such that H⁻¹ − VᵀV is the inverse on the entries that still move
+    count: Any
+    going: Array
 
 
 class Lasso(NamedTuple):
@@ -38,7 +48,7 @@ class Lasso(NamedTuple):
         root, eps = jnp.sqrt(jnp.diag(self.H) + self.l2), tree.eps(self.g)
 
         def violation(d: Array, slope: Array) -> Array:
-            noise = 2 * eps * (jnp.abs(self.g) + self.l1 + root * (root * jnp.abs(d)).max())
+            noise = 2 * eps * (jnp.abs(self.g) + self.l1 + root * jnp.linalg.norm(root * d))
             return ((jnp.abs(self._least_subgradient(d, slope)) - noise) / root).max()
 
         d = jnp.zeros_like(self.x)
@@ -49,10 +59,10 @@ class Lasso(NamedTuple):
             going = left > rtol * first
             # Sweeps come last, so that they find which zeros a Newton step has left out.
             d, slope = update_when(going & slow, self._newton_step, (old, slope))
-            d, slow = self._sweeps(d, slope, jnp.maximum(left / 32, rtol * first / 2))
+            d, missed = self._sweeps(d, slope, jnp.maximum(left / 32, rtol * first / 2), slow)
             d = jnp.where(going, d, old)
             slope = self.g + self.H @ d
-            return d, slope, violation(d, slope), slow | (count >= 8), count + 1
+            return d, slope, violation(d, slope), slow | missed | (count >= 8), count + 1
 
         def going(carry: tuple) -> Array:
             return anywhere(carry[2] > rtol * first) & (carry[4] < _ROUNDS)
@@ -64,8 +74,8 @@ class Lasso(NamedTuple):
         kink = jnp.where(u == 0, jnp.clip(-slope, -self.l1, self.l1), self.l1 * jnp.sign(u))
         return slope + self.l2 * u + kink
 
-    def _sweeps(self, d: Array, slope: Array, aim: Array) -> tuple[Array, Array]:
-        """The move, and whether it missed `aim` in about a Newton step's time.
+    def _sweeps(self, d: Array, slope: Array, aim: Array, brief: Array) -> tuple[Array, Array]:
+        """The move, and whether it missed `aim` in a Newton step's time (4 sweeps if `brief`).
 
         Only entries that are or want to be nonzero are visited. Momentum between sweeps saves most
         of them, but only if their order keeps changing.
@@ -73,6 +83,7 @@ class Lasso(NamedTuple):
         size, h = len(d), jnp.diag(self.H)
         active = (self.x + d != 0) | (jnp.abs(slope) > 0.95 * self.l1)
         (order,), count = jnp.nonzero(active, size=size), -least(-active.sum(dtype=jnp.int32))
+        budget = jnp.where(anywhere(~brief), size * size // 12, 0)
         table = jnp.stack([self.x, h, self.l1, self.l2, 1 / (h + self.l2)], 1)
 
         def one(stride: Array, index: Array, carry: tuple) -> tuple:
@@ -94,7 +105,7 @@ class Lasso(NamedTuple):
             return (d, slope), now, streak, largest, sweeps + 1
 
         def going(carry: tuple) -> Array:
-            return anywhere(carry[3] > aim * aim) & ((carry[4] - 4) * count < size * size // 12)
+            return anywhere(carry[3] > aim * aim) & ((carry[4] - 4) * count < budget)
 
         start = (d, slope), (d, slope), jnp.zeros_like(aim), jnp.full_like(aim, jnp.inf), 0 * count
         (d, _), _, _, largest, _ = lax.while_loop(going, sweep, start)
@@ -107,20 +118,34 @@ class Lasso(NamedTuple):
         return (move * (old[1] + new[1] + self.l2 * (u + v)) / 2 + self.l1 * kink).sum()
 
     def _newton_step(self, point: tuple[Array, Array]) -> tuple[Array, Array]:
-        """With the signs held. An entry that would change its sign stops at 0."""
+        """With the signs held. An entry that reaches 0 stays there, and the others go on.
+
+        Holding an entry takes one outer product from H⁻¹, so a single factor serves throughout.
+        """
         d, slope = point
-        u, smooth = self.x + d, self.l1 == 0
-        free, g = (u != 0) | smooth, self._least_subgradient(d, slope)
+        smooth = self.l1 == 0
+        free = (self.x + d != 0) | smooth
         H = jnp.where(free[:, None] & free[None, :], self.H, 0) + jnp.diag(self.l2)
-        step = -solve_positive(H, jnp.where(free, g, 0))
-        limits = jnp.where((u * step < 0) & ~smooth, -u / step, jnp.inf)
-        lengths = jnp.append(
-            np.append(0, 0.5 ** np.arange(6)).astype(d.dtype), limits.min().clip(max=1)
-        )
-        stopped = lengths[:, None] >= limits[None, :]
-        moves = jnp.where(stopped, -u[None, :], lengths[:, None] * step[None, :])
-        changes = moves @ self.H
-        values = (moves * (g[None, :] + (changes + self.l2[None, :] * moves) / 2)).sum(1)
-        best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
-        new = jnp.where(stopped[best], -self.x, d + moves[best])
-        return tree.where(jnp.isfinite(values[best]), (new, slope + changes[best]), point)
+        factor, scale = damped_cholesky(H)
+
+        def solve(rhs: Array) -> Array:
+            return scale * cho_solve((factor, True), scale * rhs)
+
+        def to_next_zero(now: _Descent) -> _Descent:
+            d, step, signs, held, count, _ = now
+            limits = jnp.where(signs * step < 0, -(self.x + d) / step, jnp.inf)
+            j, length = jnp.argmin(limits), limits.min().clip(0, 1)
+            stops = (jnp.arange(len(d)) == j) & (length < 1)
+            d, signs = jnp.where(stops, -self.x, d + length * step), jnp.where(stops, 0, signs)
+            column = solve(stops.astype(d.dtype)) - held[:, j] @ held
+            step = (1 - length) * (step - column * (step[j] / column[j]))
+            step = jnp.where((signs != 0) | smooth, step, 0)
+            held = with_entry(held, count, column * lax.rsqrt(column[j]))
+            return _Descent(d, step, signs, held, count + 1, (length < 1) & (column[j] > 0))
+
+        step = -solve(jnp.where(free, self._least_subgradient(d, slope), 0))
+        signs = jnp.where(smooth, 0, jnp.sign(self.x + d))
+        start = _Descent(d, step, signs, jnp.zeros_like(H), 0, jnp.bool(True))
+        end = lax.while_loop(lambda now: now.going, to_next_zero, start).move
+        new = end, slope + self.H @ (end - d)
+        return tree.where(self._rise(point, new) < 0, new, point)
