@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -11,7 +12,10 @@ from bench.timing import Row, duration, once
 
 def in_child(name, *args):
     command = [sys.executable, "-m", "bench.overheads", name, json.dumps(args)]
-    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+    # An installed package comes with its bytecode, so a checkout may keep its own too.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    child = subprocess.run(command, check=True, capture_output=True, text=True, env=env)
+    return json.loads(child.stdout)
 
 
 def compile_time(who, radius, swept):

@@ -20,6 +20,12 @@ _FAULTS = {
     "0.11.1": "takes quadratic time in a scan that stacks small outputs",
 }
 
+# Each saves about a fifth of the time to compile, and slows work on small arrays very little.
+# The second selects an older code generator, which later releases have dropped.
+QUICK_COMPILATION = {"xla_backend_optimization_level": 1} | (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+
 
 def warn_of_faulty_jax() -> None:
     """Warn once if the installed JAX is a release that sgdkit's requirements exclude."""

@@ -17,6 +17,7 @@ from sgdkit.core.module import Module, static
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
+from sgdkit.core.xla.compat import QUICK_COMPILATION
 from sgdkit.core.xla.control import anywhere
 from sgdkit.methods.base import Method, Rule
 from sgdkit.methods.state import State, is_healthy
@@ -176,9 +177,5 @@ def _until_health_check(count: Count, output: Output) -> Array:
 
 compiled_start = jax.jit(start, static_argnums=0)
 compiled_advance = jax.jit(advance, static_argnums=0)
-
-
-# For a run of milliseconds. It compiles a fifth sooner, and small arrays lose nothing by it.
-lightly_compiled_advance = jax.jit(
-    advance, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
-)
+# For a run of milliseconds, whose first call is nearly all compilation.
+lightly_compiled_advance = jax.jit(advance, static_argnums=0, compiler_options=QUICK_COMPILATION)
