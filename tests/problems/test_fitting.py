@@ -1,12 +1,15 @@
 """Offsets, penalty weights, the families of losses and several targets, against CVXPY."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 
 import sgdkit as sk
+from sgdkit.problems.linear.curvature_model import along_line
+from sgdkit.problems.linear.structure import Linear
 from tests.helpers import close, optimum
 
 L, P = sk.losses, sk.penalties
@@ -117,3 +120,14 @@ def test_other_rows_are_matched_by_name_and_need_their_offset():
         problem.scores(x, frame)
     with pytest.raises(ValueError, match="offset has nan in row 0"):
         sk.LinearModel(A, OFFSET, L.Squared(), offset=np.nan * OFFSET)
+
+
+@pytest.mark.parametrize("loss", [L.Softmax(), L.Poisson()], ids=str)
+def test_derivatives_along_a_line_agree_with_autodiff(loss):
+    b = np.arange(60) % 3 if loss.task == "multiclass" else COUNTS
+    problem = sk.LinearModel(A, b, loss, True, WEIGHTS)
+    linear = Linear.of(problem)
+    z, dz = np.random.default_rng(1).normal(size=(2, *linear.scores(problem.x0).shape))
+    z, dz = jnp.asarray(z), jnp.asarray(dz)
+    slope = jax.grad(lambda t: linear.mean(linear.losses(z + t * dz)))
+    close(along_line(linear, z, dz)(0.7), (slope(0.7), jax.grad(slope)(0.7)), 1e-5)

@@ -32,6 +32,7 @@ def model(rows=slice(None), convert=np.asarray, **options):
         True,
         WEIGHTS[rows],
         penalty=PENALTY,
+        offset=np.cos(np.arange(len(B)))[rows] / 4,
         **options,
     )
 

@@ -207,6 +207,12 @@ ROWS = {
         {},
         1.5 * 2 * sqrt(2) * M / sqrt(K) + 2 * 0.1 / K,
     ),
+    "AdaGrad, full matrix": (  # Its metric has a floor, of √ε times the gradients' size.
+        sampled(LIPSCHITZ, **BALL),
+        sk.AdaGrad(0.1, epsilon=1e-12, full_matrix=True),
+        {},
+        ((D**2 / 0.2 + 0.1) * sqrt(2) + D**2 / 0.2 * 2 * 2**-11.5) * M / sqrt(K),
+    ),
     "variable metric": (
         sampled(LIPSCHITZ),
         sk.VariableMetric(0.2, np.array([[3.0, 1], [1, 3]])),

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import weighted
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere, update_when
@@ -15,6 +14,7 @@ from sgdkit.methods.base import Method, Plan, descend, usable
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits, evaluate, loss_of
 from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear import curvature_model
 from sgdkit.problems.linear.structure import Linear
 
 
@@ -94,22 +94,16 @@ def line_minimum(
 
     `start` is the slope at x.
     """
-    linear = Linear.of(problem)
-    loss, b = linear.loss, linear.b
+    derivatives = curvature_model.along_line(Linear.of(problem), z, dz)
     offset = tree.vdot(Geometry.of(problem).with_penalty(tree.zeros(x), x), d)
     quadratic = tree.vdot(Geometry.of(problem).with_penalty(tree.zeros(x), d), d)
 
-    def along(values: Array) -> Array:
-        return weighted(values * dz, linear.weights).sum() / len(z)
-
-    def slope_at(t: Array) -> Array:
-        return along(loss.grad(z + t * dz, b)) + offset + t * quadratic
-
     def refine(carry: tuple) -> tuple:
         t, low, high, going, count = carry
-        slope = jnp.nan_to_num(slope_at(t), nan=jnp.inf)
+        slope, curvature = derivatives(t)
+        slope = jnp.nan_to_num(slope + offset + t * quadratic, nan=jnp.inf)
         low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
-        newton = t - slope / (along(loss.hessian_product(z + t * dz, b, dz)) + quadratic)
+        newton = t - slope / (curvature + quadratic)
         # An exponential loss makes Newton creep back from an overshoot.
         trusted = (newton > low) & (newton < jnp.minimum(high, 16 * t)) & (slope < -100 * start)
         # If the secant from 0 agrees with it, Newton's step needs no check.

@@ -1,6 +1,7 @@
 """A linear model's second-order expansion, from each example's derivatives."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from sgdkit.core.xla import platforms
 from sgdkit.data import pairs
 from sgdkit.data.dense import Dense, extended
 from sgdkit.losses import Squared
-from sgdkit.losses.classification import Softmax
+from sgdkit.losses.classification import Softmax, own_class
 from sgdkit.problems.base import Problem
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.quadratic import Model
@@ -90,6 +91,30 @@ def at(linear: Linear, z: Array) -> Model:
         else linear.loss.hessian_product(z, linear.b, jnp.ones_like(z))
     )
     return model(linear, linear.loss.grad(z, linear.b), curvature)
+
+
+def along_line(linear: Linear, z: Array, dz: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """The mean loss's first two derivatives in t, where the predictions are z + t dz."""
+    loss, b = linear.loss, linear.b
+
+    def mean(values: Array) -> Array:
+        return weighted(values, linear.weights).sum() / len(z)
+
+    if not is_a(loss, Softmax):
+        return lambda t: (
+            mean(loss.grad(z + t * dz, b) * dz),
+            mean(loss.hessian_product(z + t * dz, b, dz) * dz),
+        )
+    # With the classes first, XLA:CPU sums over them several times as fast.
+    scores, changes, own = lax.optimization_barrier((z.T, dz.T, own_class(z, b).T))
+    margins = changes - jnp.where(own, changes, 0).sum(0, keepdims=True)
+
+    def mean_and_variance(t: Array) -> tuple[Array, Array]:
+        p = jax.nn.softmax(scores + t * changes, axis=0)
+        slopes = (p * margins).sum(0)
+        return mean(slopes), mean((p * jnp.square(margins - slopes[None])).sum(0))
+
+    return mean_and_variance
 
 
 def expansion(problem: Problem, x: Tree) -> Model:
