@@ -113,7 +113,10 @@ class Saver:
         self._header["probe"] = _summary(tiles[0], probe)
         if self._stored is None:
             return tiles, 0
-        revised = self._has_default_step and self._stored.get("default_steps") != _DEFAULT_STEPS
+        # Since the first release some default steps have changed, and SVRG with rounds of one step
+        # no longer stands still. Only the start of such a run can be compared.
+        earlier = self._stored.get("default_steps") != _DEFAULT_STEPS
+        revised = earlier and (self._has_default_step or self._stored["probe"][1] == 0)
         probes = (
             header["probe"][: 1 if revised else None] for header in (self._stored, self._header)
         )

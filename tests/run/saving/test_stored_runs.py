@@ -10,6 +10,7 @@ import pytest
 import sgdkit as sk
 from sgdkit.run.saving import checkpoint
 from tests.helpers import close
+from tests.run.saving import corrected_runs
 from tests.run.saving.stored_runs import NAMED, RUNS, from_state
 
 QUICK = {"automatic-Newton", "sweep", "state"}
@@ -18,8 +19,9 @@ QUICK = {"automatic-Newton", "sweep", "state"}
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     directory = tmp_path_factory.mktemp("stored")
-    with tarfile.open(Path(__file__).with_name("format_1.tar.xz")) as archive:
-        archive.extractall(directory, filter="data")
+    for file in Path(__file__).parent.glob("format_1*.tar.xz"):
+        with tarfile.open(file) as archive:
+            archive.extractall(directory, filter="data")
     return directory
 
 
@@ -57,3 +59,16 @@ def test_a_stored_run_goes_on_from_its_step(name, stored, monkeypatch):
         problem, method = NAMED[name]
         ends = (sk.solve(problem(), method, steps=40, state=s) for s in (state, result.state))
         close(next(ends).value, next(ends).value, 1e-4)
+
+
+def test_svrg_that_was_stuck_at_its_start_goes_on_to_the_minimiser(stored):
+    result = corrected_runs.one_step_rounds(checkpoint=stored / "one_step_rounds")
+    close(result.x, 3.0)
+
+
+def test_ordered_labels_resume_as_strings_and_never_with_flipped_signs(stored):
+    with pytest.raises(ValueError, match="another problem"):
+        corrected_runs.labelled(checkpoint=stored / "labelled")
+    strings = corrected_runs.ORDERED.astype(str)
+    resumed = corrected_runs.labelled(strings, checkpoint=stored / "labelled")
+    close(resumed.x, corrected_runs.labelled(strings).x)
