@@ -202,11 +202,11 @@ def test_a_path_starts_where_the_set_lets_a_coefficient_move():
 def test_a_margin_too_fine_for_float32_is_finished_in_float64(penalty):
     A = np.float32(gaussian(300, 12) > 0)
     problem = sk.LinearModel(A, A[:, :3].sum(1) > 1, L.Hinge(), True, penalty=penalty)
-    solution = sk.solve(problem, tol=1e-5)
+    solution = sk.solve(problem, tol=5e-6)
     assert solution.status == CONVERGED
     assert "float64" in str(solution)
     assert solution.x.coef.dtype == solution.value.dtype == np.float32
-    assert solution.value - optimum(problem) <= solution.gap <= 1e-5 * solution.value
+    assert solution.value - optimum(problem) <= solution.gap <= 5e-6 * solution.value
 
 
 def test_a_flat_hessian_does_not_hide_the_gradient():
