@@ -9,6 +9,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+from sgdkit.core.tree import is_key
+
 
 def static(**options: Any) -> Any:
     """Declare a field that is part of the compiled program: a shape, a function or a mode.
@@ -107,7 +109,7 @@ def compiled_in(module: Module) -> set[str]:
 def brief(value: Any) -> str:
     """Describe a value in a few characters, however large it is."""
     if isinstance(value, jax.Array | np.ndarray | np.floating):
-        if value.ndim or isinstance(value, jax.core.Tracer):
+        if value.ndim or isinstance(value, jax.core.Tracer) or is_key(value):
             return f"{value.dtype}{list(value.shape)}"
         return f"{value.item():.6g}"
     if isinstance(value, dict):

@@ -1,10 +1,11 @@
 """Any pytree as one of plain arrays, which can be batched, moved to the host and saved."""
 
+import numbers
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
@@ -25,18 +26,20 @@ class _Constant(Module):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.value(*args, **kwargs)
 
+    def __bool__(self) -> bool:
+        return bool(self.value)
+
 
 def pack(node: Tree) -> Tree:
     """Random keys become their bits, and other objects part of the tree's structure."""
 
-    def one(leaf: Any, numbers: Any = (int, float)) -> Any:
+    def one(leaf: Any, plain: Any = (numbers.Number, range)) -> Any:
         if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
             return jax.tree.map(lambda leaf: one(leaf, ()), leaf)
         if tree.is_key(leaf):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
-        numeric = isinstance(
-            leaf, (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct, numbers)
-        )
+        converts = hasattr(type(leaf), "__array__") or hasattr(type(leaf), "__jax_array__")
+        numeric = converts or isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct, plain))
         return leaf if numeric else _Constant(leaf)
 
     return jax.tree.map(one, node, is_leaf=_is_equinox)
@@ -52,7 +55,22 @@ def unpack(node: Tree) -> Tree:
             return jax.random.wrap_key_data(leaf.data, impl=leaf.implementation)
         return leaf.value if isinstance(leaf, _Constant) else leaf
 
-    return jax.tree.map(one, node, is_leaf=lambda node: isinstance(node, _Key | _Constant))
+    return jax.tree.map(one, node, is_leaf=_is_packed)
+
+
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, _Key | _Constant)
+
+
+def on_packed(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """`fn` of `x` packed. Its result is a tree like `x`, and is packed only if `x` was."""
+    result = fn(pack(x))
+    return result if any(map(_is_packed, jax.tree.leaves(x, _is_packed))) else unpack(result)
+
+
+def floats_only(x: Tree) -> Tree:
+    """With `None` for all else, as `equinox.filter` gives, so that masks made from that fit."""
+    return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x, is_leaf=_is_packed)
 
 
 def node_kinds(node: Tree) -> set[str]:

@@ -122,7 +122,8 @@ def spread(value: Tree, x: Tree) -> list[Array]:
     leaves, structure = jax.tree.flatten(x)
     try:
         if jax.tree.structure(value) != structure:  # type: ignore[operator]
-            value = jax.tree.map(_over_subtree, in_containers_of(x, value), x)
+            prefix = in_containers_of(x, value)
+            value = jax.tree.map(_over_subtree, prefix, x, is_leaf=lambda node: node is None)
         pairs = zip(jax.tree.leaves(value), leaves, strict=True)
         return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]
     except ValueError as error:
@@ -152,6 +153,10 @@ def in_containers_of(x: Tree, prefix: Tree, absent: Any = 0.0) -> Tree:
 
 def _over_subtree(part: Any, subtree: Tree) -> Tree:
     """`part` for each leaf; or its entries, if it is a vector that fits only a tuple's items."""
+    if part is None:
+        if floats(subtree):
+            raise ValueError("None stands only for leaves that are not optimised.")
+        return subtree
     fits = builtins.all(_broadcasts(part, leaf) for leaf in floats(subtree))
     if not fits and isinstance(subtree, list | tuple) and jnp.shape(part)[:1] == (len(subtree),):
         items: Any = jax.tree.structure(subtree, lambda node: node is not subtree)

@@ -10,6 +10,7 @@ from jax import Array
 from sgdkit import schedules
 from sgdkit.core import tree
 from sgdkit.core.module import Module, assign
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
@@ -68,7 +69,7 @@ class Learner(Module):
 
     @property
     def x(self) -> Tree:
-        return self.state.x
+        return unpack(self.state.x)
 
     def update(self, example: Tree) -> "Learner":
         """Pay for `x` on this example, and return the learner that has learnt from it."""
@@ -113,6 +114,6 @@ def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
 @jax.jit
 @full_precision
 def update(learner: Learner, example: Tree) -> Learner:
-    problem, x = learner.problem, learner.x
+    problem, x = learner.problem, learner.state.x
     paid = loss_of(problem, x, example) + Geometry.of(problem).penalty_value(x)
     return learner._replace(state=learner.method.step(problem, learner.state, example), loss=paid)

@@ -16,6 +16,7 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.module import checked_replace
 from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.numerics.mean import RunningMean
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
@@ -148,22 +149,24 @@ def play(
                 constraint=constraint,
             )
             found = solve(hindsight, x0=mean, tol=64 * tree.eps(x0))
-            best = Solution(found.x, found.value, found.gap, found.status, found.steps, *[None] * 3)  # type: ignore[arg-type]
+            fields = pack(found.x), found.value, found.gap, found.status, found.steps
+            best = Solution(*fields, *[None] * 3)  # type: ignore[arg-type]
             fixed = _losses_at(hindsight, best.x)
         curve = jnp.cumsum(losses - fixed)
         if is_a(method, VariableMetric):
             bound = _metric_bound(learner, x0, best.x, hindsight.data)
         else:
             bound = _bound(learner, x0, best.x, sizes, rounds)
-        results.append(Play(losses, learner.x, mean, plays, curve[-1], curve, best, bound))
+        results.append(Play(losses, learner.state.x, mean, plays, curve[-1], curve, best, bound))
     if not shape:
-        return results[0]
-    return jax.tree.map(
+        return unpack(results[0])
+    stacked = jax.tree.map(
         lambda *leaves: jnp.stack(
             list(map(np.int32, leaves)) if isinstance(leaves[0], int) else leaves
         ).reshape(shape + np.shape(leaves[0])),
         *results,
     )
+    return unpack(stacked)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -181,9 +184,9 @@ def _scan(
 ) -> tuple:
     def one_round(carry: tuple, example: Tree) -> tuple:
         learner, mean = carry
-        x, steps = learner.x, learner.state.count
+        x, steps = learner.state.x, learner.state.count
         if adversary is not None:
-            seen = x, steps.to_int32(), random.step_key(seed_bits, steps)
+            seen = unpack(x), steps.to_int32(), random.step_key(seed_bits, steps)
             parameters = inspect.signature(adversary).parameters.values()
             example = adversary(*seen[: max(sum(p.default is p.empty for p in parameters), 1)])
         g, new = problem.grad(x, example), update(learner, example)
@@ -195,7 +198,7 @@ def _scan(
         learner = begin(problem, method, x0, rounds)
         records: tuple
         (learner, mean), records = lax.scan(
-            one_round, (learner, RunningMean.empty(learner.x)), stream, rounds
+            one_round, (learner, RunningMean.empty(learner.state.x)), stream, rounds
         )
         return learner, tree.cast_like(problem.project(mean.read()), x0), records
 
@@ -238,10 +241,12 @@ def _metric_bound(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
     problem, method = last.problem, cast(VariableMetric, last.method)
 
     def one_round(learner: Learner, example: Tree) -> tuple[Learner, tuple]:
-        x, new = learner.x, update(learner, example)
+        x, new = learner.state.x, update(learner, example)
         g = problem.grad(x, example)
         metric, rate = metric_at(method, x, g, learner.state.memory)[0], new.state.step_size
-        g, before, after = (tree.ravel(v) for v in (g, tree.sub(x, best), tree.sub(new.x, best)))
+        g, before, after = (
+            tree.ravel(v) for v in (g, tree.sub(x, best), tree.sub(new.state.x, best))
+        )
         if is_full(metric, x):
             H = jnp.asarray(metric, g.dtype)
             products = H @ before, H @ after, solve_positive(H, g)
@@ -254,5 +259,5 @@ def _metric_bound(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
     first = begin(problem, method, x0, None)
     terms, ends = lax.scan(one_round, first, examples)[1]
     geometry = Geometry.of(problem)
-    unpaid = geometry.penalty_value(first.x) - geometry.penalty_value(last.x)
+    unpaid = geometry.penalty_value(first.state.x) - geometry.penalty_value(last.state.x)
     return (terms.sum() + ends[-1]) / 2 + unpaid

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.packing import on_packed, pack
 from sgdkit.core.part import Part, accepts, call, defines, missing, overrides
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla.devices import keeping_layout
@@ -19,7 +20,9 @@ from sgdkit.sets.base import SetTraits, project
 
 def penalty_value(value: Callable) -> Callable:
     """Give a penalty's `value` arrays to work on, and exact products."""
-    return functools.wraps(value)(full_precision(lambda self, x: value(self, tree.as_point(x))))
+    return functools.wraps(value)(
+        full_precision(lambda self, x: value(self, tree.as_point(pack(x))))
+    )
 
 
 def proximal(prox: Callable) -> Callable:
@@ -32,9 +35,11 @@ def proximal(prox: Callable) -> Callable:
         # A subclass that overrides `prox` may still call this one, with what it allowed.
         if not overrides(self, "prox"):
             _check_joint_prox(self, constraint, diagonal=not tree.is_scalar(step))
-        return keeping_layout(
-            lambda x, step: prox(self, x, step, constraint), tree.as_point(x), step
-        )
+
+        def of_arrays(x: Tree, step: Tree) -> Tree:
+            return prox(self, x, step, constraint)
+
+        return on_packed(lambda x: keeping_layout(of_arrays, tree.as_point(x), step), x)
 
     return checked
 

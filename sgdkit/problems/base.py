@@ -11,7 +11,7 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.module import Module, assign, brief, checked_replace, sweepable, writes_own_init
-from sgdkit.core.packing import pack
+from sgdkit.core.packing import on_packed, pack
 from sgdkit.core.part import Part, defines, missing, refuse_overrides
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.devices import on_own_mesh
@@ -144,7 +144,7 @@ class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linea
 
     def grad(self, x: Tree, batch: Any = None) -> Tree:
         """A subgradient of the batch's mean loss, or with `None` of f. The penalty is apart."""
-        return evaluate(self, x, as_batch(self, batch))[1]
+        return on_packed(lambda x: evaluate(self, x, as_batch(self, batch))[1], x)
 
     def project(self, x: Tree) -> Tree:
         """The nearest feasible point."""

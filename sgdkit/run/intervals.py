@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit import schedules
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.losses.base import Loss
@@ -128,7 +129,7 @@ def confidence_intervals(
 
     status = jnp.asarray(result.status, jnp.int32)
     lower, upper, inside = (around if seeds is None else jax.vmap(around))(
-        result.x, result.state.output, status
+        pack(result.x), result.state.output, status
     )
     if not tree.is_traced(inside, status):
         if (status == Status.DIVERGED.value).any():
@@ -138,7 +139,7 @@ def confidence_intervals(
                 "The intervals reach the boundary of the constraint, and hold only for a minimiser "
                 "inside it. Take more steps, or drop the constraint."
             )
-    return Intervals(result.x, lower, upper, level)
+    return Intervals(result.x, unpack(lower), unpack(upper), level)
 
 
 def _check_steps(method: Method) -> None:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from sgdkit.core import checks, tree
 from sgdkit.core.numerics.fixed_point import fixed_point
+from sgdkit.core.packing import on_packed, pack
 from sgdkit.core.part import Part, accepts, call, defines, missing
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla.devices import keeping_layout
@@ -20,16 +21,19 @@ from sgdkit.core.xla.platforms import full_precision
 def projection(project: Callable) -> Callable:
     """Give a set's `project` its argument checks, exact products and the sharding of its input."""
 
-    @functools.wraps(project)
-    @full_precision
-    def checked(self: "Set", x: Tree, metric: Tree = None) -> Tree:
+    def of_arrays(self: "Set", metric: Tree, x: Tree) -> Tree:
         x = tree.as_point(x)
-        if metric is not None:
-            metric = checks.number("metric", metric, "finite and above 0")
         nearest = keeping_layout(functools.partial(project, self), x, metric) if tree.size(x) else x
         if self._iterative and not tree.is_traced(x, nearest):
             _warn_if_missed(self, x, nearest)
         return nearest
+
+    @functools.wraps(project)
+    @full_precision
+    def checked(self: "Set", x: Tree, metric: Tree = None) -> Tree:
+        if metric is not None:
+            metric = checks.number("metric", metric, "finite and above 0")
+        return on_packed(functools.partial(of_arrays, self, metric), x)
 
     return checked
 
@@ -40,7 +44,7 @@ def membership(contains: Callable) -> Callable:
     @functools.wraps(contains)
     @full_precision
     def checked(self: "Set", x: Tree, tol: Number = None) -> Array:
-        x = tree.as_point(x)
+        x = tree.as_point(pack(x))
         if not tree.size(x):
             return jnp.bool(True)
         return contains(

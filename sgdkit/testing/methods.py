@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.methods import base
 from sgdkit.methods.state import State
@@ -48,7 +49,7 @@ def check_method(
 
     whole = solve(problem, method, x0=x0, steps=steps, seed=1)
     probe.require(np.isfinite(whole.value), f"the run diverges within {steps} steps")
-    feasible = jax.jit(lambda x: Geometry.of(problem).contains(x))(whole.state.x)
+    feasible = jax.jit(lambda x: Geometry.of(problem).contains(x))(pack(whole.state.x))
     probe.require(feasible, "the iterate leaves the set; end update with problem.prox")
     first = jax.jit(lambda x: problem.value(problem.project(x)))(start)
     probe.require(whole.value < first, f"{steps} steps do not lower the objective")
@@ -56,7 +57,7 @@ def check_method(
     if method.step_size is not None:  # A default step may depend on the number of steps.
         part = solve(problem, method, x0=x0, steps=steps // 3, seed=1)
         rest = solve(problem, method, steps=steps - steps // 3, state=part.state)
-        probe.equal(rest.x, whole.x, "a resumed run differs from an unbroken one")
+        probe.equal(pack(rest.x), pack(whole.x), "a resumed run differs from an unbroken one")
     with probe.trying("a step fails under vmap"):
         runs = sweep(problem, method, seeds=2, x0=x0, steps=steps)
-    probe.equal(runs[1].x, whole.x, "a run inside a sweep differs from a plain one")
+    probe.equal(pack(runs[1].x), pack(whole.x), "a run inside a sweep differs from a plain one")

@@ -52,7 +52,8 @@ def from_rule(
         return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
-        x, steps = tree.widen(require(name, params)), state.steps
+        params = require(name, params, updates)
+        x, steps = tree.widen(params), state.steps
         inputs = Inputs(
             x,
             aligned(updates, x),
@@ -67,10 +68,16 @@ def from_rule(
     return optax.GradientTransformation(init, update)
 
 
-def require(name: str, params: Tree) -> Tree:
+def require(name: str, params: Tree, updates: Tree) -> Tree:
+    """The parameters, less the functions, keys and settings of a whole Equinox model."""
     if params is None:
         raise ValueError(f"{name} needs the parameters: call update(updates, state, params).")
-    return params
+
+    def pick(leaf: Any, update: Any) -> Any:
+        numeric = hasattr(leaf, "dtype") and not tree.is_key(leaf)
+        return leaf if numeric or update is not None else None
+
+    return jax.tree.map(pick, params, updates)
 
 
 def find(state: Any, kind: type, name: str, cure: str) -> Any:

@@ -26,7 +26,8 @@ def project(set: Set) -> optax.GradientTransformation:
     checks.instance("set", set, Set, "sk.sets.L2Ball(1.0)")
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        x = tree.widen(require("project", params))
+        params = require("project", params, updates)
+        x = tree.widen(params)
         moved = tree.add_scaled(x, 1.0, aligned(updates, x))
         return towards(params, joint_prox(None, set, moved, 1.0) if tree.size(x) else x), state
 

@@ -61,7 +61,7 @@ def svrg(problem: Problem, inner_steps: int | None = None) -> optax.GradientTran
     def update(
         g: Tree, state: Anchor, params: Tree = None, *, batch: Any = None, **_: Any
     ) -> tuple:
-        x, rows = require("svrg", params), _checked_rows("svrg", batch)
+        x, rows = require("svrg", params, g), _checked_rows("svrg", batch)
 
         def refresh(state: Anchor) -> Anchor:
             gradient = tree.cast_like(problem.grad(x), state.gradient)
@@ -97,7 +97,7 @@ def saga(problem: Problem) -> optax.GradientTransformationExtraArgs:
     def update(
         g: Tree, state: Remembered, params: Tree = None, *, batch: Any = None, **_: Any
     ) -> tuple:
-        x, rows, table = require("saga", params), _checked_rows("saga", batch), state.gradients
+        x, rows, table = require("saga", params, g), _checked_rows("saga", batch), state.gradients
 
         def refresh(old: tuple) -> tuple:
             total = sum_gradients(problem, x, table, None)

@@ -21,7 +21,7 @@ from sgdkit.core.module import (
     static,
     sweepable,
 )
-from sgdkit.core.packing import node_kinds, pack, unpack
+from sgdkit.core.packing import floats_only, node_kinds, pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic
@@ -141,7 +141,7 @@ class Optax(Stochastic):
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
         kinked = problem.penalty is not None and not problem.penalty.smooth
-        memory = jax.eval_shape(lambda m, x: m._build(x).init(_floats_only(x)), self, x0)
+        memory = jax.eval_shape(lambda m, x: m._build(x).init(floats_only(x)), self, x0)
         kinds = {kind for kind in node_kinds(memory) - node_kinds(x0) if kind.endswith("State")}
         if "LookaheadState" in kinds:
             raise ValueError(
@@ -157,13 +157,13 @@ class Optax(Stochastic):
             )
 
     def start(self, setup: Setup, state: State) -> State:
-        state = state.replace(memory=pack(self._build(state.x).init(_floats_only(state.x))))
+        state = state.replace(memory=pack(self._build(state.x).init(floats_only(state.x))))
         # The evaluation point extrapolates, and so would leave a set.
         free = _schedule_free(state.memory) is not None and setup.problem.constraint is None
         return ScheduleFreeRun(**vars(state)) if free else state
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        x, params = state.point, _floats_only(state.point)
+        x, params = state.point, floats_only(state.point)
 
         geometry = Geometry.of(problem)
 
@@ -172,7 +172,7 @@ class Optax(Stochastic):
             return loss_of(problem, point, batch) + geometry.penalty_value(point)
 
         value, g = evaluate(problem, x, batch)
-        g = _floats_only(geometry.with_penalty(g, x))
+        g = floats_only(geometry.with_penalty(g, x))
         extra = {"value": value + geometry.penalty_value(x), "grad": g, "value_fn": value_fn}
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.
             updates, memory = self._build(x).update(g, unpack(state.memory), params, **extra)
@@ -252,7 +252,3 @@ def _is_number(factory: Any, name: str, value: Any) -> bool:
         parameter = inspect.signature(factory).parameters.get(name)
         return name == "learning_rate" or isinstance(getattr(parameter, "default", None), float)
     return isinstance(value, schedules.Schedule) or tree.is_float(value)
-
-
-def _floats_only(x: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x)

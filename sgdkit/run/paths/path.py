@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from sgdkit.core import checks, tree
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, as_start, check_problem
 from sgdkit.problems.linear.model import LinearModel, axis_names
+from sgdkit.problems.training import Training
 from sgdkit.run import request
 from sgdkit.run.paths import folds
 from sgdkit.run.paths.result import Path
@@ -58,6 +60,11 @@ def path(
      [3. 1.]]
     """
     check_problem(problem)
+    if isinstance(problem, Training):
+        raise ValueError(
+            "problem is a Training, whose model state a path does not carry. "
+            f'Use sk.sweep with a key such as "{STRENGTH}".'
+        )
     if method is not None:
         check_method(method)
     key = _checked_key(problem, key)
@@ -79,7 +86,7 @@ def path(
     values = grid.stack(key, values)
     whole, *parts = walk._replace(values=values).run(weights)
     x, value, gap, status = jax.device_put(whole[:4])
-    result = Path(key, values, x, value, gap, status, whole.steps, _names=names)
+    result = Path(key, values, unpack(x), value, gap, status, whole.steps, _names=names)
     if parts:
         validation = np.stack([part.held_out for part in parts], 1)
         fold_status = np.stack([part.status for part in parts], 1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.problems.linear.model import coefficient_names
 from sgdkit.problems.linear.structure import Coefficients
@@ -71,10 +72,12 @@ class Path(Module):
     @property
     def best(self) -> Solution:
         """The fit to all the rows at `best_value`. It has no `state`; go on from its `x`."""
-        fields = self.x, self.value, self.gap, self.status, self.steps
+        fields = pack(self.x), self.value, self.gap, self.status, self.steps
         x, value, gap, status, steps = jax.tree.map(lambda leaf: leaf[self.best_index], fields)
         ending = Status(int(status)), int(steps), History(np.array([steps]), np.array([value]))
-        return Solution(x, value, gap, *ending, None, None, _test=self._test, _tol=self._tol)
+        return Solution(
+            unpack(x), value, gap, *ending, None, None, _test=self._test, _tol=self._tol
+        )
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each value. A linear model's parameters are columns."""
@@ -128,7 +131,7 @@ def _coef(path: Path) -> Tree:
 
 def flat_coefficients(path: Path) -> np.ndarray:
     """A row for each value, without any intercept."""
-    leaves = map(np.asarray, tree.floats(_coef(path)))
+    leaves = map(np.asarray, tree.floats(pack(_coef(path))))
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
 
 

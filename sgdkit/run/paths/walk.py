@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
+from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.methods.base import Method
@@ -20,7 +21,6 @@ from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
-from sgdkit.problems.training import Training
 from sgdkit.run import request
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.folds import Folds
@@ -45,9 +45,9 @@ class Point(NamedTuple):
 
 
 def _point(problem: Problem, solution: Solution, test: Array | None) -> Point:
-    held_out = None if test is None else _held_out(problem, solution.x, test)
-    status = jnp.asarray(solution.status, jnp.int32)
-    return Point(solution.x, solution.value, solution.gap, status, solution.steps, held_out)
+    x, status = pack(solution.x), jnp.asarray(solution.status, jnp.int32)
+    held_out = None if test is None else _held_out(problem, x, test)
+    return Point(x, solution.value, solution.gap, status, solution.steps, held_out)
 
 
 @jax.jit
@@ -80,11 +80,9 @@ def _compiled(key: str, fixed: tuple, shared: tuple, x: Tree, train: Any, test: 
     def next_value(index: Array, carry: tuple) -> tuple:
         x, points = carry
         one = at_value(problem, key, grid.entry(values, index))
-        solution = solve(one, method, x0=x, **dict(fixed), **numbers)
-        x = tree.where(solution.status == Status.DIVERGED.value, x, solution.x)
-        return x, jax.tree.map(
-            lambda old, new: old.at[index].set(new), points, _point(one, solution, test)
-        )
+        point = _point(one, solve(one, method, x0=x, **dict(fixed), **numbers), test)
+        x = tree.where(point.status == Status.DIVERGED.value, x, point.x)
+        return x, jax.tree.map(lambda old, new: old.at[index].set(new), points, point)
 
     points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_SLOTS, *leaf.shape)), blank)
     return lax.fori_loop(jnp.int32(0), count, next_value, (x, points))
@@ -119,7 +117,7 @@ class Walk(NamedTuple):
     def fit_at(self, folds: Folds | None, value: float, x0: Tree) -> Tree:
         """The minimiser at one value, by the path's own program where that surely finds it."""
         if self.method is not None or self.options.keys() - {"tol", "seed"}:
-            return solve(at_value(self.problem, self.key, value), x0=x0).x
+            return pack(solve(at_value(self.problem, self.key, value), x0=x0).x)
         none = folds and Folds(folds.train[:0], folds.test[:0])
         return grid.entry(self._replace(values=np.array([value]), x0=x0).run(none)[0].x, 0)
 
@@ -131,7 +129,7 @@ class Walk(NamedTuple):
         modes = isinstance(self.values, grid.Choices) or grid.check_key(
             self.problem, Method(), self.key
         )
-        return plain and not modes and not isinstance(self.problem, Training)
+        return plain and not modes
 
     def _together(self, weights: list[tuple]) -> list:
         dtype, options = tree.dtype(self.x0), dict(self.options)
