@@ -106,6 +106,15 @@ def test_only_the_floats_change(name):
     assert whole.key == WHOLE.key
 
 
+@pytest.mark.slow
+def test_a_saved_model_opens_without_its_class(tmp_path):
+    runs = sk.sweep(fit(), sk.SGD(0.1), x0=WHOLE, seeds=2, steps=5)
+    runs.save(tmp_path / "runs")
+    loaded = sk.load(tmp_path / "runs").best.x
+    close(loaded["weights"], runs.best.x.weights)
+    assert loaded["rate"] == 2.0
+
+
 def test_a_setting_is_not_counted_as_a_parameter():
     close(L1.value(WHOLE), 0.05)
     assert sk.sets.L1Ball(1.5).contains(WHOLE)

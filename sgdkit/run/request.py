@@ -30,8 +30,10 @@ from sgdkit.run.loop import outputs, records
 from sgdkit.run.loop.driver import RunState, method_state
 from sgdkit.run.loop.recorder import Clock
 
-# How packed keys, and the batch statistics of Flax NNX, Flax Linen and Equinox, show in a tree.
-_MODEL_STATE = {"_Key", "RngKey", "BatchStat", "batch_stats", "StateIndex"}
+# How a model's state shows in a tree. Packed keys and Equinox's index into its state only hint at
+# one, and may stay among a Training's parameters.
+_FLAX_STATE = {"RngKey", "BatchStat", "batch_stats"}
+_MODEL_STATE = _FLAX_STATE | {"_Key", "StateIndex"}
 
 
 def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
@@ -48,6 +50,11 @@ def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
         checks.warn(
             "x0 holds random keys or batch statistics. A FiniteSum's loss sees one example and "
             "returns no state, so they never change as they should. Use sk.Training."
+        )
+    if isinstance(problem, Training) and node_kinds(template) & _FLAX_STATE:
+        checks.warn(
+            "params holds Flax's batch statistics or random streams, which never change there as "
+            "they should. Move them to model_state, as nnx.split(model, nnx.Param, ...) does."
         )
     return x0, template
 

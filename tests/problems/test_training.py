@@ -175,3 +175,22 @@ def test_a_bad_loss_is_named(bad, message):
     for run in sk.solve, sk.sweep:
         with pytest.raises((TypeError, ValueError), match=message):
             run(sk.Training(bad, (A, B)), sk.SGD(0.1), init=init, steps=1)
+
+
+@pytest.mark.slow
+def test_a_tuple_of_parameters_with_no_state_is_restored_from_its_template(tmp_path):
+    start = (jnp.ones(5), jnp.ones(())), None
+
+    def error(params, _, batch, key):
+        return jnp.mean((batch[0] @ params[0] + params[1] - batch[1]) ** 2), None
+
+    runs = sk.sweep(sk.Training(error, (A, B)), sk.SGD(0.05, 8), x0=start, seeds=2, steps=5)
+    runs.save(tmp_path / "runs")
+    assert eqx.tree_equal(sk.load(tmp_path / "runs", start).x, jax.device_get(runs.x))
+
+
+def test_batch_statistics_among_the_parameters_get_a_warning():
+    variables = {"params": jnp.ones(5), "batch_stats": jnp.ones(5)}
+    problem = sk.Training(lambda v, _, batch, key: (jnp.mean(batch @ v["params"]), None), A)
+    with pytest.warns(UserWarning, match="Move them to model_state"):
+        sk.solve(problem, sk.SGD(0.1), x0=(variables, None), steps=1)

@@ -88,15 +88,13 @@ def load(path: Any, template: Tree = None) -> Sweep:
             ) from error
     if later:
         raise ValueError(f"{path} has format {header['format']}. Upgrade sgdkit to open it.")
-    if (
-        template is not None
-        and contents["model_state"] is None
-        and not _is_pair(template, contents["x"])
-    ):
-        contents["x"] = _restored(template, contents["x"])
-    elif template is not None:
-        pair = contents["x"], contents["model_state"]
-        contents["x"], contents["model_state"] = _restored(tuple(template), pair)
+    if template is not None:
+        saved = contents["x"], contents["model_state"]
+        # A start (params, None) is a Training's, unless the parameters have that form themselves.
+        pair = saved[1] is not None or (_ends_in_none(template) and not _ends_in_none(saved[0]))
+        contents["x"], contents["model_state"] = _restored(
+            tuple(template) if pair else (template, None), saved
+        )
     return Sweep(
         **{name: contents[name] for name in _FIELDS},
         history=History(*contents["history"]),
@@ -111,14 +109,8 @@ def load(path: Any, template: Tree = None) -> Sweep:
     )
 
 
-def _is_pair(template: Tree, x: Tree) -> bool:
-    """Whether it is the start of a `Training` with no model state."""
-    return (
-        type(template) is tuple
-        and len(template) == 2
-        and template[1] is None
-        and type(x) is not tuple
-    )
+def _ends_in_none(node: Tree) -> bool:
+    return type(node) is tuple and len(node) == 2 and node[1] is None
 
 
 def _encode(node: Tree, arrays: dict[str, Any]) -> Any:

@@ -120,6 +120,8 @@ class Sweep(Module):
         traced = tree.is_traced(self.value, index)
 
         def pick(leaf: Any) -> Any:
+            if isinstance(leaf, int | float):  # a model's setting, after `load`
+                return leaf
             if traced or not isinstance(leaf, np.ndarray):
                 return jnp.asarray(leaf)[index]
             return leaf[index]
