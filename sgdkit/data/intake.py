@@ -1,5 +1,6 @@
 """Taking in the user's data: conversion, checks, and the encoding of labels."""
 
+import itertools
 import sys
 from typing import Any
 
@@ -150,6 +151,19 @@ def warn_of_coded_columns(name: str, table: Any) -> None:
             checks.warn(
                 f"{name}'s column {label!r} holds dates or times, which are used as counts of "
                 "their smallest unit. Convert it yourself, say to days since a start."
+            )
+
+
+def warn_of_reordered_rows(**tables: Any) -> None:
+    """pandas matches rows by their index, so its users may expect the same here."""
+    pandas = sys.modules.get("pandas")
+    kinds = () if pandas is None else (pandas.DataFrame, pandas.Series)
+    indexed = [(name, table.index) for name, table in tables.items() if isinstance(table, kinds)]
+    for (first, labels), (name, index) in itertools.pairwise(indexed):
+        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
+            checks.warn(
+                f"{name} has the index of {first} in another order, but rows are paired by "
+                f"position. Pass {name}.loc[{first}.index], or {name}.to_numpy() if that is meant."
             )
 
 

@@ -99,3 +99,12 @@ def test_columns_far_from_zero_fit_without_a_warning(kind):
     close(
         LinearRegressor(penalty=None).fit(X, y).predict(X), unit @ np.linalg.lstsq(unit, y)[0], 1e-7
     )
+
+
+@pytest.mark.parametrize("name", ["b", "weights", "offset"])
+def test_a_series_in_another_order_than_the_frame_gets_a_warning(name, recwarn):
+    frame, column = pd.DataFrame(A), pd.Series(B + 2)
+    sk.LinearModel(frame, loss=L.Squared(), **{"b": B, name: column})
+    assert not recwarn
+    with pytest.warns(UserWarning, match=rf"{name}\.loc\[A\.index\]"):
+        sk.LinearModel(frame, loss=L.Squared(), **{"b": B, name: column[::-1]})

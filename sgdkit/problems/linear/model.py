@@ -23,6 +23,7 @@ from sgdkit.data.intake import (
     per_output,
     targets_of,
     warn_of_coded_columns,
+    warn_of_reordered_rows,
 )
 from sgdkit.data.sparse import as_sparse, is_sparse
 from sgdkit.losses import Loss
@@ -98,6 +99,7 @@ class LinearModel(Examples):
                     for v in (A, b, weights, offset)
                 ),
             )
+        warn_of_reordered_rows(A=A, b=b, weights=weights, offset=offset)
         names, A = (column_names(A), column_names(b)), _features(A)
         b, classes = targets_of(b, A.shape[0], loss, A.dtype, classes)
         names = names[0], names[1] if b.ndim == 2 else None

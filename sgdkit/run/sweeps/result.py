@@ -165,12 +165,17 @@ class Sweep(Module):
         save(self, path)
 
     def to_frame(self, curves: bool = False) -> Any:
-        """A pandas table with one row for each run; or with `curves`, for each run and record."""
+        """A pandas table with one row for each run; or with `curves`, for each run and record.
+
+        A metric with the name of another column, such as `gap`, gets the suffix `_metric`.
+        """
         pandas, seeds = checks.extra("pandas", "pandas"), np.asarray(self.seeds)
         frame = pandas.DataFrame(
             [{**entry, "seed": s} for entry in entry_labels(self) for s in seeds]
         )
-        tables = {"value": self.history.value, **(self.metrics or {})}
+        taken = {*frame.columns, "value", "gap", "score", "steps", "status"}
+        metrics = {f"{k}_metric" if k in taken else k: v for k, v in (self.metrics or {}).items()}
+        tables = {"value": self.history.value, **metrics}
         tables = {name: np.reshape(table, (len(frame), -1)) for name, table in tables.items()}
         reached = np.asarray(self.history.steps)[None, :] <= np.reshape(self.steps, (-1, 1))
         if curves:
@@ -182,7 +187,7 @@ class Sweep(Module):
             frame[name] = np.asarray(getattr(self, name)).ravel()
         frame["status"] = [Status(code).name for code in np.asarray(self.status).ravel()]
         last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
-        return frame.assign(**{name: np.asarray(tables[name])[last] for name in self.metrics or ()})
+        return frame.assign(**{name: np.asarray(tables[name])[last] for name in metrics})
 
     def __repr__(self) -> str:
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)

@@ -41,6 +41,15 @@ def test_a_metric_is_recorded_at_each_record_and_can_be_maximised():
     close(runs.to_frame()["margin"].to_numpy(), runs.score.ravel())
 
 
+@pytest.mark.slow
+def test_a_metric_does_not_replace_another_column_of_the_table():
+    runs = sk.sweep(PROBLEM, METHOD, steps=20, metrics={"value": margin, "steps": margin})
+    for frame in runs.to_frame(), runs.to_frame(curves=True):
+        close(frame["value"].iloc[-1], runs.value[0])
+        close(frame["value_metric"].iloc[-1], margin(runs.x[0]))
+        assert frame["steps"].iloc[-1] == 20
+
+
 def test_a_metric_written_with_numpy():
     runs = sk.sweep(
         PROBLEM, METHOD, steps=20, metrics={"size": lambda x: np.abs(np.asarray(x)).sum()}
