@@ -1,5 +1,7 @@
 """Parameters with functions, keys and settings among them behave as their floats alone do."""
 
+import array
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -130,8 +132,8 @@ def test_none_does_not_stand_for_a_float():
         sk.sets.Box({"a": 0.0, "b": None}, 1.0).project({"a": 2.0, "b": 2.0})
 
 
-def test_a_series_is_an_array_and_no_setting():
-    start = pd.Series([1.0, 3.0])
+@pytest.mark.parametrize("start", [pd.Series([1.0, 3.0]), array.array("d", [1, 3]), range(1, 4, 2)])
+def test_what_converts_to_an_array_is_no_setting(start):
     close(sk.sets.Simplex().project(start), jnp.array([0.0, 1.0]))
     close(sk.Objective(jnp.sum).value(start), 4.0)
 

@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -33,16 +33,20 @@ class _Constant(Module):
 def pack(node: Tree) -> Tree:
     """Random keys become their bits, and other objects part of the tree's structure."""
 
-    def one(leaf: Any, plain: Any = (numbers.Number, range)) -> Any:
+    def one(leaf: Any, plain: Any = numbers.Number) -> Any:
         if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
             return jax.tree.map(lambda leaf: one(leaf, ()), leaf)
         if tree.is_key(leaf):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
-        converts = hasattr(type(leaf), "__array__") or hasattr(type(leaf), "__jax_array__")
-        numeric = converts or isinstance(leaf, (jax.Array, jax.ShapeDtypeStruct, plain))
-        return leaf if numeric else _Constant(leaf)
+        return leaf if isinstance(leaf, plain) or _is_array_like(leaf) else _Constant(leaf)
 
     return jax.tree.map(one, node, is_leaf=_is_equinox)
+
+
+def _is_array_like(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct | Sequence):
+        return not isinstance(leaf, str | bytes)
+    return hasattr(type(leaf), "__array__") or hasattr(type(leaf), "__jax_array__")
 
 
 def _is_equinox(node: Any) -> bool:

@@ -46,7 +46,7 @@ def average(
     decay = checks.scalar("decay", decay, "in (0, 1]")
 
     def init(params: Tree) -> AverageState:
-        mean = devices.own_buffers(RunningMean.empty(tree.as_point(params)))
+        mean = devices.own_buffers(RunningMean.empty(tree.widen(params)))
         return AverageState(jnp.zeros(2, jnp.uint32), tuple(vars(mean).values()))
 
     def update(updates: Tree, state: AverageState, params: Tree = None) -> tuple[Tree, Any]:

@@ -48,7 +48,7 @@ def from_rule(
         raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
 
     def init(params: Tree) -> RuleState:
-        memory = devices.own_buffers(begin(tree.widen(tree.as_point(params))))
+        memory = devices.own_buffers(begin(tree.widen(params)))
         return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:

@@ -108,3 +108,10 @@ def test_a_series_in_another_order_than_the_frame_gets_a_warning(name, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match=rf"{name}\.loc\[A\.index\]"):
         sk.LinearModel(frame, loss=L.Squared(), **{"b": B, name: column[::-1]})
+
+
+@pytest.mark.parametrize("params", [[1.0, 3.0], [[1.0], [3.0]]])
+def test_lists_of_floats_are_trees_in_an_optax_chain_as_they_are_for_optax(params):
+    optimizer = optax.chain(sk.transforms.momentum(0.1), sk.transforms.average())
+    _, state = optimizer.update(params, optimizer.init(params), params)
+    close(sk.transforms.get_average(state), jax.tree.map(lambda v: 0.9 * v, params))
