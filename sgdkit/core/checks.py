@@ -4,6 +4,7 @@ import importlib
 import inspect
 import numbers
 import re
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Collection
@@ -137,6 +138,16 @@ def refuse_row(name: str, row: Any, value: Any) -> None:
         f"{name} has {value} in row {row}. Drop or fill in such rows; "
         "values beyond 3e38 also need float64."
     )
+
+
+def warn_of_labels(name: str, values: Any) -> None:
+    """A pandas series that is labelled by name is still read in order."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(values, pandas.Series) and values.index.inferred_type == "string":
+        warn(
+            f"{name} is a series with labels, but is matched to the features by position. "
+            f"Pass {name}[frame.columns].to_numpy()."
+        )
 
 
 def warn(message: str) -> None:

@@ -28,6 +28,7 @@ class Elastic(Penalty):
     def __post_init__(self) -> None:
         assign(self, strength=checks.number("strength", self.strength))
         if self.weights is not None:
+            checks.warn_of_labels("weights", self.weights)
             assign(self, weights=checks.number("weights", self.weights))
 
     @property

@@ -115,3 +115,18 @@ def test_lists_of_floats_are_trees_in_an_optax_chain_as_they_are_for_optax(param
     optimizer = optax.chain(sk.transforms.momentum(0.1), sk.transforms.average())
     _, state = optimizer.update(params, optimizer.init(params), params)
     close(sk.transforms.get_average(state), jax.tree.map(lambda v: 0.9 * v, params))
+
+
+def test_labelled_weights_and_targets_that_are_times_get_a_warning():
+    with pytest.warns(UserWarning, match="by position"):
+        sk.penalties.L1(1.0, weights=pd.Series({"b": 0.0, "a": 1.0}))
+    with pytest.warns(UserWarning, match="b's column 'wait' holds dates or times"):
+        sk.LinearModel(A, pd.Series(pd.to_timedelta(B + 2, "D"), name="wait"), L.Squared())
+
+
+@pytest.mark.slow
+def test_a_path_on_a_constant_target_fits_the_intercept():
+    problem = sk.LinearModel(A, np.zeros(len(A)), L.Squared(), True, penalty=sk.penalties.L1(1.0))
+    path = sk.path(problem, values=3)
+    assert (path.status == sk.Status.CONVERGED).all()
+    assert not np.any(path.x.coef)

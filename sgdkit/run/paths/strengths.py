@@ -41,13 +41,13 @@ def default_values(problem: Problem, key: str, x: Tree, count: int, fit: Callabl
         if structure.is_quadratic and is_linear(problem):
             ends = _for_ridge(unit, _null_fit(problem, x, fit))
         elif structure.norm_weights is not None:
-            ends = float(_vanishing_strength(unit, _null_fit(problem, x, fit))) * np.array(
-                [1, 1e-3]
-            )
+            # At 0 the coefficients vanish unaided, as for a constant target, and any values do.
+            largest = float(_vanishing_strength(unit, _null_fit(problem, x, fit))) or 1.0
+            ends = largest, 1e-3 * largest
     if not 0 < ends[0] < np.inf:
         raise ValueError(
             f"values must be a list for {key} here: only a penalty that holds a norm has a "
-            "strength at which the coefficients vanish, and they must not vanish without it."
+            "strength at which the coefficients vanish."
         )
     return np.geomspace(*ends, count)
 
