@@ -2,19 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
-from sgdkit.core import checks, random, tree
-from sgdkit.core.count import Count
+from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, optional_number, static
 from sgdkit.core.part import Part, defines, missing, refuse_overrides
-from sgdkit.core.tree import Number, Tree
+from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.core.xla.control import update_when
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.sparse import dispatch as sparse
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
@@ -27,18 +25,10 @@ from sgdkit.problems.base import (
     evaluate,
     split_start,
 )
-from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import Examples, Gathered
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.training import Training, held, holding, next_model_state, with_fresh_key
-
-
-class Plan(NamedTuple):
-    """A step size, and the output that its theorem covers."""
-
-    schedule: Any
-    output: str
+from sgdkit.problems.training import with_fresh_key
 
 
 class Cost(NamedTuple):
@@ -194,83 +184,6 @@ class Method(Part, defined_by="update", shortcuts="dual _sparse_form"):
         return g, schedules.polyak_step(polyak, value + geometry.penalty_value(state.x), norm)
 
 
-class Rule(NamedTuple):
-    """A method on a problem, as a driver runs it. Only here are sparse states told apart."""
-
-    method: Method
-    problem: Problem
-
-    @property
-    def settles(self) -> bool:
-        """Whether it converges to rounding, so that a lack of progress means a stall."""
-        return self.method._settles
-
-    def setup(self, x0: Tree, steps: Number, output: Any = "last", seed_bits: Any = None) -> Setup:
-        geometry, mirror = Geometry.of(self.problem), self.method._mirror(self.problem)
-        if mirror is None:
-            x0 = geometry.project(x0)
-        else:
-            x0 = geometry.on_coef(lambda coef: mirror.first_point(coef)[0], x0)
-        known = KnownConstants.of(self.problem, x0, self.method.batch_size, mirror)
-        seed_bits = random.seed_bits(0) if seed_bits is None else seed_bits
-        return Setup(known, self.method.batch_size, steps, output, seed_bits)
-
-    def plan(self, setup: Setup) -> Plan:
-        if (step := self.method.step_size) is None:
-            step = self.method.default_step(setup)
-        return Plan(*step) if isinstance(step, tuple) else Plan(step, self.method._output_for(step))
-
-    def begin(self, *run: Any) -> tuple[State, Setup]:
-        """The first state, from the arguments of `setup`; and the setup, with its output."""
-        method, setup = self.method, self.setup(*run)
-        plan = self.plan(setup)
-        usual = "last" if isinstance(self.problem, Training) else plan.output
-        setup = setup._replace(output=setup.output or usual)
-        default = tree.astype(plan.schedule, setup.dtype) if method.step_size is None else None
-        state = State(setup.x0, Count.of(0), jnp.zeros((), setup.dtype), default, None)
-        state = state._replace(model_state=held(self.problem))
-        lazy = sparse.start(method, setup, state, plan.schedule)
-        return jax.tree.map(_without_weak_type, lazy or method.start(setup, state)), setup
-
-    def needs_refresh(self, state: State) -> Array | None:
-        return state.due() if isinstance(state, LazyState) else self.method.needs_refresh(state)
-
-    @full_precision
-    def refreshed(self, state: State) -> State:
-        if (due := self.needs_refresh(state)) is None:
-            return state
-
-        def refresh(parts: tuple) -> tuple:
-            old = state._replace(point=parts[0], memory=parts[1])
-            lazy = isinstance(old, LazyState)
-            new = (
-                sparse.refresh(self.problem, old)
-                if lazy
-                else self.method.refresh(holding(self.problem, old.model_state), old)
-            )
-            return new.point, new.memory
-
-        point, memory = update_when(due, refresh, (state.point, state.memory))
-        return state._replace(point=point, memory=memory)
-
-    def advance(self, state: State, batch: Any) -> State:
-        method, count = self.method, state.count + 1
-        if isinstance(state, LazyState):
-            return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
-        # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
-        noisy = batch is not None and not method._revisits
-        problem = holding(self.problem, state.model_state)
-        new = (method.update if noisy else full_precision(method.update))(problem, state, batch)
-        if not isinstance(new, State):
-            raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")
-        return new._replace(count=count, model_state=next_model_state(problem, state.point, batch))
-
-    def longest_block(self, state: State, x: Tree) -> int:
-        return (
-            1 if self.method._searches(state) else self.method.cost(self.problem, x).longest_block
-        )
-
-
 def revisits(method: Method) -> bool:
     """Whether it needs all the examples at hand, and not only its batch."""
     return method._revisits
@@ -354,9 +267,3 @@ def descend(problem: Problem | Geometry, x: Tree, step: Tree, g: Tree) -> Tree:
 def usable(step: Array) -> Array:
     """A default step of 0/0 or 1/0 means that gradients vanish, and then any step will do."""
     return jnp.where(jnp.isfinite(step), step, 1)
-
-
-def _without_weak_type(leaf: Any) -> Array:
-    """An array with no weak type, so that a loop's carry keeps its type."""
-    leaf = jnp.asarray(leaf)
-    return jnp.asarray(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

@@ -14,7 +14,8 @@ from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.methods.base import Method, Rule
+from sgdkit.methods.base import Method
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.methods.stochastic.mirror_descent import MirrorDescent
 from sgdkit.methods.stochastic.sgd import SGD

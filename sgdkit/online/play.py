@@ -21,7 +21,8 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.intake import checked_rows
-from sgdkit.methods.base import Method, Rule
+from sgdkit.methods.base import Method
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.stochastic.variable_metric import VariableMetric, is_full, metric_at
 from sgdkit.online.learner import Learner, begin, checked_start, update
 from sgdkit.problems.base import given_constants

@@ -11,10 +11,11 @@ from sgdkit.core import checks, tree
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.methods.base import Method, Rule, Stochastic, check_method
+from sgdkit.methods.base import Method, Stochastic, check_method
 from sgdkit.methods.full_gradient.fista import FISTA
 from sgdkit.methods.full_gradient.frank_wolfe import FrankWolfe
 from sgdkit.methods.full_gradient.gradient_descent import GradientDescent
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.stochastic.adagrad import AdaGrad

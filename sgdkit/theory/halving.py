@@ -6,7 +6,7 @@ from sgdkit import schedules
 from sgdkit.core import checks
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.methods.base import Rule
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.problems.base import Problem, as_start
 from sgdkit.theory.least_squares import safe_step_and_noise

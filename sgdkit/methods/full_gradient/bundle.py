@@ -11,7 +11,8 @@ from sgdkit.core.module import assign, static
 from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
-from sgdkit.methods.base import Cost, Method, Plan, usable
+from sgdkit.methods.base import Cost, Method, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds.certificates import Cut

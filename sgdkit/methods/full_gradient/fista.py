@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, optional_number, static
 from sgdkit.core.tree import Number, Tree
-from sgdkit.methods.base import Plan
 from sgdkit.methods.full_gradient.line_search import Smooth, prox_step
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem

@@ -4,7 +4,8 @@ from typing import Any
 
 from sgdkit import kernels, schedules
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Method, Plan
+from sgdkit.methods.base import Method
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.geometry import Geometry

@@ -10,7 +10,8 @@ from sgdkit.core import tree
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere, update_when
-from sgdkit.methods.base import Method, Plan, descend, usable
+from sgdkit.methods.base import Method, descend, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits, evaluate, loss_of
 from sgdkit.problems.geometry import Geometry

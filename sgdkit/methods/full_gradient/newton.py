@@ -8,8 +8,9 @@ from jax import Array, lax
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
-from sgdkit.methods.base import Cost, Method, Plan
+from sgdkit.methods.base import Cost, Method
 from sgdkit.methods.full_gradient.line_search import line_minimum
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.costs import gradient_cost

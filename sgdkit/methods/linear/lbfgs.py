@@ -10,8 +10,9 @@ from sgdkit.core import checks, tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.module import assign, static
 from sgdkit.core.tree import HIGHEST, Tree
-from sgdkit.methods.base import Cost, Method, Plan, check_linear
+from sgdkit.methods.base import Cost, Method, check_linear
 from sgdkit.methods.full_gradient.line_search import line_minimum
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.geometry import Geometry

@@ -9,7 +9,8 @@ from sgdkit.core import tree
 from sgdkit.core.numerics import halpern
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Cost, Method, Plan, check_linear, descend
+from sgdkit.methods.base import Cost, Method, check_linear, descend
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.estimates import coordinate_steps

@@ -10,7 +10,8 @@ from sgdkit.core.chunks import masked, take, weighted
 from sgdkit.core.module import static
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Cost, Plan, Stochastic, check_linear
+from sgdkit.methods.base import Cost, Stochastic, check_linear
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.sparse.base import suits_elastic
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.table import Table, first_occurrences

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from sgdkit import kernels
 from sgdkit.core import tree
-from sgdkit.methods.base import Plan, Stochastic, usable
+from sgdkit.methods.base import Stochastic, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry

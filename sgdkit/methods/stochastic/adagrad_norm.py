@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from sgdkit.core import tree
-from sgdkit.methods.base import Plan, dual_norm
+from sgdkit.methods.base import dual_norm
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.mirror_descent import Mirrored, bregman_bound
 from sgdkit.problems.base import Problem

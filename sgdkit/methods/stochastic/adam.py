@@ -7,7 +7,8 @@ from sgdkit import kernels
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign
 from sgdkit.core.tree import Number, Tree
-from sgdkit.methods.base import Plan, Stochastic, descend
+from sgdkit.methods.base import Stochastic, descend
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from sgdkit import kernels, schedules
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Plan, usable
+from sgdkit.methods.base import usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.mirror_descent import Mirrored, bregman_bound, gradient_size
 from sgdkit.problems.base import Problem

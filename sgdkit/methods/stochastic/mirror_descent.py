@@ -12,7 +12,8 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import assign
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Plan, Stochastic, descend, usable
+from sgdkit.methods.base import Stochastic, descend, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.sgd import over_root, sgd_plan
 from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet, PNorm

@@ -7,7 +7,8 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import tree
-from sgdkit.methods.base import Plan, Stochastic, descend, usable
+from sgdkit.methods.base import Stochastic, descend, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 

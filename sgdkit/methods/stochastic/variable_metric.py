@@ -11,7 +11,8 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, static
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Plan, Stochastic, descend
+from sgdkit.methods.base import Stochastic, descend
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry

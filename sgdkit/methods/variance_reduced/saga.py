@@ -8,7 +8,8 @@ from jax import Array
 from sgdkit.core import tree
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Cost, Plan, descend, usable
+from sgdkit.methods.base import Cost, descend, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.table import Table
 from sgdkit.methods.variance_reduced.svrg import VarianceReduced

@@ -9,7 +9,8 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.module import assign, optional_number, static
 from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
-from sgdkit.methods.base import Cost, Plan, Stochastic, descend, usable
+from sgdkit.methods.base import Cost, Stochastic, descend, usable
+from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples

@@ -16,7 +16,8 @@ from sgdkit.core.chunks import entry
 from sgdkit.core.count import Count
 from sgdkit.core.xla import one_kernel, platforms
 from sgdkit.core.xla.control import anywhere
-from sgdkit.methods.base import Method, Rule, revisits
+from sgdkit.methods.base import Method, revisits
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import State
 from sgdkit.methods.table import Table

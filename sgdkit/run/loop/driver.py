@@ -19,7 +19,8 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import QUICK_COMPILATION
 from sgdkit.core.xla.control import anywhere
-from sgdkit.methods.base import Method, Rule
+from sgdkit.methods.base import Method
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State, is_healthy
 from sgdkit.problems.base import Problem, split_start
 from sgdkit.problems.bounds.assess import is_provable

@@ -10,7 +10,7 @@ from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import update_when
-from sgdkit.methods.base import Rule
+from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds import stationarity
