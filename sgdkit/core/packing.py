@@ -33,12 +33,12 @@ class _Constant(Module):
 def pack(node: Tree) -> Tree:
     """Random keys become their bits, and other objects part of the tree's structure."""
 
-    def one(leaf: Any, plain: Any = numbers.Number) -> Any:
+    def one(leaf: Any, number_types: Any = numbers.Number) -> Any:
         if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
             return jax.tree.map(lambda leaf: one(leaf, ()), leaf)
         if tree.is_key(leaf):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
-        return leaf if isinstance(leaf, plain) or _is_array_like(leaf) else _Constant(leaf)
+        return leaf if isinstance(leaf, number_types) or _is_array_like(leaf) else _Constant(leaf)
 
     return jax.tree.map(one, node, is_leaf=_is_equinox)
 
@@ -67,13 +67,13 @@ def _is_packed(node: Any) -> bool:
 
 
 def on_packed(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """`fn` of `x` packed. Its result is a tree like `x`, and is packed only if `x` was."""
+    """Apply `fn` to the packed `x`, and unpack the result unless `x` was packed already."""
     result = fn(pack(x))
     return result if any(map(_is_packed, jax.tree.leaves(x, _is_packed))) else unpack(result)
 
 
 def floats_only(x: Tree) -> Tree:
-    """With `None` for all else, as `equinox.filter` gives, so that masks made from that fit."""
+    """`x` with `None` in place of all but its floats, which is how `equinox.filter` leaves it."""
     return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x, is_leaf=_is_packed)
 
 

@@ -170,6 +170,7 @@ def warn_of_reordered_rows(**tables: Any) -> None:
 def targets_of(b: Any, n: int, loss: Loss, dtype: Any, classes: Any) -> tuple[Any, tuple | None]:
     """Targets as the loss takes them, and the classes that labels stand for."""
     if loss.task == "regression":
+        warn_of_coded_columns("b", b)
         b = per_output("b", b, n, dtype)
         if not tree.is_traced(b):
             loss.check_targets(np.asarray(b))

@@ -14,9 +14,7 @@ from sgdkit.core.xla.platforms import full_precision
 from sgdkit.methods.sparse import dispatch as sparse
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
-from sgdkit.problems.base import (
-    Problem,
-)
+from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.training import Training, held, holding, next_model_state

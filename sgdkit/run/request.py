@@ -30,8 +30,8 @@ from sgdkit.run.loop import outputs, records
 from sgdkit.run.loop.driver import RunState, method_state
 from sgdkit.run.loop.recorder import Clock
 
-# How a model's state shows in a tree. Packed keys and Equinox's index into its state only hint at
-# one, and may stay among a Training's parameters.
+# The names of nodes that hold a model's state. A Training's parameters should have none of Flax's,
+# but may have packed keys and Equinox's StateIndex.
 _FLAX_STATE = {"RngKey", "BatchStat", "batch_stats"}
 _MODEL_STATE = _FLAX_STATE | {"_Key", "StateIndex"}
 

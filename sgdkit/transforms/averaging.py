@@ -12,7 +12,7 @@ from sgdkit.core.count import Count
 from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla import devices
-from sgdkit.transforms.base import aligned, find, require
+from sgdkit.transforms.base import aligned, checked_params, find
 
 
 class AverageState(NamedTuple):
@@ -50,7 +50,8 @@ def average(
         return AverageState(jnp.zeros(2, jnp.uint32), tuple(vars(mean).values()))
 
     def update(updates: Tree, state: AverageState, params: Tree = None) -> tuple[Tree, Any]:
-        x, count = tree.widen(require("average", params, updates)), Count(*state.count_words) + 1
+        x = tree.widen(checked_params("average", params, updates))
+        count = Count(*state.count_words) + 1
         x, dtype = tree.add_scaled(x, 1.0, aligned(updates, x)), tree.dtype(x)
         k = count.to_float(dtype) - jnp.asarray(start, dtype)
         # Scaling the older weights down, and not the new one up, cannot overflow.

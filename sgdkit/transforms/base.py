@@ -52,7 +52,7 @@ def from_rule(
         return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
-        params = require(name, params, updates)
+        params = checked_params(name, params, updates)
         x, steps = tree.widen(params), state.steps
         inputs = Inputs(
             x,
@@ -68,7 +68,7 @@ def from_rule(
     return optax.GradientTransformation(init, update)
 
 
-def require(name: str, params: Tree, updates: Tree) -> Tree:
+def checked_params(name: str, params: Tree, updates: Tree) -> Tree:
     """The parameters, less the functions, keys and settings of a whole Equinox model."""
     if params is None:
         raise ValueError(f"{name} needs the parameters: call update(updates, state, params).")

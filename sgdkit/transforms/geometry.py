@@ -10,7 +10,7 @@ from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair
 from sgdkit.penalties.base import prox as joint_prox
 from sgdkit.sets import Set
-from sgdkit.transforms.base import Inputs, aligned, from_rule, require, towards
+from sgdkit.transforms.base import Inputs, aligned, checked_params, from_rule, towards
 
 
 def project(set: Set) -> optax.GradientTransformation:
@@ -26,7 +26,7 @@ def project(set: Set) -> optax.GradientTransformation:
     checks.instance("set", set, Set, "sk.sets.L2Ball(1.0)")
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        params = require("project", params, updates)
+        params = checked_params("project", params, updates)
         x = tree.widen(params)
         moved = tree.add_scaled(x, 1.0, aligned(updates, x))
         return towards(params, joint_prox(None, set, moved, 1.0) if tree.size(x) else x), state

@@ -21,7 +21,7 @@ from sgdkit.methods.variance_reduced.svrg import SVRG
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.examples import Examples
 from sgdkit.problems.per_example import example_gradients, sum_gradients
-from sgdkit.transforms.base import require
+from sgdkit.transforms.base import checked_params
 
 
 class Anchor(NamedTuple):
@@ -61,7 +61,7 @@ def svrg(problem: Problem, inner_steps: int | None = None) -> optax.GradientTran
     def update(
         g: Tree, state: Anchor, params: Tree = None, *, batch: Any = None, **_: Any
     ) -> tuple:
-        x, rows = require("svrg", params, g), _checked_rows("svrg", batch)
+        x, rows = checked_params("svrg", params, g), _checked_rows("svrg", batch)
 
         def refresh(state: Anchor) -> Anchor:
             gradient = tree.cast_like(problem.grad(x), state.gradient)
@@ -97,7 +97,8 @@ def saga(problem: Problem) -> optax.GradientTransformationExtraArgs:
     def update(
         g: Tree, state: Remembered, params: Tree = None, *, batch: Any = None, **_: Any
     ) -> tuple:
-        x, rows, table = require("saga", params, g), _checked_rows("saga", batch), state.gradients
+        x, rows = checked_params("saga", params, g), _checked_rows("saga", batch)
+        table = state.gradients
 
         def refresh(old: tuple) -> tuple:
             total = sum_gradients(problem, x, table, None)

@@ -99,8 +99,6 @@ class LinearModel(Examples):
                     for v in (A, b, weights, offset)
                 ),
             )
-        if loss.task == "regression":
-            warn_of_coded_columns("b", b)
         warn_of_reordered_rows(A=A, b=b, weights=weights, offset=offset)
         names, A = (column_names(A), column_names(b)), _features(A)
         b, classes = targets_of(b, A.shape[0], loss, A.dtype, classes)

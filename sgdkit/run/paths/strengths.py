@@ -41,7 +41,7 @@ def default_values(problem: Problem, key: str, x: Tree, count: int, fit: Callabl
         if structure.is_quadratic and is_linear(problem):
             ends = _for_ridge(unit, _null_fit(problem, x, fit))
         elif structure.norm_weights is not None:
-            # At 0 the coefficients vanish unaided, as for a constant target, and any values do.
+            # It is 0 for a constant target. Every strength then gives the same fit.
             largest = float(_vanishing_strength(unit, _null_fit(problem, x, fit))) or 1.0
             ends = largest, 1e-3 * largest
     if not 0 < ends[0] < np.inf:
