@@ -38,7 +38,6 @@ from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
 from sgdkit.problems.training import Training
-from sgdkit.run.intervals import Intervals, confidence_intervals
 from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.path import path
 from sgdkit.run.paths.result import Path
@@ -46,11 +45,12 @@ from sgdkit.run.saving.results import load
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
-from sgdkit.run.summary import Summary, summary
 from sgdkit.run.sweeps.entries import random_grid
 from sgdkit.run.sweeps.pruning import Halving
 from sgdkit.run.sweeps.result import Sweep
 from sgdkit.run.sweeps.sweep import sweep
+from sgdkit.stats.intervals import Intervals, confidence_intervals
+from sgdkit.stats.summary import Summary, summary
 
 if _typing.TYPE_CHECKING:
     from sgdkit import online, plot, programming, testing, theory, transforms

@@ -23,7 +23,9 @@ _HOMES = {
 _RENAMED = {
     "problems.linear": "problems.linear.model",
     "run.loop": "run.loop.driver",
+    "run.intervals": "stats.intervals",
     "run.path": "run.paths.result",
+    "run.summary": "stats.summary",
     "run.sweep_result": "run.sweeps.result",
 }
 

@@ -23,7 +23,7 @@ LAYERS = [
     "problems",
     "methods",
     "run",
-    "theory transforms",
+    "stats theory transforms",
     "online programming plot estimators testing",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.intervals import critical_value
+from sgdkit.stats.intervals import critical_value
 from tests.helpers import close, toy
 
 TRUTH, METHOD = jnp.array([1.0, -0.5, 0.25]), sk.SGD(sk.schedules.Power(0.5, 0.55))

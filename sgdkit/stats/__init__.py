@@ -1,0 +1,1 @@
+"""Statistics of a fit: standard errors and confidence intervals."""
