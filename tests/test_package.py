@@ -148,10 +148,17 @@ PAGES = {
     path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+RELEASED = {
+    "99188bd": released_docs.PAGES.items(),
+    "d3a8669": re.findall(
+        r"## (\S+)\n\n```python\n(.*?)```", (ROOT / "tests/released_docs.md").read_text(), re.S
+    ),
+}
 # Only those that the docs no longer hold word for word need a run of their own.
 PAGES |= {
-    f"released {name}": [code]
-    for name, code in released_docs.PAGES.items()
+    f"{name} at {commit}": [code]
+    for commit, pages in RELEASED.items()
+    for name, code in pages
     if code.strip() not in "\n".join(PAGES.get(f"{name}.md", []))
 }
 
