@@ -7,6 +7,7 @@ from sgdkit import losses, mirrors, penalties, schedules, sets
 from sgdkit._moved import keep_old_names as _keep_old_names
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Cost, Method, Stochastic
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.methods.full_gradient.fista import FISTA
@@ -38,7 +39,6 @@ from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
 from sgdkit.problems.training import Training
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.path import path
 from sgdkit.run.paths.result import Path
 from sgdkit.run.saving.results import load

@@ -1,4 +1,4 @@
-"""The modules of the first release that have moved, under the names that its pickles hold."""
+"""The modules of earlier releases that have moved, under the names that their pickles hold."""
 
 import functools
 import importlib
@@ -18,14 +18,16 @@ _HOMES = {
     },
     "methods.lazy": {"methods.sparse": "scaled stamped"},
     "problems": {"data": "dense sparse", "problems.bounds": "constants"},
-    "run": {"run.loop": "outputs stopping"},
+    "run": {"run.descent": "outputs", "stats": "intervals summary"},
+    "run.loop": {"run.descent": "outputs"},
 }
 _RENAMED = {
     "problems.linear": "problems.linear.model",
-    "run.loop": "run.loop.driver",
-    "run.intervals": "stats.intervals",
+    "run.loop": "run.descent.driver",
+    "run.loop.driver": "run.descent.driver",
+    "run.loop.stopping": "engine.status",
     "run.path": "run.paths.result",
-    "run.summary": "stats.summary",
+    "run.stopping": "engine.status",
     "run.sweep_result": "run.sweeps.result",
 }
 

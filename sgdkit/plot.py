@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.run.loop.stopping import Status
+from sgdkit.engine.status import Status
 from sgdkit.run.paths.result import Path, flat_coefficients, is_numbers, mean_and_error
 from sgdkit.run.solution import Solution
 from sgdkit.run.sweeps.result import (

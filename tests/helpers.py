@@ -11,7 +11,7 @@ from sklearn import datasets
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.run.loop.blocks import batch_at
+from sgdkit.run.descent.blocks import batch_at
 
 
 def close(actual, expected, tol=1e-5):

@@ -17,7 +17,7 @@ from tests import released_docs
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "core _moved",
-    "sets",
+    "engine sets",
     "penalties losses mirrors schedules",
     "kernels data",
     "problems",

@@ -14,10 +14,10 @@ from sgdkit import penalties
 from sgdkit.core import checks
 from sgdkit.core.module import Module, checked_replace, sweepable
 from sgdkit.core.xla import platforms
+from sgdkit.engine.status import Status
 from sgdkit.estimators.rows import Rows, checked_offset
 from sgdkit.problems.base import Traits
 from sgdkit.problems.linear.model import LinearModel
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.request import default_tol
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve

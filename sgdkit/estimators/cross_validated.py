@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 
 from sgdkit.core import checks
+from sgdkit.engine.status import Status
 from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.linear import LinearClassifier, LinearRegressor
 from sgdkit.estimators.rows import Rows
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.path import path
 from sgdkit.run.solution import Solution
 

@@ -13,6 +13,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, assign, static
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.status import Status
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.problems.base import Problem, as_start, loss_of
 from sgdkit.problems.expectation import Expectation
@@ -20,7 +21,6 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
 from sgdkit.programming.risk import cvar
 from sgdkit.programming.sample_average import keys_from, scenarios
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solve import solve
 
 

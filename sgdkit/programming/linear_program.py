@@ -12,8 +12,8 @@ from sgdkit.core import checks, tree
 from sgdkit.core.numerics import halpern
 from sgdkit.core.tree import Number
 from sgdkit.core.xla.control import anywhere
+from sgdkit.engine.status import Status, code
 from sgdkit.programming.scaled_program import Program, scaled
-from sgdkit.run.loop.stopping import Status, code
 from sgdkit.run.solution import History, LinearSolution
 
 _BETWEEN_CHECKS = 32

@@ -11,12 +11,12 @@ from jax import Array
 from sgdkit.core import checks, random
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.problems.base import as_start
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solve import solve
 
 

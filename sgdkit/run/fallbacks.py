@@ -11,13 +11,13 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
+from sgdkit.engine.status import Status
 from sgdkit.methods.choice import next_choice
 from sgdkit.methods.linear.sdca import SDCA
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.structure import Linear, is_linear
-from sgdkit.run.loop import records
-from sgdkit.run.loop.stopping import Status
+from sgdkit.run.descent import records
 from sgdkit.run.solution import History, Solution
 
 _MOST_WIDENED = 2**24  # entries of the data

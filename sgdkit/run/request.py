@@ -25,10 +25,10 @@ from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.training import Training
+from sgdkit.run.descent import outputs, records
+from sgdkit.run.descent.driver import RunState, method_state
+from sgdkit.run.descent.recorder import Clock
 from sgdkit.run.host.progress import Pace
-from sgdkit.run.loop import outputs, records
-from sgdkit.run.loop.driver import RunState, method_state
-from sgdkit.run.loop.recorder import Clock
 
 # The names of nodes that hold a model's state. A Training's parameters should have none of Flax's,
 # but may have packed keys and Equinox's StateIndex.

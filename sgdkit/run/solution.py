@@ -10,7 +10,7 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.module import Module, brief, static
 from sgdkit.core.tree import Tree
-from sgdkit.run.loop.stopping import Status
+from sgdkit.engine.status import Status
 
 
 class History(NamedTuple):

@@ -15,6 +15,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.choice import choose, every_choice, quick_try
 from sgdkit.problems.base import Problem, check_problem
@@ -22,13 +23,12 @@ from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows, spread_rows
 from sgdkit.run import fallbacks, request
+from sgdkit.run.descent import driver, records
+from sgdkit.run.descent.blocks import Mode
+from sgdkit.run.descent.driver import RunState
 from sgdkit.run.host import rounds
 from sgdkit.run.host.rounds import Tile
 from sgdkit.run.implicit import attach
-from sgdkit.run.loop import driver, records
-from sgdkit.run.loop.blocks import Mode
-from sgdkit.run.loop.driver import RunState
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.saving.checkpoint import Saver
 from sgdkit.run.solution import History, Solution
 

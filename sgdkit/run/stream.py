@@ -17,6 +17,7 @@ from sgdkit.core.xla import platforms
 from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.data.intake import Ordered, declared_order
 from sgdkit.data.sparse import in_standard_shape, is_sparse
+from sgdkit.engine.status import Status
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
 from sgdkit.problems.examples import Examples, in_order
@@ -24,13 +25,12 @@ from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel
 from sgdkit.run import chunks, request
 from sgdkit.run.chunks import Chunk
+from sgdkit.run.descent import driver
+from sgdkit.run.descent.blocks import Mode
+from sgdkit.run.descent.driver import RunState
 from sgdkit.run.host import rounds
 from sgdkit.run.host.progress import Bar
 from sgdkit.run.host.rounds import Tile
-from sgdkit.run.loop import driver
-from sgdkit.run.loop.blocks import Mode
-from sgdkit.run.loop.driver import RunState
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.solve import package
 from sgdkit.run.sweeps import tiles

@@ -14,6 +14,7 @@ from sgdkit.core.module import Module, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.engine.status import Status
 from sgdkit.losses.base import Loss
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.stochastic.sgd import SGD
@@ -22,8 +23,7 @@ from sgdkit.problems.examples import Examples
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.training import Training
-from sgdkit.run.loop.outputs import MeanWithSpread
-from sgdkit.run.loop.stopping import Status
+from sgdkit.run.descent.outputs import MeanWithSpread
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
 from sgdkit.run.sweeps.sweep import sweep

@@ -13,13 +13,13 @@ from sgdkit.core.chunks import weighted
 from sgdkit.core.module import Module, static
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.engine.status import Status
 from sgdkit.losses import Squared
 from sgdkit.problems.base import Problem, as_start
 from sgdkit.problems.examples import mesh_of_rows, weight_scale
 from sgdkit.problems.linear import curvature_model
 from sgdkit.problems.linear.model import LinearModel, axis_names, coefficient_names
 from sgdkit.problems.linear.structure import Linear, coef_shape, is_linear
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import Solution
 
 _MOST_COLUMNS = 4096

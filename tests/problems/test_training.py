@@ -10,7 +10,7 @@ from flax import linen, nnx
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.run.loop.blocks import batch_at
+from sgdkit.run.descent.blocks import batch_at
 from tests.helpers import close, same, toy
 
 A, B = toy()

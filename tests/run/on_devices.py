@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import sgdkit as sk
-from sgdkit.run.loop import driver
+from sgdkit.run.descent import driver
 from sgdkit.run.sweeps import batched
 
 rng = np.random.default_rng(0)

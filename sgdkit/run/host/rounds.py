@@ -9,9 +9,9 @@ import numpy as np
 
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
+from sgdkit.engine.status import Status
+from sgdkit.run.descent import records
 from sgdkit.run.host.progress import Bar, Pace
-from sgdkit.run.loop import records
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.sweeps import tiles
 
 

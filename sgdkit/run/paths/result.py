@@ -10,9 +10,9 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.status import Status
 from sgdkit.problems.linear.model import coefficient_names
 from sgdkit.problems.linear.structure import Coefficients
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import History, Solution
 
 

@@ -13,6 +13,7 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
 from sgdkit.methods.full_gradient.newton import Newton
@@ -22,7 +23,6 @@ from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
 from sgdkit.run import request
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.paths.folds import Folds
 from sgdkit.run.paths.strengths import at_value
 from sgdkit.run.solution import Solution

@@ -23,21 +23,21 @@ from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.devices import SPLIT, WHOLE
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
 from sgdkit.problems.costs import scratch_bytes
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.training import Training
 from sgdkit.run import request
+from sgdkit.run.descent import blocks, driver, records
+from sgdkit.run.descent.blocks import Mode
+from sgdkit.run.descent.driver import Run
+from sgdkit.run.descent.outputs import Output
+from sgdkit.run.descent.recorder import Clock, Outcome
 from sgdkit.run.host import rounds
 from sgdkit.run.host.progress import Pace
 from sgdkit.run.host.rounds import Tile
-from sgdkit.run.loop import blocks, driver, records
-from sgdkit.run.loop.blocks import Mode
-from sgdkit.run.loop.driver import Run
-from sgdkit.run.loop.outputs import Output
-from sgdkit.run.loop.recorder import Clock, Outcome
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.sweeps import grid, tiles
 from sgdkit.run.sweeps.measures import Measures
 

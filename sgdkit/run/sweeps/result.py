@@ -13,8 +13,8 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, brief, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
-from sgdkit.run.loop.stopping import Status
 from sgdkit.run.solution import History, Solution
 from sgdkit.run.sweeps import grid
 from sgdkit.run.sweeps.pruning import ranking

@@ -10,15 +10,15 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem, split_start
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.run import request
-from sgdkit.run.loop.blocks import Mode
-from sgdkit.run.loop.driver import Run, RunState
-from sgdkit.run.loop.outputs import Output
-from sgdkit.run.loop.recorder import Outcome
-from sgdkit.run.loop.stopping import Status
+from sgdkit.run.descent.blocks import Mode
+from sgdkit.run.descent.driver import Run, RunState
+from sgdkit.run.descent.outputs import Output
+from sgdkit.run.descent.recorder import Outcome
 from sgdkit.run.saving.checkpoint import Saver
 from sgdkit.run.sweeps import grid, pruning
 from sgdkit.run.sweeps.batched import Inputs, Job, Layout

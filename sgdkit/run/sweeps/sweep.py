@@ -20,8 +20,8 @@ from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.training import Model
 from sgdkit.run import request
-from sgdkit.run.loop.driver import Run, RunState
-from sgdkit.run.loop.records import evenly
+from sgdkit.run.descent.driver import Run, RunState
+from sgdkit.run.descent.records import evenly
 from sgdkit.run.solution import History
 from sgdkit.run.sweeps import grid as grids
 from sgdkit.run.sweeps import pruning, tiles

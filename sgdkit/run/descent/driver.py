@@ -19,6 +19,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import QUICK_COMPILATION
 from sgdkit.core.xla.control import anywhere
+from sgdkit.engine.status import Status, code
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State, is_healthy
@@ -26,12 +27,12 @@ from sgdkit.problems.base import Problem, split_start
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.linear.structure import with_column_sizes
 from sgdkit.problems.training import holding
-from sgdkit.run.loop import outputs
-from sgdkit.run.loop.blocks import LONGEST, Block, Mode
-from sgdkit.run.loop.outputs import Output
-from sgdkit.run.loop.recorder import Clock, Outcome, Recorder
-from sgdkit.run.loop.records import CAPACITY
-from sgdkit.run.loop.stopping import Progress, Status, code
+from sgdkit.run.descent import outputs
+from sgdkit.run.descent.blocks import LONGEST, Block, Mode
+from sgdkit.run.descent.outputs import Output
+from sgdkit.run.descent.recorder import Clock, Outcome, Recorder
+from sgdkit.run.descent.records import CAPACITY
+from sgdkit.run.descent.stopping import StallDetector
 
 
 class RunState(Module):
@@ -95,7 +96,7 @@ def start(
         steps=state.count,
         values=jnp.full(CAPACITY, jnp.inf, value.dtype),
         start_value=value,
-        progress=None if mode.test is None else Progress.begin(value),
+        progress=None if mode.test is None else StallDetector.begin(value),
         model_state=state.model_state,
     )
     return Run(state, output, outcome)

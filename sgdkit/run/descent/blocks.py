@@ -24,7 +24,7 @@ from sgdkit.methods.table import Table
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples, draw, gather
 from sgdkit.problems.training import holding
-from sgdkit.run.loop.outputs import Output
+from sgdkit.run.descent.outputs import Output
 from sgdkit.sets.base import SetTraits
 
 LONGEST = 1024

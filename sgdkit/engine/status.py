@@ -1,0 +1,35 @@
+"""How a run ended."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a run ended.
+
+    >>> sk.solve(sk.Objective(lambda x: x @ x), sk.SGD(1e9), x0=jnp.ones(2), steps=99).status
+    <Status.DIVERGED: 3>
+    """
+
+    CONVERGED = 0
+    """The tolerance was met."""
+    MAX_STEPS = 1
+    """All the steps were taken."""
+    STALLED = 2
+    """Progress stopped short of the tolerance, usually for lack of precision."""
+    DIVERGED = 3
+    """The iterate or its value blew up."""
+    INFEASIBLE = 4
+    """A linear program has no feasible point."""
+    UNBOUNDED = 5
+    """A linear program's objective has no lower bound."""
+    PRUNED = 6
+    """A sweep stopped the run early, because others scored better."""
+
+    __str__ = enum.Enum.__str__
+
+
+def code(status: Status) -> Array:
+    return jnp.int32(status.value)
