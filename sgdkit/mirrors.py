@@ -21,7 +21,9 @@ __all__ = ["Entropy", "Euclidean", "Mirror", "PNorm"]
 
 
 class Mirror(
-    Part, defined_by="to_dual to_primal", shortcuts="_on _first_point _next_point _bregman_bound"
+    Part,
+    defined_by=("to_dual", "to_primal"),
+    shortcuts=("_on", "_first_point", "_next_point", "_bregman_bound"),
 ):
     """A function h that is 1-strongly convex in some norm.
 

@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 
-class Schedule(Part, defined_by="__call__"):
+class Schedule(Part, defined_by=("__call__",)):
     """A step size for each step. Call it with the number of steps already taken.
 
     >>> print(sk.schedules.InverseSqrt(1.0)(3))

@@ -64,7 +64,7 @@ class Module:
     def __repr__(self) -> str:
         values = ((field, getattr(self, field.name)) for field in _fields(self))
         shown = (
-            f"{field.name}={brief(value)}"
+            f"{field.name}={describe(value)}"
             for field, value in values
             if field.repr and not (value is None and field.default is None)
         )
@@ -106,16 +106,16 @@ def compiled_in(module: Module) -> set[str]:
     return {name for name in modes if not name.startswith("_")}
 
 
-def brief(value: Any) -> str:
+def describe(value: Any) -> str:
     """Describe a value in a few characters, however large it is."""
     if isinstance(value, jax.Array | np.ndarray | np.floating):
         if value.ndim or isinstance(value, jax.core.Tracer) or is_key(value):
             return f"{value.dtype}{list(value.shape)}"
         return f"{value.item():.6g}"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list):
-        return "(" + ", ".join(map(brief, value)) + ")"
+        return "(" + ", ".join(map(describe, value)) + ")"
     return getattr(value, "__name__", None) or repr(value)
 
 

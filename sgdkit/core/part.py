@@ -23,9 +23,11 @@ class Part(Module):
     _defined: ClassVar[set[str]]
     _overridden: ClassVar[set[str]]
 
-    def __init_subclass__(cls, defined_by: str = "", shortcuts: str = "") -> None:
+    def __init_subclass__(
+        cls, defined_by: tuple[str, ...] = (), shortcuts: tuple[str, ...] = ()
+    ) -> None:
         if defined_by:
-            cls._kind = cls, set(defined_by.split()), set(shortcuts.split())
+            cls._kind = cls, set(defined_by), set(shortcuts)
             cls._defined, cls._overridden = set(), set()
         else:
             mixins = itertools.takewhile(lambda base: not issubclass(base, Part), cls.__mro__[1:])

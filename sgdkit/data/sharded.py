@@ -75,13 +75,13 @@ class Shards:
 
     def assemble(self, blocks: Any) -> Array:
         """One array from a block for each local device."""
-        held = [
+        pieces = [
             jax.device_put(block, device)
             for block, device in zip(blocks, self.mesh.local_devices, strict=True)
         ]
-        shape = self.mesh.size * len(held[0]), *held[0].shape[1:]
+        shape = self.mesh.size * len(pieces[0]), *pieces[0].shape[1:]
         return jax.make_array_from_single_device_arrays(
-            shape, NamedSharding(self.mesh, SPLIT), held
+            shape, NamedSharding(self.mesh, SPLIT), pieces
         )
 
     def spread(self, rows: Any) -> Array:

@@ -37,9 +37,20 @@ def on_pairs(hook: Callable) -> Callable:
 
 class Loss(
     Part,
-    defined_by="__call__ grad",
-    shortcuts="grad hessian_product has_kinks max_slope max_curvature infimum conjugate clip_dual "
-    "dual_step likelihood _elementary",
+    defined_by=("__call__", "grad"),
+    shortcuts=(
+        "grad",
+        "hessian_product",
+        "has_kinks",
+        "max_slope",
+        "max_curvature",
+        "infimum",
+        "conjugate",
+        "clip_dual",
+        "dual_step",
+        "likelihood",
+        "_elementary",
+    ),
 ):
     """A function of a prediction z and a target b that is convex in z. Call it: `loss(z, b)`.
 

@@ -52,7 +52,7 @@ class Cost(NamedTuple):
     longest_block: int = 64
 
 
-class Method(Part, defined_by="update", shortcuts="dual _sparse_form"):
+class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
     """A pure update rule. A subclass must define `update`; users call `init` and `step`.
 
     >>> class SignDescent(sk.Method):

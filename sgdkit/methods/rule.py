@@ -17,17 +17,17 @@ from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.training import Training, held, holding, next_model_state
+from sgdkit.problems.training import Training, model_state_of, next_model_state, with_model_state
 
 if TYPE_CHECKING:
     from sgdkit.methods.base import Method  # Its `init` and `step` are built on `Rule`.
 
 
 class Plan(NamedTuple):
-    """A step size, and the output that its theorem covers."""
+    """A step size, and the name of the output that its theorem covers."""
 
     schedule: Any
-    output: str
+    output_name: str
 
 
 class Rule(NamedTuple):
@@ -60,11 +60,11 @@ class Rule(NamedTuple):
         """The first state, from the arguments of `setup`; and the setup, with its output."""
         method, setup = self.method, self.setup(*run)
         plan = self.plan(setup)
-        usual = "last" if isinstance(self.problem, Training) else plan.output
+        usual = "last" if isinstance(self.problem, Training) else plan.output_name
         setup = setup._replace(output=setup.output or usual)
         default = tree.astype(plan.schedule, setup.dtype) if method.step_size is None else None
         state = State(setup.x0, Count.of(0), jnp.zeros((), setup.dtype), default, None)
-        state = state._replace(model_state=held(self.problem))
+        state = state._replace(model_state=model_state_of(self.problem))
         lazy = sparse.start(method, setup, state, plan.schedule)
         return jax.tree.map(_without_weak_type, lazy or method.start(setup, state)), setup
 
@@ -82,7 +82,7 @@ class Rule(NamedTuple):
             new = (
                 sparse.refresh(self.problem, old)
                 if lazy
-                else self.method.refresh(holding(self.problem, old.model_state), old)
+                else self.method.refresh(with_model_state(self.problem, old.model_state), old)
             )
             return new.point, new.memory
 
@@ -95,7 +95,7 @@ class Rule(NamedTuple):
             return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
         # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
         noisy = batch is not None and not method._revisits
-        problem = holding(self.problem, state.model_state)
+        problem = with_model_state(self.problem, state.model_state)
         new = (method.update if noisy else full_precision(method.update))(problem, state, batch)
         if not isinstance(new, State):
             raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")

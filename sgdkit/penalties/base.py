@@ -46,9 +46,19 @@ def proximal(prox: Callable) -> Callable:
 
 class Penalty(
     Part,
-    defined_by="value prox",
-    shortcuts="separable smooth joins dual_norm _curvature _norm_weights _norm_floor "
-    "_takes_uneven_steps _free_part _is_nonnegative",
+    defined_by=("value", "prox"),
+    shortcuts=(
+        "separable",
+        "smooth",
+        "joins",
+        "dual_norm",
+        "_curvature",
+        "_norm_weights",
+        "_norm_floor",
+        "_takes_uneven_steps",
+        "_free_part",
+        "_is_nonnegative",
+    ),
 ):
     """A convex function r of the parameters. A subclass must define `value` and `prox`.
 

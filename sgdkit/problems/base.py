@@ -10,7 +10,7 @@ from jax import Array
 
 from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
-from sgdkit.core.module import Module, assign, brief, checked_replace, sweepable, writes_own_init
+from sgdkit.core.module import Module, assign, checked_replace, describe, sweepable, writes_own_init
 from sgdkit.core.packing import on_packed, pack
 from sgdkit.core.part import Part, defines, missing, refuse_overrides
 from sgdkit.core.tree import Tree
@@ -30,7 +30,7 @@ class Traits(NamedTuple):
     smooth: bool = True  # False only if known not to be
     attained: bool = True  # False if the loss is known to fall forever
     elementary: bool = False  # whether it is known to need no log or exp
-    grounded: bool = False  # whether each example's loss is known to fall to 0, and no further
+    falls_to_zero: bool = False  # whether each example's loss is known to fall to 0, and no further
 
     @staticmethod
     def of(problem: "Problem") -> "Traits":
@@ -50,7 +50,9 @@ def sampling(sample: Callable) -> Callable:
     return checked
 
 
-class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linear _traits"):
+class Problem(
+    Part, defined_by=("batch_loss",), shortcuts=("value_and_grad", "_is_linear", "_traits")
+):
     """Minimise F(x) = f(x) + penalty(x) over the constraint set, where f is a mean loss.
 
     A subclass must define `batch_loss` and `sample`. Every kind takes these keywords:
@@ -167,7 +169,7 @@ class Problem(Part, defined_by="batch_loss", shortcuts="value_and_grad _is_linea
         shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         if jax.tree.leaves(self._constants):
             shown["constants"] = self._constants
-        fields = (f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
+        fields = (f"{name}={describe(value)}" for name, value in shown.items() if value is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 

@@ -12,7 +12,7 @@ from sgdkit.core import checks, random
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import take
 from sgdkit.core.count import Count
-from sgdkit.core.module import assign, brief, static
+from sgdkit.core.module import assign, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.data.intake import as_arguments, checked_rows, shaped_like
@@ -96,7 +96,7 @@ class Training(Examples):
 
     def _split(self, start: Tree) -> tuple[Problem, Tree]:
         if isinstance(start, Model):
-            return holding(self, start.model_state), start.params
+            return with_model_state(self, start.model_state), start.params
         return self, start
 
     def _apply(self, x: Tree, batch: Keyed) -> tuple[Array, Tree]:
@@ -110,7 +110,7 @@ class Training(Examples):
         result = self.loss(unpack(x), unpack(state), rows, key, *self.args)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise TypeError(
-                f"loss must return (value, model_state), but returned {brief(result)}. A model "
+                f"loss must return (value, model_state), but returned {describe(result)}. A model "
                 "with no state returns (value, None)."
             )
         return as_scalar("loss", result[0], x), _like_before(pack(result[1]), state)
@@ -163,12 +163,12 @@ def _like_before(new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, old)
 
 
-def holding(problem: Problem, model_state: Tree) -> Problem:
+def with_model_state(problem: Problem, model_state: Tree) -> Problem:
     """The problem as a function of the parameters alone."""
     return problem._replace(_held=(model_state,)) if isinstance(problem, Training) else problem
 
 
-def held(problem: Problem) -> Tree:
+def model_state_of(problem: Problem) -> Tree:
     return problem._held[0] if isinstance(problem, Training) and problem._held else None
 
 
@@ -181,7 +181,7 @@ def with_fresh_key(batch: Any, count: Count) -> Any:
 
 def next_model_state(problem: Problem, x: Tree, batch: Any) -> Tree:
     """XLA shares this forward pass with that of the gradient."""
-    if not isinstance(problem, Training) or not jax.tree.leaves(held(problem)):
-        return held(problem)
+    if not isinstance(problem, Training) or not jax.tree.leaves(model_state_of(problem)):
+        return model_state_of(problem)
     with jax.named_scope("minibatch_gradient"):
         return problem._apply(x, batch)[1]

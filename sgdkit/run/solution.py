@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sgdkit.core import tree
-from sgdkit.core.module import Module, brief, static
+from sgdkit.core.module import Module, describe, static
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
 
@@ -57,14 +57,14 @@ class Solution(Module):
 
     def __repr__(self) -> str:
         if tree.is_traced(self) or np.ndim(self.value):
-            return f"Solution(value={brief(self.value)}, status={brief(self.status)})"
+            return f"Solution(value={describe(self.value)}, status={describe(self.status)})"
         status = Status(int(self.status))
         rows = {
             "status": f"{status.name} after {int(self.steps):,} steps. {self._account(status)}",
             "value": f"{float(self.value):.7g}",
             "gap": self._gap_in_words(),
             "method": f"{self.method}" + (f", chosen for {self._reason}" if self._reason else ""),
-            "x": f"{brief(self.x)}, output {self.output!r}",
+            "x": f"{describe(self.x)}, output {self.output!r}",
         }
         if self.method is None:
             del rows["method"]

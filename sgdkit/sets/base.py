@@ -56,9 +56,17 @@ def membership(contains: Callable) -> Callable:
 
 class Set(
     Part,
-    defined_by="project",
-    shortcuts="contains bounded diameter linear_minimizer _quick_in_metric _takes_l1 "
-    "_farthest _width",
+    defined_by=("project",),
+    shortcuts=(
+        "contains",
+        "bounded",
+        "diameter",
+        "linear_minimizer",
+        "_quick_in_metric",
+        "_takes_l1",
+        "_farthest",
+        "_width",
+    ),
 ):
     """A closed convex set of parameter pytrees. A subclass must define `project`.
 

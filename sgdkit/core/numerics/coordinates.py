@@ -26,7 +26,7 @@ class _Descent(NamedTuple):
     move: Array
     step: Array  # what is left of the way to the minimiser with these signs
     signs: Array  # of the entries that may not change theirs, else 0
-    held: Array  # V, such that H⁻¹ − VᵀV is the inverse on the entries that still move
+    correction: Array  # V, such that H⁻¹ − VᵀV is the inverse on the entries that still move
     count: Any
     going: Array
 
@@ -74,8 +74,8 @@ class Lasso(NamedTuple):
         kink = jnp.where(u == 0, jnp.clip(-slope, -self.l1, self.l1), self.l1 * jnp.sign(u))
         return slope + self.l2 * u + kink
 
-    def _sweeps(self, d: Array, slope: Array, aim: Array, brief: Array) -> tuple[Array, Array]:
-        """The move, and whether it missed `aim` in a Newton step's time (4 sweeps if `brief`).
+    def _sweeps(self, d: Array, slope: Array, aim: Array, hurried: Array) -> tuple[Array, Array]:
+        """The move, and whether it missed `aim` in a Newton step's time (4 sweeps if `hurried`).
 
         Only entries that are or want to be nonzero are visited. Momentum between sweeps saves most
         of them, but only if their order keeps changing.
@@ -83,7 +83,7 @@ class Lasso(NamedTuple):
         size, h = len(d), jnp.diag(self.H)
         active = (self.x + d != 0) | (jnp.abs(slope) > 0.95 * self.l1)
         (order,), count = jnp.nonzero(active, size=size), -least(-active.sum(dtype=jnp.int32))
-        budget = jnp.where(anywhere(~brief), size * size // 12, 0)
+        budget = jnp.where(anywhere(~hurried), size * size // 12, 0)
         table = jnp.stack([self.x, h, self.l1, self.l2, 1 / (h + self.l2)], 1)
 
         def one(stride: Array, index: Array, carry: tuple) -> tuple:
@@ -132,16 +132,16 @@ class Lasso(NamedTuple):
             return scale * cho_solve((factor, True), scale * rhs)
 
         def to_next_zero(now: _Descent) -> _Descent:
-            d, step, signs, held, count, _ = now
+            d, step, signs, correction, count, _ = now
             limits = jnp.where(signs * step < 0, -(self.x + d) / step, jnp.inf)
             j, length = jnp.argmin(limits), limits.min().clip(0, 1)
             stops = (jnp.arange(len(d)) == j) & (length < 1)
             d, signs = jnp.where(stops, -self.x, d + length * step), jnp.where(stops, 0, signs)
-            column = solve(stops.astype(d.dtype)) - held[:, j] @ held
+            column = solve(stops.astype(d.dtype)) - correction[:, j] @ correction
             step = (1 - length) * (step - column * (step[j] / column[j]))
             step = jnp.where((signs != 0) | smooth, step, 0)
-            held = with_entry(held, count, column * lax.rsqrt(column[j]))
-            return _Descent(d, step, signs, held, count + 1, (length < 1) & (column[j] > 0))
+            correction = with_entry(correction, count, column * lax.rsqrt(column[j]))
+            return _Descent(d, step, signs, correction, count + 1, (length < 1) & (column[j] > 0))
 
         step = -solve(jnp.where(free, self._least_subgradient(d, slope), 0))
         signs = jnp.where(smooth, 0, jnp.sign(self.x + d))

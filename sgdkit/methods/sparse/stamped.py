@@ -24,9 +24,9 @@ from sgdkit.problems.linear.structure import Linear
 from sgdkit.problems.per_example import example_gradients
 from sgdkit.sets.base import soft_threshold
 
-# The table's last axis. HELD is the mean gradient, or AdaGrad's sum of squares. GATHERED and
-# SHIFT collect one step's gradient and its change to HELD; the step is taken at the next use.
-X, STAMP, HELD, GATHERED, SHIFT, TOTAL = range(6)
+# The table's last axis. STORED is the mean gradient, or AdaGrad's sum of squares. GATHERED and
+# SHIFT collect one step's gradient and its change to STORED; the step is taken at the next use.
+X, STAMP, STORED, GATHERED, SHIFT, TOTAL = range(6)
 
 
 class Memory(NamedTuple):
@@ -67,38 +67,38 @@ class StampedState(LazyState):
     def due(self) -> Array:
         return self.memory.now >= self.memory.length
 
-    def flushed(self, held: Tree = None) -> "StampedState":
+    def flushed(self, stored: Tree = None) -> "StampedState":
         memory = self.memory
         past = memory.past
         if past is not None and memory.epsilon is not None:
             past = self.mean, past[1] + memory.now
-        held = _field(self._current(), HELD) if held is None else held
+        stored = _field(self._current(), STORED) if stored is None else stored
         memory = memory._replace(now=jnp.zeros_like(memory.now), past=past)
-        return self._replace(point=_tables(self.x, held), memory=memory)
+        return self._replace(point=_tables(self.x, stored), memory=memory)
 
 
 def _field(tables: Tree, index: int) -> Tree:
     return jax.tree.map(lambda table: table[..., index], tables)
 
 
-def _tables(x: Tree, held: Tree) -> Tree:
-    def table(x: Array, held: Array) -> Array:
+def _tables(x: Tree, stored: Tree) -> Tree:
+    def table(x: Array, stored: Array) -> Array:
         zero = jnp.zeros_like(x)
-        return jnp.stack([x, zero - 1, held, zero, zero, zero], axis=-1)
+        return jnp.stack([x, zero - 1, stored, zero, zero, zero], axis=-1)
 
-    return tree.map(table, x, held)
+    return tree.map(table, x, stored)
 
 
 def _caught_up(memory: Memory, rows: Array) -> Array:
     """Take the step at the stamp, then drift to now. A stamp of −1 has no step waiting."""
-    x, stamp, held, gathered, shift, total = jnp.unstack(rows, axis=-1)
+    x, stamp, stored, gathered, shift, total = jnp.unstack(rows, axis=-1)
     waiting, now = (stamp >= 0) & (stamp < memory.now), memory.now
     if memory.epsilon is None:
-        g, held, rate = held + gathered, held + shift, memory.rate
-        slope = held
+        g, stored, rate = stored + gathered, stored + shift, memory.rate
+        slope = stored
     else:
-        g, held = gathered, held + gathered**2
-        rate, slope = memory.rate / (jnp.sqrt(held) + memory.epsilon), jnp.zeros_like(held)
+        g, stored = gathered, stored + gathered**2
+        rate, slope = memory.rate / (jnp.sqrt(stored) + memory.epsilon), jnp.zeros_like(stored)
     moved = x - rate * g
     moved = moved if memory.l1 is None else soft_threshold(moved, rate * memory.l1)
     moved = moved if memory.l2 is None else moved / (1 + rate * memory.l2)
@@ -106,7 +106,7 @@ def _caught_up(memory: Memory, rows: Array) -> Array:
     new, passed = drift(jnp.where(waiting, moved, x), idle, rate, slope, memory.l1, memory.l2)
     zero = jnp.zeros_like(x)
     total = zero if memory.past is None else total + passed + jnp.where(waiting, x, 0)
-    caught_up = jnp.stack([new, zero + now, held, zero, zero, total], axis=-1)
+    caught_up = jnp.stack([new, zero + now, stored, zero, zero, total], axis=-1)
     return jnp.where((stamp == now)[..., None], rows, caught_up)
 
 

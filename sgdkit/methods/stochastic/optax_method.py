@@ -15,9 +15,9 @@ from sgdkit.core.chunks import along_rows
 from sgdkit.core.module import (
     Module,
     assign,
-    brief,
     checked_replace,
     compiled_in,
+    describe,
     static,
     sweepable,
 )
@@ -105,7 +105,7 @@ class Optax(Stochastic):
             try:
                 inspect.signature(optimizer).bind_partial(**hyperparameters)
             except TypeError as error:
-                raise TypeError(f"optimizer {brief(optimizer)} {error}.") from error
+                raise TypeError(f"optimizer {describe(optimizer)} {error}.") from error
         numbers = {k: v for k, v in hyperparameters.items() if _is_number(optimizer, k, v)}
         fixed = tuple((k, _Opaque(v)) for k, v in hyperparameters.items() if k not in numbers)
         assign(self, step_size=0.0, batch_size=batch_size, reshuffle=reshuffle)
@@ -130,7 +130,7 @@ class Optax(Stochastic):
                 optimizer = optimizer(**tree.astype(self.hyperparameters, tree.dtype(x)), **fixed)
             except jax.errors.ConcretizationTypeError as error:
                 raise TypeError(
-                    f"optimizer {brief(optimizer)} branches on one of its numbers, which are "
+                    f"optimizer {describe(optimizer)} branches on one of its numbers, which are "
                     "traced so that they can be swept. optax's warm-up schedules do so: use "
                     "learning_rate=sk.schedules.WarmupCosine(...), and sweep 'learning_rate.peak'."
                 ) from error
@@ -190,8 +190,8 @@ class Optax(Stochastic):
     def __repr__(self) -> str:
         built = isinstance(self.optimizer, optax.GradientTransformation)
         given = {**self.hyperparameters, **{name: box.value for name, box in self._fixed}}
-        rest = "".join(f", {name}={brief(value)}" for name, value in given.items())
-        name = "<transformation>" if built else brief(self.optimizer)
+        rest = "".join(f", {name}={describe(value)}" for name, value in given.items())
+        name = "<transformation>" if built else describe(self.optimizer)
         return f"Optax({name}, batch_size={self.batch_size!r}{rest})"
 
 

@@ -23,7 +23,7 @@ from sgdkit.methods.state import State
 from sgdkit.methods.table import Table
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples, draw, gather
-from sgdkit.problems.training import holding
+from sgdkit.problems.training import with_model_state
 from sgdkit.run.descent.outputs import Output
 from sgdkit.sets.base import SetTraits
 
@@ -143,7 +143,7 @@ class Block(NamedTuple):
 
 def _step(problem: Problem, method: Method, state: State, output: Output, batch: Any) -> tuple:
     new = Rule(method, problem).advance(state, batch)
-    return new, output.add(holding(problem, new.model_state), state, new)
+    return new, output.add(with_model_state(problem, new.model_state), state, new)
 
 
 def _undo(skipped: Array, new: Any, old: Any) -> Any:

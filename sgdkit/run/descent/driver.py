@@ -26,7 +26,7 @@ from sgdkit.methods.state import State, is_healthy
 from sgdkit.problems.base import Problem, split_start
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.linear.structure import with_column_sizes
-from sgdkit.problems.training import holding
+from sgdkit.problems.training import with_model_state
 from sgdkit.run.descent import outputs
 from sgdkit.run.descent.blocks import LONGEST, Block, Mode
 from sgdkit.run.descent.outputs import Output
@@ -77,7 +77,7 @@ def start(
     if resume is None:
         problem, x0 = split_start(problem, x0)
     else:
-        problem = holding(problem, method_state(resume).model_state)
+        problem = with_model_state(problem, method_state(resume).model_state)
     if isinstance(resume, RunState):
         state, output = resume.method_state, resume.output
     elif resume is not None:
@@ -148,7 +148,7 @@ def advance(
         # Without a tolerance, only the last record needs a certificate.
         proving = [mode.test is not None]
         proving += [True] * (mode.test is None and is_provable(problem, concrete=False))
-        rule = Rule(method, holding(problem, run.state.model_state))
+        rule = Rule(method, with_model_state(problem, run.state.model_state))
         recorder = Recorder(rule, run.state, run.output, mode.test, tol)
         recorders = [functools.partial(recorder.record, prove, clock, final) for prove in proving]
         which = jnp.where(anywhere(due), jnp.where(anywhere(final), len(proving), 1), 0)

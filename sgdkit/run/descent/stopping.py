@@ -102,7 +102,7 @@ class ToleranceTest(NamedTuple):
             measure = estimate + _unseen(problem, report, dual)
         floor = self.measure == "gap" or traits.attained
         met = converged(report, measure, self.tol, self.start, floor)
-        if traits.grounded:
+        if traits.falls_to_zero:
             detector = self.detector.updated(report, measure, self.steps)
             stalled = detector.stalled(report, measure, self.steps, self.settles)
         else:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import brief
+from sgdkit.core.module import describe
 from sgdkit.core.tree import Tree
 from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.run.saving import fingerprint
@@ -122,7 +122,7 @@ def _encode(node: Tree, arrays: dict[str, Any]) -> Any:
         arrays[name := str(len(arrays))] = fingerprint.bytes_of(array)
         return {"array": name, "dtype": str(array.dtype), "shape": array.shape}
     if node is None or jax.tree_util.all_leaves([node]):
-        return {"constant": node if isinstance(node, int | float | str | None) else brief(node)}
+        return {"constant": node if isinstance(node, int | float | str | None) else describe(node)}
     kind = type(node).__name__ if type(node) in (list, tuple, Coefficients) else "dict"
     return {kind: {name: _encode(child, arrays) for name, child in tree.children(node)[0].items()}}
 

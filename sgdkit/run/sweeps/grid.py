@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, brief, checked_replace, compiled_in, static, sweepable
+from sgdkit.core.module import Module, checked_replace, compiled_in, describe, static, sweepable
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
 
@@ -95,7 +95,7 @@ def is_array(value: Any) -> bool:
 def warn_if_flattened(name: str, old: Any, new: Any) -> None:
     if is_array(old) and tree.is_scalar(new):
         checks.warn(
-            f"{name} replaces an array, {brief(old)}, by one number, so the differences between "
+            f"{name} replaces an array, {describe(old)}, by one number, so the differences between "
             "its entries are lost. Give arrays, or for a penalty put the factors in weights=."
         )
 

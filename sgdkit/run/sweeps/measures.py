@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import brief
+from sgdkit.core.module import describe
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
@@ -40,9 +40,9 @@ class Measures:
         named |= {} if isinstance(score, str | None) else {"score": score}
         self._names = {id(fn): name for name, fn in named.items()}
         self._on_host = {id(fn) for name, fn in named.items() if not _is_traceable(name, fn, start)}
-        if maximize is None and re.search(r"accuracy|(\b|_)(acc|auc|f1|r2)(\b|_)", brief(score)):
+        if maximize is None and re.search(r"accuracy|(\b|_)(acc|auc|f1|r2)(\b|_)", describe(score)):
             checks.warn(
-                f"score is {brief(score)}, and the lowest score wins. Pass maximize=True if higher "
+                f"score is {describe(score)}, and the lowest score wins. Pass maximize=True if higher "
                 "is better, or maximize=False to silence this."
             )
 

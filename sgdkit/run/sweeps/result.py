@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, brief, static
+from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
@@ -192,7 +192,7 @@ class Sweep(Module):
     def __repr__(self) -> str:
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
         if tree.is_traced(self.value) or self.value.ndim != axes + 1:
-            return f"Sweep(value={brief(self.value)})"
+            return f"Sweep(value={describe(self.value)})"
         return "\n".join([_heading(self), *_table(self), *_edges(self)])
 
 
@@ -229,7 +229,7 @@ def grid_labels(runs: Sweep) -> list[list]:
         value = grid.entry(values, index)
         if isinstance(value, np.generic | int | float | str):
             return value.item() if isinstance(value, np.generic) else value
-        return brief(value) if isinstance(value, Module | None) or callable(value) else index
+        return describe(value) if isinstance(value, Module | None) or callable(value) else index
 
     return [[label(values, i) for i in range(grid.length(values))] for values in runs._values]
 
