@@ -1,6 +1,7 @@
 import ast
 import collections
 import enum
+import graphlib
 import importlib
 import inspect
 import re
@@ -38,6 +39,24 @@ def test_imports_point_one_way():
                 for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
                     if parts[0] == "sgdkit" and own not in ("__init__", parts[1]):
                         assert RANK[parts[1]] < RANK[own], f"{path} imports {node.module}"
+
+
+def test_no_imports_form_a_circle():
+    """Those inside functions and under TYPE_CHECKING count too."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "sgdkit").rglob("*.py")
+    }
+    imports = collections.defaultdict(set)
+    for module, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imports[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[module] |= {name if name in files else node.module for name in names}
+    checked = {name: imports[name] for name in files if not name.startswith("sgdkit.run.")}
+    graphlib.TopologicalSorter(checked).prepare()  # Its error lists the circle.
 
 
 def private_names(module):

@@ -12,11 +12,10 @@ from sgdkit.core.part import Part, defines, missing, refuse_overrides
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.methods.rule import Rule
-from sgdkit.methods.sparse import dispatch as sparse
+from sgdkit.methods.rule import Rule, mirror_on_set
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
-from sgdkit.mirrors import MirrorOnSet
+from sgdkit.mirrors import Mirror, MirrorOnSet
 from sgdkit.problems.base import (
     Problem,
     Traits,
@@ -52,8 +51,15 @@ class Cost(NamedTuple):
     longest_block: int = 64
 
 
-class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
+class Method(Part, defined_by=("update",), shortcuts=("dual",)):
     """A pure update rule. A subclass must define `update`; users call `init` and `step`.
+
+    Attributes:
+        converges_to_rounding: Whether it gets as near as rounding allows, so that a run which
+            makes no progress has stalled. A method with noise, or a slow one, says `False`.
+        takes_polyak_step: Whether `step_size` may be `Polyak`, which `gradient_and_rate` works out.
+        revisits_examples: Whether it needs all the examples at hand, and not only its batch. Its
+            batches are then row numbers, its products are exact, and it cannot take a stream.
 
     >>> class SignDescent(sk.Method):
     ...     def update(self, problem, state, batch):
@@ -66,10 +72,9 @@ class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
 
     step_size: Any = optional_number(default=None)
 
-    _settles = True  # whether it converges to rounding, so that a lack of progress means a stall
-    _takes_polyak = False
-    _revisits = False  # whether it needs all the examples at hand, and not only its batch
-    _sparse_form = ""  # the name of an equivalent that touches only a sparse batch's entries
+    converges_to_rounding = True
+    takes_polyak_step = False
+    revisits_examples = False
 
     @property
     def batch_size(self) -> Any:
@@ -77,7 +82,7 @@ class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
 
     def __post_init__(self) -> None:
         assign(self, step_size=schedules.as_step_size("step_size", self.step_size))
-        if isinstance(self.step_size, schedules.Polyak) and not self._takes_polyak:
+        if isinstance(self.step_size, schedules.Polyak) and not self.takes_polyak_step:
             raise ValueError(
                 f"step_size: {type(self).__name__} does not take Polyak's step. "
                 "Use it with SGD, GradientDescent or MirrorDescent."
@@ -104,7 +109,7 @@ class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
         takes rows of your own, laid out like the data: for a `LinearModel`, a pair `(A, b)`.
         """
         rule, batch = Rule(self, problem), with_fresh_key(as_batch(problem, batch), state.count)
-        if isinstance(batch, Gathered) and (self._revisits or isinstance(state, LazyState)):
+        if isinstance(batch, Gathered) and (self.revisits_examples or isinstance(state, LazyState)):
             raise ValueError(
                 f"batch must be row numbers, from problem.sample: here {type(self).__name__} reads "
                 "the problem's own rows. sk.SGD on dense data takes any rows."
@@ -144,14 +149,7 @@ class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
 
     def cost(self, problem: Problem, x: Tree) -> Cost:
         """Rough costs for parameters shaped like `x`; by default those of a gradient step."""
-        operations = gradient_cost(problem, x, self.batch_size) + 8.0 * tree.size(x) + 500
-        if self._sparse_form == "sgd" and sparse.suits(problem):
-            operations -= 8.0 * tree.size(x)
-        check_every = max(1, round(8 * gradient_cost(problem, x, "full") / operations))
-        most = 100_000
-        if self.batch_size != "full" and isinstance(problem, Examples):
-            most = max(1_000_000, 1000 * problem.size // self.batch_size)
-        return Cost(operations, 4.0 * tree.nbytes(x), check_every, most)
+        return step_cost(self, problem, x, tree.size(x))
 
     def needs_refresh(self, state: State) -> Array | None:
         """Whether `refresh` must come before this step; `None` for a method that has none."""
@@ -165,28 +163,38 @@ class Method(Part, defined_by=("update",), shortcuts=("dual", "_sparse_form")):
         """For a linear model, slopes of the loss that prove more than those at x; or `None`."""
         return None
 
-    def _output_for(self, step_size: Any) -> str:
-        """The output that goes with a step size from the user."""
+    def output_for_step(self, step_size: Any) -> str:
+        """What `solve` returns, such as `"last"` or `"mean"`, for a step size from the user."""
         return "last"
 
-    def _searches(self, state: State) -> bool:
+    def uses_line_search(self, state: State) -> bool:
+        """Whether a step holds a loop of unknown length, so that no spare step should be taken."""
         return False
 
-    def _mirror(self, problem: Problem) -> MirrorOnSet | None:
+    def mirror_for(self, problem: Problem) -> Mirror | None:
+        """The mirror map that places the start and measures constants; `None` is Euclidean."""
         return None
 
-    def _gradient_and_rate(self, problem: Problem, state: State, batch: Any) -> tuple[Tree, Array]:
+    def gradient_and_rate(self, problem: Problem, state: State, batch: Any) -> tuple[Tree, Array]:
+        """The batch's subgradient at `state.x`, and the step size, which may be Polyak's."""
         value, g = evaluate(problem, state.x, batch)
         if not isinstance(self.step_size, schedules.Polyak):
             return g, self.rate(state)
         geometry, polyak = Geometry.of(problem), tree.astype(self.step_size, state.step_size.dtype)
-        norm = dual_norm(geometry, self._mirror(problem), geometry.with_penalty(g, state.x))
+        norm = dual_norm(geometry, mirror_on_set(self, problem), geometry.with_penalty(g, state.x))
         return g, schedules.polyak_step(polyak, value + geometry.penalty_value(state.x), norm)
 
+    _gradient_and_rate = gradient_and_rate  # as first released
 
-def revisits(method: Method) -> bool:
-    """Whether it needs all the examples at hand, and not only its batch."""
-    return method._revisits
+
+def step_cost(method: Method, problem: Problem, x: Tree, written: int) -> Cost:
+    """The cost of a gradient step that writes so many of the parameters."""
+    operations = gradient_cost(problem, x, method.batch_size) + 8.0 * written + 500
+    check_every = max(1, round(8 * gradient_cost(problem, x, "full") / operations))
+    most = 100_000
+    if method.batch_size != "full" and isinstance(problem, Examples):
+        most = max(1_000_000, 1000 * problem.size // method.batch_size)
+    return Cost(operations, 4.0 * tree.nbytes(x), check_every, most)
 
 
 def check_method(method: Any) -> None:
@@ -216,7 +224,7 @@ class Stochastic(Method):
     batch_size: Any = static(default=1)
     reshuffle: bool = static(default=False, kw_only=True)
 
-    _settles = False
+    converges_to_rounding = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -233,7 +241,7 @@ class Stochastic(Method):
                 "has no epochs."
             )
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         if isinstance(step_size, schedules.Polyak):
             return "best" if self.batch_size == "full" else "mean"
         if isinstance(step_size, schedules.StronglyConvex):

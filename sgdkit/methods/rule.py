@@ -1,6 +1,6 @@
 """How a driver starts, refreshes and steps a method."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,40 @@ from sgdkit.core.xla.platforms import full_precision
 from sgdkit.methods.sparse import dispatch as sparse
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
+from sgdkit.mirrors import Mirror, MirrorOnSet
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.training import Training, model_state_of, next_model_state, with_model_state
 
-if TYPE_CHECKING:
-    from sgdkit.methods.base import Method  # Its `init` and `step` are built on `Rule`.
+
+class Hooks(Protocol):
+    """What a driver asks of a method. `Method` documents each, and builds `step` on `Rule`."""
+
+    @property
+    def step_size(self) -> Any: ...
+    @property
+    def batch_size(self) -> Any: ...
+    @property
+    def converges_to_rounding(self) -> bool: ...
+    @property
+    def revisits_examples(self) -> bool: ...
+    def mirror_for(self, problem: Problem) -> Mirror | None: ...
+    def default_step(self, setup: Setup) -> Any: ...
+    def output_for_step(self, step_size: Any) -> str: ...
+    def start(self, setup: Setup, state: State) -> State: ...
+    def rate(self, state: State) -> Array: ...
+    def update(self, problem: Problem, state: State, batch: Any) -> State: ...
+    def needs_refresh(self, state: State) -> Array | None: ...
+    def refresh(self, problem: Problem, state: State) -> State: ...
+    def uses_line_search(self, state: State) -> bool: ...
+    def dual(self, problem: Problem, state: State) -> Any: ...
+    def cost(self, problem: Problem, x: Tree) -> Any: ...
+
+
+def mirror_on_set(method: Hooks, problem: Problem) -> MirrorOnSet | None:
+    mirror = method.mirror_for(problem)
+    return None if mirror is None else MirrorOnSet.of(mirror, problem.constraint)
 
 
 class Plan(NamedTuple):
@@ -33,16 +60,16 @@ class Plan(NamedTuple):
 class Rule(NamedTuple):
     """A method on a problem, as a driver runs it. Only here are sparse states told apart."""
 
-    method: "Method"
+    method: Hooks
     problem: Problem
 
     @property
     def settles(self) -> bool:
         """Whether it converges to rounding, so that a lack of progress means a stall."""
-        return self.method._settles
+        return self.method.converges_to_rounding
 
     def setup(self, x0: Tree, steps: Number, output: Any = "last", seed_bits: Any = None) -> Setup:
-        geometry, mirror = Geometry.of(self.problem), self.method._mirror(self.problem)
+        geometry, mirror = Geometry.of(self.problem), mirror_on_set(self.method, self.problem)
         if mirror is None:
             x0 = geometry.project(x0)
         else:
@@ -54,7 +81,11 @@ class Rule(NamedTuple):
     def plan(self, setup: Setup) -> Plan:
         if (step := self.method.step_size) is None:
             step = self.method.default_step(setup)
-        return Plan(*step) if isinstance(step, tuple) else Plan(step, self.method._output_for(step))
+        return (
+            Plan(*step)
+            if isinstance(step, tuple)
+            else Plan(step, self.method.output_for_step(step))
+        )
 
     def begin(self, *run: Any) -> tuple[State, Setup]:
         """The first state, from the arguments of `setup`; and the setup, with its output."""
@@ -65,8 +96,7 @@ class Rule(NamedTuple):
         default = tree.astype(plan.schedule, setup.dtype) if method.step_size is None else None
         state = State(setup.x0, Count.of(0), jnp.zeros((), setup.dtype), default, None)
         state = state._replace(model_state=model_state_of(self.problem))
-        lazy = sparse.start(method, setup, state, plan.schedule)
-        return jax.tree.map(_without_weak_type, lazy or method.start(setup, state)), setup
+        return jax.tree.map(_without_weak_type, method.start(setup, state)), setup
 
     def needs_refresh(self, state: State) -> Array | None:
         return state.due() if isinstance(state, LazyState) else self.method.needs_refresh(state)
@@ -94,7 +124,7 @@ class Rule(NamedTuple):
         if isinstance(state, LazyState):
             return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
         # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
-        noisy = batch is not None and not method._revisits
+        noisy = batch is not None and not method.revisits_examples
         problem = with_model_state(self.problem, state.model_state)
         new = (method.update if noisy else full_precision(method.update))(problem, state, batch)
         if not isinstance(new, State):
@@ -103,7 +133,9 @@ class Rule(NamedTuple):
 
     def longest_block(self, state: State, x: Tree) -> int:
         return (
-            1 if self.method._searches(state) else self.method.cost(self.problem, x).longest_block
+            1
+            if self.method.uses_line_search(state)
+            else self.method.cost(self.problem, x).longest_block
         )
 
 

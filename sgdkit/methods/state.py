@@ -49,13 +49,14 @@ class State(Module):
         fields = {"point": x, "memory": memory, "step_size": step_size}
         return self._replace(**{name: new for name, new in fields.items() if new is not ...})
 
-    def _probe(self) -> Tree:
+    def divergence_probe(self) -> Tree:
+        """Numbers that stop being finite when the run blows up. They are read at every step."""
         return self.point
 
 
 def is_healthy(state: State) -> Array:
     """False once the run has blown up."""
-    return tree.all(jnp.isfinite, state._probe())
+    return tree.all(jnp.isfinite, state.divergence_probe())
 
 
 class Setup(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import Array
@@ -18,23 +18,11 @@ from sgdkit.core.xla.devices import on_own_mesh
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.mirrors import Mirror, MirrorOnSet
 from sgdkit.penalties.base import check_pair
+from sgdkit.problems.bounds import estimates
 from sgdkit.problems.bounds.constants import Constants
+from sgdkit.problems.bounds.known import KnownConstants
+from sgdkit.problems.bounds.subject import Traits
 from sgdkit.problems.geometry import Geometry
-
-
-class Traits(NamedTuple):
-    """What is known of a problem's loss."""
-
-    deterministic: bool = False  # whether a batch's gradient is always the exact one
-    has_value: bool = True
-    smooth: bool = True  # False only if known not to be
-    attained: bool = True  # False if the loss is known to fall forever
-    elementary: bool = False  # whether it is known to need no log or exp
-    falls_to_zero: bool = False  # whether each example's loss is known to fall to 0, and no further
-
-    @staticmethod
-    def of(problem: "Problem") -> "Traits":
-        return problem._traits
 
 
 def sampling(sample: Callable) -> Callable:
@@ -74,6 +62,7 @@ class Problem(
     _traits = Traits()
     _has_intercept = False
     _is_linear = False
+    _has_single_examples = True  # whether one example's loss can be tried, for estimates
     _states_constants = False  # whether `constants` is overridden to state them
 
     def __init_subclass__(cls) -> None:
@@ -131,8 +120,6 @@ class Problem(
 
         Those neither given nor proven are estimated near `x0`, and listed in `.estimated`.
         """
-        from sgdkit.problems.bounds.known import KnownConstants  # It is built on this class.
-
         laid_out = None if mirror is None else MirrorOnSet(mirror, self.constraint)
         known = KnownConstants.of(self, self.project(as_start(self, x0)), batch_size, laid_out)
         return known.collect(estimate=True)
@@ -155,6 +142,27 @@ class Problem(
     def prox(self, x: Tree, step: Tree) -> Tree:
         """The joint prox of the penalty and the constraint; `step` may be shaped like `x`."""
         return Geometry.of(self).prox(x, step)
+
+    def _loss_and_slope(self, x: Tree, batch: Any) -> tuple[Array, Tree]:
+        return evaluate(self, x, batch)
+
+    def _given_constants(self) -> Constants:
+        return self.constants if self._states_constants else self._constants
+
+    def _derived_constant(self, name: str, known: KnownConstants) -> Array | None:
+        """A constant that follows from what this kind of problem is."""
+        return estimates.structural_bound(name, known)
+
+    def _estimated_constant(self, name: str, known: KnownConstants) -> Array | None:
+        return estimates.estimate(name, known)
+
+    def _objective_floor(self) -> Array | None:
+        """A lower bound on the objective."""
+        return None
+
+    def _every_example(self) -> Any:
+        """A batch that misses as few examples as can be afforded, if they can be listed."""
+        return None
 
     def _as_start(self, x0: Tree) -> Tree:
         return tree.as_point(list(x0) if tree.is_number_list(x0) else pack(x0))
@@ -209,7 +217,7 @@ def check_problem(problem: Problem) -> None:
 
 def given_constants(problem: Problem) -> Constants:
     """Those that the user has stated."""
-    return problem.constants if problem._states_constants else problem._constants
+    return problem._given_constants()
 
 
 def as_start(problem: Problem, x0: Tree) -> Tree:

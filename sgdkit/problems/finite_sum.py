@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
@@ -69,6 +70,11 @@ class FiniteSum(Examples):
             return batch.rows
         rows = self.data, self.weights
         return rows if batch is None else sharded.take_rows(rows, batch, self._mesh)
+
+    def _every_example(self) -> np.ndarray | None:
+        if self._mesh is not None:
+            return None
+        return np.linspace(0, self.size - 1, min(self.size, 2**14)).round().astype(np.int32)
 
     def _from_data(self, data: Tree) -> Gathered:
         return Gathered((shaped_like(self.data, data), None))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +16,16 @@ from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import Structure, prox
 from sgdkit.sets.base import SetTraits, project
 
-if TYPE_CHECKING:
-    from sgdkit.problems.base import Problem
+
+class Constrained(Protocol):
+    """The members of a problem that make up its geometry."""
+
+    @property
+    def penalty(self) -> Any: ...
+    @property
+    def constraint(self) -> Any: ...
+    @property
+    def _has_intercept(self) -> bool: ...
 
 
 class Geometry(NamedTuple):
@@ -28,7 +36,7 @@ class Geometry(NamedTuple):
     has_intercept: bool = False
 
     @staticmethod
-    def of(problem: Problem) -> Geometry:
+    def of(problem: Constrained) -> Geometry:
         return Geometry(problem.penalty, problem.constraint, problem._has_intercept)
 
     def coef(self, x: Tree) -> Tree:

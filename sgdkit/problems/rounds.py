@@ -19,6 +19,7 @@ class Rounds(Problem):
     loss: Callable = static()
 
     _traits = Traits(has_value=False)
+    _has_single_examples = False
 
     def __init__(self, loss: Callable, penalty: Any, constraint: Any, constants: Any) -> None:
         checks.function("loss", loss, "loss(x, example)")

@@ -14,7 +14,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import certify, estimate_gap
-from sgdkit.problems.bounds.estimates import coordinate_steps
+from sgdkit.problems.bounds.scales import coordinate_steps
 from sgdkit.problems.geometry import Geometry
 
 

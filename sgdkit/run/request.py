@@ -14,7 +14,7 @@ from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
-from sgdkit.methods.base import Method, check_method, revisits
+from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import State
 from sgdkit.problems import training
@@ -124,7 +124,7 @@ def check_start(
 def check_one_gradient(method: Any) -> None:
     """For data that is seen once, in order."""
     check_method(method)
-    if method.batch_size == "full" or revisits(method):
+    if method.batch_size == "full" or method.revisits_examples:
         raise ValueError(
             f"method must take one stochastic gradient a step, as sk.SGD does; {method} does not."
         )

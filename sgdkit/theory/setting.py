@@ -10,8 +10,8 @@ from sgdkit.methods.state import Setup
 from sgdkit.penalties.base import Structure
 from sgdkit.problems.bounds.assess import certify, is_provable
 from sgdkit.problems.bounds.constants import MEANINGS
-from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.constants import objective_floor
 from sgdkit.theory.steps import ROUNDING, Steps
 
 GAP, DISTANCE, GRADIENT = "gap", "squared distance", "squared gradient norm"

@@ -12,7 +12,7 @@ from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem
-from sgdkit.problems.bounds.estimates import coordinate_steps
+from sgdkit.problems.bounds.scales import coordinate_steps
 
 
 class FISTA(Smooth):

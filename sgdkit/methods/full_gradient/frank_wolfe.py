@@ -22,7 +22,7 @@ class FrankWolfe(Method):
     [0. 1.]
     """
 
-    _settles = False
+    converges_to_rounding = False
 
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)

@@ -23,7 +23,7 @@ class GradientDescent(Smooth):
     [1. 1.]
     """
 
-    _takes_polyak = True
+    takes_polyak_step = True
 
     def start(self, setup: Setup, state: State) -> State:
         return state.replace(memory=(self._first_trial(setup, state),))

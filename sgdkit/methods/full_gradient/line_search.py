@@ -43,7 +43,7 @@ class Smooth(Method):
             return self.step_size is None and setup.constants.proven("smoothness") is None
         return self.backtracking
 
-    def _searches(self, state: State) -> bool:
+    def uses_line_search(self, state: State) -> bool:
         return state.memory[0] is not None
 
     def _first_trial(self, setup: Setup, state: State) -> Array | None:
@@ -84,7 +84,7 @@ def prox_step(
     trial = state.memory[0]
     if trial is not None:
         return backtrack(problem, y, trial, scale)
-    g, rate = method._gradient_and_rate(problem, state.replace(x=y), None)
+    g, rate = method.gradient_and_rate(problem, state.replace(x=y), None)
     return descend(problem, y, rate, g), rate
 
 

@@ -13,7 +13,7 @@ from sgdkit.methods.base import Cost, Method, check_linear, descend
 from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
-from sgdkit.problems.bounds.estimates import coordinate_steps
+from sgdkit.problems.bounds.scales import coordinate_steps
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
 

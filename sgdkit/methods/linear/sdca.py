@@ -48,7 +48,7 @@ class DualState(State):
             return point._replace(coef=soft_threshold(point.coef, threshold))
         return soft_threshold(point, threshold)
 
-    def _probe(self) -> Tree:
+    def divergence_probe(self) -> Tree:
         return self.memory.duals.waiting
 
 
@@ -69,7 +69,7 @@ class SDCA(Stochastic):
 
     shrinking: bool = static(default=False, kw_only=True)
 
-    _revisits = True
+    revisits_examples = True
 
     def check(self, problem: Problem, x0: Tree) -> None:
         check_linear(
@@ -160,7 +160,7 @@ class SDCA(Stochastic):
     def default_step(self, setup: Setup) -> Plan:
         return Plan(1.0, "last")
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last"
 
     def cost(self, problem: Problem, x: Tree) -> Cost:

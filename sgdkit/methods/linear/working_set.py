@@ -15,7 +15,7 @@ from sgdkit.methods.full_gradient.newton import SecondOrder, search
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.elastic import Elastic, on_rows
 from sgdkit.problems.base import Problem, Traits
-from sgdkit.problems.bounds.estimates import coordinate_steps
+from sgdkit.problems.bounds.scales import coordinate_steps
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear import curvature_model, free_directions

@@ -26,7 +26,7 @@ class LazyState(State):
         """Whether every coordinate must be written out before the next step."""
         raise NotImplementedError
 
-    def _probe(self) -> Tree:
+    def divergence_probe(self) -> Tree:
         return self.memory.checksum
 
 

@@ -1,4 +1,4 @@
-"""Which sparse form stands in for a method, and that form's step and refresh."""
+"""When a sparse form may stand in for a method, and that form's step and refresh."""
 
 from typing import Any
 
@@ -6,35 +6,22 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import tree
-from sgdkit.core.part import is_a
+from sgdkit.core.part import is_a, overrides
 from sgdkit.methods.sparse import scaled, stamped
 from sgdkit.methods.sparse.base import suits
-from sgdkit.methods.state import Setup, State
+from sgdkit.methods.state import State
 from sgdkit.problems.base import Problem
 
-__all__ = ["refresh", "start", "step", "suits"]
+
+def stands_in(method: Any, problem: Problem) -> bool:
+    """Whether the data is sparse, and the method's `update` is the one that its form repeats."""
+    return suits(problem) and method.batch_size != "full" and not overrides(method, "update")
 
 
-def start(method: Any, setup: Setup, state: State, schedule: Any) -> State | None:
-    """The first sparse state, or `None` if the method has no sparse form for this run."""
-    form, output = method._sparse_form, setup.output
-    if not (form and suits(setup.problem)) or setup.batch_size == "full":
-        return None
-    if form == "sgd":
-        fits = output in scaled.OUTPUTS and not isinstance(schedule, schedules.Polyak)
-        return scaled.init(setup, state) if fits else None
-    if not (tree.is_scalar(schedule) or is_a(schedule, schedules.Constant)):
-        return None
-    rate = method.rate(state)
-    if form == "adagrad" and output in ("last", "mean", "step_weighted"):
-        return stamped.init_adagrad(setup, state, rate, method.epsilon)
-    if form == "svrg" and output == "last":
-        return stamped.init_svrg(
-            setup, state, rate, method._round_length(setup), method.anchor == "mean"
-        )
-    if form == "saga" and output == "last":
-        return stamped.init_saga(setup, state, rate, method._period(setup.problem))
-    return None
+def has_constant_step(method: Any, state: State) -> bool:
+    """The stamped forms catch a coordinate up in one go, which takes a constant step."""
+    schedule = state.schedule if method.step_size is None else method.step_size
+    return tree.is_scalar(schedule) or is_a(schedule, schedules.Constant)
 
 
 def step(problem: Problem, state: Any, batch: Array, rate: Array) -> State:

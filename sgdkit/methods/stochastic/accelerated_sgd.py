@@ -57,5 +57,5 @@ class AcceleratedSGD(Stochastic):
         )
         return Plan(usable(1 / jnp.maximum(smoothness, from_noise)), "last")
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last"

@@ -12,6 +12,8 @@ from sgdkit.core.module import assign, static
 from sgdkit.core.tree import HIGHEST, Number, Tree
 from sgdkit.methods.base import Cost, Stochastic, descend
 from sgdkit.methods.rule import Plan
+from sgdkit.methods.sparse import stamped
+from sgdkit.methods.sparse.dispatch import has_constant_step, stands_in
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem
@@ -42,10 +44,6 @@ class AdaGrad(Stochastic):
         super().__post_init__()
         assign(self, epsilon=checks.scalar("epsilon", self.epsilon, "finite and above 0"))
 
-    @property
-    def _sparse_form(self) -> str:  # type: ignore[override]
-        return "" if self.full_matrix else "adagrad"
-
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
         check_pair(problem.penalty, problem.constraint, diagonal=not self.full_matrix)
@@ -53,10 +51,13 @@ class AdaGrad(Stochastic):
     def start(self, setup: Setup, state: State) -> State:
         if self.full_matrix:
             return state.replace(memory=jnp.zeros((tree.size(state.x),) * 2, setup.dtype))
+        fits = setup.output in ("last", "mean", "step_weighted") and has_constant_step(self, state)
+        if fits and stands_in(self, setup.problem):
+            return stamped.init_adagrad(setup, state, self.rate(state), self.epsilon)
         return state.replace(memory=tree.zeros(state.x))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        g, rate = self._gradient_and_rate(problem, state, batch)
+        g, rate = self.gradient_and_rate(problem, state, batch)
         if self.full_matrix:
             x, squares = self._full_step(problem, state, tree.ravel(state.x, g), rate)
         else:

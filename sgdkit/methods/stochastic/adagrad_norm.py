@@ -30,9 +30,9 @@ class AdaGradNorm(Mirrored):
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         dual, total, lost = state.memory
-        g, scale = self._gradient_and_rate(problem, state, batch)
+        g, scale = self.gradient_and_rate(problem, state, batch)
         slope = g if dual is None else Geometry.of(problem).with_penalty(g, state.x)
-        size = dual_norm(Geometry.of(problem), self._mirror(problem), slope)
+        size = dual_norm(Geometry.of(problem), self._on_set(problem), slope)
         total, lost = tree.add_compensated(total, lost, size**2)
         rate = tree.ratio(scale, jnp.sqrt(total), scale)
         x, dual = self._move(problem, state.x, dual, rate, g)

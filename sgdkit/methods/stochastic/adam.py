@@ -59,5 +59,5 @@ class Adam(Stochastic):
     def default_step(self, setup: Setup) -> Plan:
         return Plan(1e-3, "last")
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last"

@@ -40,9 +40,9 @@ class DualAveraging(Mirrored):
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         origin, total, lost = state.memory
-        g, rate = self._gradient_and_rate(problem, state, batch)
+        g, rate = self.gradient_and_rate(problem, state, batch)
         total, lost = tree.add_compensated(total, lost, g)
-        mirror = self._mirror(problem)
+        mirror = self._on_set(problem)
         k = state.count.to_float(rate.dtype) + 1
         geometry = Geometry.of(problem)
         sums = geometry.coef(origin), geometry.coef(total)

@@ -31,12 +31,15 @@ class Mirrored(Stochastic):
         super().__post_init__()
         checks.instance("mirror", self.mirror, Mirror, "sk.mirrors.Entropy()")
 
-    def _mirror(self, problem: Problem) -> MirrorOnSet:
-        return MirrorOnSet.of(self.mirror, problem.constraint)
+    def mirror_for(self, problem: Problem) -> Mirror:
+        return self.mirror
+
+    def _on_set(self, problem: Problem) -> MirrorOnSet:
+        return MirrorOnSet.of(self.mirror_for(problem), problem.constraint)
 
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
-        self._mirror(problem).check_start(Geometry.of(problem).coef(x0))
+        self._on_set(problem).check_start(Geometry.of(problem).coef(x0))
 
     def _first_dual(self, setup: Setup) -> Tree:
         """The dual point of the start; `None` where it is the start itself."""
@@ -49,7 +52,7 @@ class Mirrored(Stochastic):
             return descend(problem, x, rate, g), None
         geometry = Geometry.of(problem)
         g = geometry.with_penalty(g, x)
-        coef, dual = self._mirror(problem).next_point(
+        coef, dual = self._on_set(problem).next_point(
             tree.add_scaled(dual, -rate, geometry.coef(g))
         )
         return tree.cast_like(
@@ -102,7 +105,7 @@ class MirrorDescent(Mirrored):
     [0. 1.]
     """
 
-    _takes_polyak = True
+    takes_polyak_step = True
 
     def __init__(
         self,
@@ -120,7 +123,7 @@ class MirrorDescent(Mirrored):
         return state.replace(memory=self._first_dual(setup))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        g, rate = self._gradient_and_rate(problem, state, batch)
+        g, rate = self.gradient_and_rate(problem, state, batch)
         x, dual = self._move(problem, state.x, state.memory, rate, g)
         return state.replace(x=x, memory=dual, step_size=rate)
 

@@ -184,7 +184,7 @@ class Optax(Stochastic):
         rate = schedules.step_at(rate, state.count, state.step_size.dtype)
         return state.replace(x=problem.project(moved), memory=memory, step_size=rate)
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last"
 
     def __repr__(self) -> str:

@@ -7,8 +7,11 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import tree
-from sgdkit.methods.base import Stochastic, descend, usable
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Cost, Stochastic, descend, step_cost, usable
 from sgdkit.methods.rule import Plan
+from sgdkit.methods.sparse import scaled
+from sgdkit.methods.sparse.dispatch import stands_in
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 
@@ -35,11 +38,17 @@ class SGD(Stochastic):
     2.0
     """
 
-    _takes_polyak = True
-    _sparse_form = "sgd"
+    takes_polyak_step = True
+
+    def start(self, setup: Setup, state: State) -> State:
+        fits = setup.output in scaled.OUTPUTS and not isinstance(self.step_size, schedules.Polyak)
+        return scaled.init(setup, state) if fits and stands_in(self, setup.problem) else state
+
+    def cost(self, problem: Problem, x: Tree) -> Cost:
+        return step_cost(self, problem, x, 0 if stands_in(self, problem) else tree.size(x))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        g, rate = self._gradient_and_rate(problem, state, batch)
+        g, rate = self.gradient_and_rate(problem, state, batch)
         return state.replace(x=descend(problem, state.x, rate, g), step_size=rate)
 
     def default_step(self, setup: Setup) -> Plan:

@@ -71,7 +71,7 @@ class VariableMetric(Stochastic):
         return state.replace(memory=self.memory)
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        g, rate = self._gradient_and_rate(problem, state, batch)
+        g, rate = self.gradient_and_rate(problem, state, batch)
         metric, memory = metric_at(self, state.x, g, state.memory)
         x = metric_step(metric, Geometry.of(problem), state.x, rate, g)
         return state.replace(x=x, memory=memory, step_size=rate)
@@ -79,7 +79,7 @@ class VariableMetric(Stochastic):
     def default_step(self, setup: Setup) -> Plan:
         return Plan(1.0, "last" if setup.constants.share == 0 else "mean")
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last" if self.batch_size == "full" else "mean"
 
 

@@ -10,6 +10,8 @@ from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Cost, descend, usable
 from sgdkit.methods.rule import Plan
+from sgdkit.methods.sparse import stamped
+from sgdkit.methods.sparse.dispatch import has_constant_step, stands_in
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.table import Table
 from sgdkit.methods.variance_reduced.svrg import VarianceReduced
@@ -40,11 +42,12 @@ class SAGA(VarianceReduced):
 
     provable: bool = static(default=False, kw_only=True)
 
-    _sparse_form = "saga"
-
     def start(self, setup: Setup, state: State) -> State:
         if self.batch_size == "full":
             return state
+        fits = setup.output == "last" and has_constant_step(self, state)
+        if fits and stands_in(self, setup.problem):
+            return stamped.init_saga(setup, state, self.rate(state), self._period(setup.problem))
         table = Table.of(example_gradients(setup.problem, state.x, None), self.batch_size)
         return state.replace(memory=Memory(table, tree.zeros(state.x), jnp.int32(0)))
 

@@ -11,6 +11,8 @@ from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Number, Tree
 from sgdkit.methods.base import Cost, Stochastic, descend, usable
 from sgdkit.methods.rule import Plan
+from sgdkit.methods.sparse import stamped
+from sgdkit.methods.sparse.dispatch import has_constant_step, stands_in
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.examples import Examples
@@ -21,8 +23,8 @@ from sgdkit.problems.per_example import gradient_change
 class VarianceReduced(Stochastic):
     """A method for a smooth mean over examples, whose noise vanishes at the optimum."""
 
-    _settles = True
-    _revisits = True
+    converges_to_rounding = True
+    revisits_examples = True
 
     def check(self, problem: Problem, x0: Tree) -> None:
         name = type(self).__name__
@@ -37,7 +39,7 @@ class VarianceReduced(Stochastic):
                 "Use sk.solve(problem) with no method, or sk.SGD()."
             )
 
-    def _output_for(self, step_size: Any) -> str:
+    def output_for_step(self, step_size: Any) -> str:
         return "last"
 
     def _epoch(self, problem: Problem) -> int:
@@ -83,10 +85,6 @@ class SVRG(VarianceReduced):
             rule = "finite and at least 1"
             assign(self, inner_steps=checks.scalar("inner_steps", self.inner_steps, rule))
 
-    @property
-    def _sparse_form(self) -> str:  # type: ignore[override]
-        return "" if self.anchor == "random" else "svrg"
-
     def _round_length(self, setup: Setup) -> Array:
         known = setup.constants
         length = self._epoch(setup.problem) if self.inner_steps is None else self.inner_steps
@@ -97,6 +95,9 @@ class SVRG(VarianceReduced):
 
     def start(self, setup: Setup, state: State) -> State:
         x, zero, length = state.x, jnp.int32(0), self._round_length(setup)
+        fits = setup.output == "last" and self.anchor != "random" and has_constant_step(self, state)
+        if fits and stands_in(self, setup.problem):
+            return stamped.init_svrg(setup, state, self.rate(state), length, self.anchor == "mean")
         choices = {"last": None, "mean": RunningMean.empty(x), "random": (setup.seed_bits, zero, x)}
         return state._replace(
             memory=Round(x, tree.zeros(x), zero, length, choices[self.anchor or ""])

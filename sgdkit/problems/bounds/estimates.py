@@ -1,30 +1,19 @@
 """Constants that follow from a problem's structure, and estimates of the rest near the start."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import along_rows
 from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import Structure
-from sgdkit.problems.base import Problem, Traits, evaluate
-from sgdkit.problems.examples import mesh_of_rows
-from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.problems.bounds.known import KnownConstants
+from sgdkit.problems.bounds.subject import Subject, Traits
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.linear.structure import Linear, is_linear
-from sgdkit.problems.rounds import Rounds
-from sgdkit.problems.training import Training
 from sgdkit.sets.base import farthest_distance
-
-if TYPE_CHECKING:
-    from sgdkit.problems.bounds.known import KnownConstants
 
 _SAMPLES = 256
 
@@ -40,15 +29,6 @@ def structural_bound(name: str, known: KnownConstants) -> Array | None:
     return _distance(known) if name == "distance" else None
 
 
-def objective_floor(problem: Problem) -> Array | None:
-    """A lower bound on the objective."""
-    if not (is_linear(problem) and Structure(problem.penalty).is_nonnegative):
-        return None
-    linear = Linear.of(problem)
-    least = linear.loss.infimum(linear.b)
-    return None if least is None else linear.mean(least.astype(tree.dtype(linear.design))).sum()
-
-
 def _distance(known: KnownConstants) -> Array | None:
     """The least of the bounds from the set, from strong convexity and from a norm penalty."""
     problem, x0, bounds = known.problem, known.x0, []
@@ -59,7 +39,7 @@ def _distance(known: KnownConstants) -> Array | None:
     if known.strongly_convex and problem.has_exact_gradient:
         slope = tree.norm(Geometry.of(problem).with_penalty(problem.grad(x0), x0))
         bounds.append(tree.ratio(slope, known.declared_convexity(), jnp.inf))
-    if problem.penalty is not None and (floor := objective_floor(problem)) is not None:
+    if problem.penalty is not None and (floor := problem._objective_floor()) is not None:
         excess = jnp.maximum(problem.value(x0) - floor, 0)
         if known.strongly_convex:
             bounds.append(jnp.sqrt(tree.ratio(2 * excess, known.declared_convexity(), jnp.inf)))
@@ -69,22 +49,16 @@ def _distance(known: KnownConstants) -> Array | None:
 
 
 def estimate(name: str, known: KnownConstants) -> Array | None:
-    if isinstance(known.problem, Rounds | Training):  # Neither has single examples to try.
+    if not known.problem._has_single_examples:
         return known.given("smoothness") if name == "example_smoothness" else None
     if name == "distance":
         return guess_distance(known)
     if name not in ("smoothness", "example_smoothness", "noise", "lipschitz"):
         return None
     problem, x0 = known.problem, tree.widen(known.x0)
-    batch = None
-    if (
-        name == "example_smoothness"
-        and isinstance(problem, FiniteSum)
-        and not mesh_of_rows(problem)
-    ):
-        # One example that a sample missed is enough to make SAGA diverge.
-        batch = np.linspace(0, problem.size - 1, min(problem.size, 2**14)).round().astype(np.int32)
-    elif not Traits.of(problem).deterministic:
+    # One example that a sample missed is enough to make SAGA diverge.
+    batch = problem._every_example() if name == "example_smoothness" else None
+    if batch is None and not Traits.of(problem).deterministic:
         batch = problem.sample(jax.random.key(0), _SAMPLES)
 
     def each(fn: Callable[[Any], Array]) -> Array:
@@ -115,14 +89,14 @@ def guess_distance(known: KnownConstants) -> Array | None:
     if not Traits.of(problem).has_value:
         return None
     batch = None if problem.has_exact_gradient else problem.sample(jax.random.key(0), _SAMPLES)
-    value, g = evaluate(problem, x0, batch)
-    floor = objective_floor(problem)
+    value, g = problem._loss_and_slope(x0, batch)
+    floor = problem._objective_floor()
     guess = 4 * tree.ratio(jnp.abs(value if floor is None else value - floor), tree.norm(g))
     guess = jnp.maximum(guess, tree.norm(x0))
     return jnp.where(guess > 0, guess, 1)
 
 
-def _largest_curvature(problem: Problem, x: Tree, batch: Any, iterations: int) -> Array:
+def _largest_curvature(problem: Subject, x: Tree, batch: Any, iterations: int) -> Array:
     """The power method on the Hessian at `x`, which approaches its norm from below."""
 
     def gradient(flat: Array) -> Array:
@@ -134,25 +108,3 @@ def _largest_curvature(problem: Problem, x: Tree, batch: Any, iterations: int) -
         0, iterations, lambda _, v: hessian_product(tree.ratio(v, tree.norm(v))), start
     )
     return tree.norm(v)
-
-
-def coordinate_steps(problem: Problem, x: Tree) -> Tree:
-    """Roughly the reciprocal of f's curvature in each coordinate.
-
-    In general that is 1/√(diag H²) after balancing, from products with random signs.
-    """
-    if is_linear(problem):
-        linear = Linear.of(problem)
-        steps = along_rows(tree.ratio(1.0, linear.column_sizes() ** 2, 1.0), linear.coef(x))
-        return tree.map(lambda x, step: jnp.ones_like(x) * step, x, linear.join(steps, 1.0))
-    x, v = tree.widen(x), tree.ravel(x)
-    _, hessian_product = jax.linearize(lambda u: tree.ravel(problem.grad(tree.unravel(u, x))), v)
-    probes = jax.random.rademacher(jax.random.key(0), (8, len(v)), v.dtype)
-
-    def balance(_: Array, root: Array) -> Array:
-        sizes = jnp.sqrt(
-            jnp.square(lax.map(lambda probe: root * hessian_product(root * probe), probes)).mean(0)
-        )
-        return root * lax.rsqrt(jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1))
-
-    return tree.unravel(lax.fori_loop(0, 4, balance, jnp.ones_like(v)) ** 2, x)

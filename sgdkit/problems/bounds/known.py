@@ -12,12 +12,9 @@ from sgdkit.core import tree
 from sgdkit.core.tree import Number, Tree
 from sgdkit.mirrors import MirrorOnSet
 from sgdkit.penalties.base import Structure
-from sgdkit.problems.base import Problem, Traits, given_constants
-from sgdkit.problems.bounds import estimates
 from sgdkit.problems.bounds.constants import MEANINGS, Constants
+from sgdkit.problems.bounds.subject import Subject, Traits
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.linear import constants as linear_constants
-from sgdkit.problems.linear.structure import is_linear
 
 
 class Found(NamedTuple):
@@ -32,7 +29,7 @@ class KnownConstants:
     Whether one exists is known while tracing; its value may be traced.
     """
 
-    problem: Problem
+    problem: Any  # a `Problem`, which is built on this class
     x0: Tree
     share: float  # of one example's variance that a batch keeps
     mirror: MirrorOnSet | None  # `None` for the Euclidean map
@@ -40,7 +37,7 @@ class KnownConstants:
 
     @staticmethod
     def of(
-        problem: Problem, x0: Tree, batch_size: int | str = 1, mirror: MirrorOnSet | None = None
+        problem: Subject, x0: Tree, batch_size: int | str = 1, mirror: MirrorOnSet | None = None
     ) -> "KnownConstants":
         exact = batch_size == "full" or Traits.of(problem).deterministic
         mirror = None if mirror is None or mirror.is_euclidean else mirror
@@ -58,18 +55,17 @@ class KnownConstants:
     def _derive(self, name: str) -> Number | None:
         if (own := getattr(self.problem.proven_constants(self.x0), name)) is not None:
             return own * (self.share**0.5 if name == "noise" else 1)
-        derive = linear_constants.bound if is_linear(self.problem) else estimates.structural_bound
-        return derive(name, self)
+        return self.problem._derived_constant(name, self)
 
     def given(self, name: str) -> Array | None:
-        value = getattr(given_constants(self.problem), name)
+        value = getattr(self.problem._given_constants(), name)
         if value is None:
             return None
         return jnp.asarray(value, self.dtype) * (self.share**0.5 if name == "noise" else 1)
 
     def stated(self, name: str) -> Array | None:
         """Given, and not as an estimate."""
-        return None if name in given_constants(self.problem).estimated else self.given(name)
+        return None if name in self.problem._given_constants().estimated else self.given(name)
 
     def _batch_lipschitz(self) -> Array | None:
         """M for this batch size, if the user has stated a constant that gives or improves it."""
@@ -103,7 +99,9 @@ class KnownConstants:
         if (value := self.proven(name)) is not None:
             return Found(value, True)
         if (value := self.given(name)) is None:
-            value = self._once(("estimate", name), lambda: estimates.estimate(name, self))
+            value = self._once(
+                ("estimate", name), lambda: self.problem._estimated_constant(name, self)
+            )
         return None if value is None else Found(jnp.asarray(value, self.dtype), False)
 
     def need(self, name: str, purpose: str = "step_size=None") -> Array:
@@ -120,7 +118,7 @@ class KnownConstants:
         distance = self.need("distance")
         if self.bounded or self.given("distance") is not None:
             return distance
-        guess = estimates.estimate("distance", self)
+        guess = self.problem._estimated_constant("distance", self)
         return distance if guess is None else jnp.where(jnp.isfinite(distance), distance, guess)
 
     def batch_smoothness(self) -> Array:

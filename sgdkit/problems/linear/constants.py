@@ -1,8 +1,6 @@
 """Proven constants of a linear model: exact where that is cheap, and safe bounds elsewhere."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,15 +11,14 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import HIGHEST
 from sgdkit.data.dense import Dense
 from sgdkit.losses import Squared
+from sgdkit.penalties.base import Structure
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.estimates import structural_bound
+from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.linear.structure import Linear
+from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.sets import L1Ball, Simplex
 from sgdkit.sets.base import farthest_distance
-
-if TYPE_CHECKING:
-    from sgdkit.problems.bounds.known import KnownConstants
 
 _EXACT_UP_TO = 2048
 
@@ -47,6 +44,15 @@ def bound(name: str, known: KnownConstants) -> Array | None:
         slope = tree.norm(Geometry.of(problem).with_penalty(problem.grad(known.x0), known.x0))
         return tree.ratio(slope, known.need("strong_convexity"), jnp.inf)
     return found
+
+
+def objective_floor(problem: Problem) -> Array | None:
+    """A lower bound on the objective."""
+    if not (is_linear(problem) and Structure(problem.penalty).is_nonnegative):
+        return None
+    linear = Linear.of(problem)
+    least = linear.loss.infimum(linear.b)
+    return None if least is None else linear.mean(least.astype(tree.dtype(linear.design))).sum()
 
 
 def largest_gradient(known: KnownConstants) -> Array | None:

@@ -25,9 +25,9 @@ from sgdkit.penalties.base import Penalty, Structure
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds import certificates
 from sgdkit.problems.bounds.certificates import Report
-from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear import free_directions
+from sgdkit.problems.linear.constants import objective_floor
 from sgdkit.problems.linear.structure import Linear, coef_shape, is_linear
 
 

@@ -33,6 +33,7 @@ from sgdkit.problems.base import Traits, as_start, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.examples import Examples, Gathered, place
+from sgdkit.problems.linear.constants import bound, objective_floor
 from sgdkit.problems.linear.structure import Coefficients, Linear, as_design, coef_shape
 
 
@@ -174,6 +175,12 @@ class LinearModel(Examples):
             is_elementary(loss),
             falls_to_zero(loss),
         )
+
+    def _derived_constant(self, name: str, known: KnownConstants) -> Array | None:
+        return bound(name, known) if self._is_linear else super()._derived_constant(name, known)
+
+    def _objective_floor(self) -> Array | None:
+        return objective_floor(self)
 
     def _rows(self, batch: Any) -> tuple:
         return Linear.of(self).rows(batch)[:4]

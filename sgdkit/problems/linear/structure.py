@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,11 +14,8 @@ from sgdkit.data import sharded
 from sgdkit.data.dense import Dense
 from sgdkit.data.sparse import Sparse
 from sgdkit.losses.base import Loss
+from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import Gathered
-
-if TYPE_CHECKING:
-    from sgdkit.problems.base import Problem
-    from sgdkit.problems.linear.model import LinearModel
 
 
 class Coefficients(NamedTuple):
@@ -53,7 +50,7 @@ class Linear(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> Linear:
-        model = cast("LinearModel", problem)
+        model: Any = problem  # a `LinearModel`, which is built on this view
         fields = model.loss, model.intercept, model._sizes, model._mesh, model._gram
         return Linear(as_design(model.A), model.b, model.weights, model.offset, *fields)
 
@@ -166,6 +163,6 @@ def with_columns(problem: Problem, chosen: Array) -> Problem:
 
 
 def coef_shape(problem: Problem) -> tuple[int, ...]:
-    model = cast("LinearModel", problem)
+    model: Any = problem
     outputs = (len(model._classes or ()),) if model.loss.task == "multiclass" else model.b.shape[1:]
     return model.A.shape[1], *outputs

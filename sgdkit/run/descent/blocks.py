@@ -16,7 +16,7 @@ from sgdkit.core.chunks import entry
 from sgdkit.core.count import Count
 from sgdkit.core.xla import one_kernel, platforms
 from sgdkit.core.xla.control import anywhere
-from sgdkit.methods.base import Method, revisits
+from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import State
@@ -120,7 +120,7 @@ class Block(NamedTuple):
         if (length := self._gpu_length(state)) == 1:
             return self._open_length(state, output, size)
         first, batches = state.count, self._batches(state.count, length)
-        if batches is not None and not revisits(self.method):
+        if batches is not None and not self.method.revisits_examples:
             fetch = jax.vmap(functools.partial(gather, self.problem))
             if tree.nbytes(jax.eval_shape(fetch, batches)) <= GATHERED_BYTES:
                 batches = fetch(batches)

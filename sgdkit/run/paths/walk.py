@@ -18,8 +18,8 @@ from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
 from sgdkit.methods.full_gradient.newton import Newton
 from sgdkit.problems.base import Problem
-from sgdkit.problems.bounds.estimates import objective_floor
 from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.linear.constants import objective_floor
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
 from sgdkit.run import request

@@ -42,8 +42,8 @@ class Measures:
         self._on_host = {id(fn) for name, fn in named.items() if not _is_traceable(name, fn, start)}
         if maximize is None and re.search(r"accuracy|(\b|_)(acc|auc|f1|r2)(\b|_)", describe(score)):
             checks.warn(
-                f"score is {describe(score)}, and the lowest score wins. Pass maximize=True if higher "
-                "is better, or maximize=False to silence this."
+                f"score is {describe(score)}, and the lowest score wins. Pass maximize=True if "
+                "higher is better, or maximize=False to silence this."
             )
 
     @property
