@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import tree
-from sgdkit.core.numerics.roots import increasing_root
+from sgdkit.core.numerics.roots import concave_root
 from sgdkit.sets.base import length, rescaled
 from sgdkit.sets.radial import RadialSet
 
@@ -51,11 +51,18 @@ def _weighted_direction(u: Array, metric: Array, shrinkage: Array) -> Array:
     numerator, offset = h * u, h * shrinkage[..., None]
 
     def point(multiplier: Array) -> Array:
-        return tree.ratio(numerator, offset + multiplier[..., None])
+        denominator = offset + multiplier[..., None]
+        # The derivative of a quotient squares its denominator, which may underflow unless scaled.
+        unit = lax.stop_gradient(tree.ratio(1.0, denominator))
+        return tree.ratio(numerator * unit, denominator * unit)
+
+    def inverse_norm(multiplier: Array) -> Array:
+        # Near the root no entry is much above 1, so the squares need no rescaling.
+        return lax.rsqrt(jnp.square(point(multiplier)).sum(-1))
 
     low = jnp.maximum((jnp.abs(numerator) - offset).max(-1), 0)
-    y = point(increasing_root(lambda m: 1 / length(point(m)) - 1, low, 2 * length(numerator), low))
-    return y / length(y)[..., None]
+    multiplier = concave_root(lambda m: inverse_norm(m) - 1, low, 2 * length(numerator))
+    return point(multiplier) * inverse_norm(multiplier)[..., None]
 
 
 class LinfBall(RadialSet):

@@ -31,8 +31,35 @@ def increasing_root(fn: Callable[[Array], Array], low: Array, high: Array, start
     return with_derivative(root, -tree.ratio(fn(root), _value_and_slope(fn, root)[1]))
 
 
-def bracket(fn: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Two neighbouring floats that enclose the root, in a fixed number of passes.
+def concave_root(fn: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """`increasing_root` in half the passes, for a root m in [0, 1] of an `fn` with |fn″| ≤ 3fn′/m.
+
+    Newton's method then squares the relative error from any start within a few percent. So a GPU
+    brackets the root that closely, and takes a fixed number of steps. `fn` may overflow below `low`
+    if it stays negative.
+    """
+
+    def in_fixed_passes(fn: Callable[[Array], Array], low: Array) -> Array:
+        info = jnp.finfo(low.dtype)
+        # The exponent's bits, and five of the mantissa's.
+        root, above = bracket(fn, jnp.zeros_like(low), jnp.ones_like(low), (info.nexp + 7) // 4)
+        for _ in range(2 if info.bits <= 32 else 3):
+            root = jnp.fmin(jnp.fmax(root - tree.ratio(*_value_and_slope(fn, root)), root), above)
+        return root
+
+    def solve(fn: Callable[[Array], Array], low: Array) -> Array:
+        return platforms.on_gpu(
+            functools.partial(in_fixed_passes, fn), lambda low: _by_newton(fn, low, high, low), low
+        )
+
+    low, high = lax.stop_gradient((low, high))
+    return lax.custom_root(fn, low, solve, lambda line, y: tree.ratio(y, line(jnp.ones_like(y))))
+
+
+def bracket(
+    fn: Callable[[Array], Array], low: Array, high: Array, passes: int | None = None
+) -> tuple[Array, Array]:
+    """Two floats that enclose the root; by default, after enough passes to make them neighbours.
 
     Each pass tries 15 floats, spaced evenly by rank, and so settles four bits of the answer.
     """
@@ -47,7 +74,10 @@ def bracket(fn: Callable[[Array], Array], low: Array, high: Array) -> tuple[Arra
         last = jnp.where(below, last[None], trials).min(0)
         return jnp.where(below & (trials < last[None]), trials, first[None]).max(0), last
 
-    ends = lax.fori_loop(0, jnp.finfo(low.dtype).bits // 4, narrow, ends)
+    if passes is None:
+        ends = lax.fori_loop(0, jnp.finfo(low.dtype).bits // 4, narrow, ends)
+    else:  # A few are unrolled, which saves the kernel that counts them.
+        ends = lax.fori_loop(0, passes, narrow, ends, unroll=True)
     return _float(ends[0], low.dtype), _float(ends[1], low.dtype)
 
 

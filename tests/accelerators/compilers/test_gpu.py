@@ -92,6 +92,20 @@ def test_a_sweeps_step_launches_few_kernels():
     assert gpu_counts.sweep_loops("ℓ1 ball")[0].kernels <= 8
 
 
+def test_a_step_in_a_weighted_ball_launches_few_kernels():
+    ball, method = sk.sets.L2Ball(4.0), sk.AdaGrad(0.1, 32)
+    problem = sk.LinearModel(*toy(400, 784), sk.losses.Logistic(), constraint=ball)
+
+    def run(problem, batches):
+        def step(state, batch):
+            return method.step(problem, state, batch), None
+
+        return jax.lax.scan(step, method.init(problem, problem.x0), batches)[0].x
+
+    steps = compiled_loops(run, problem, jnp.zeros((100, 32), int)).with_trips(100)
+    assert steps.waits == 0 and steps.kernels <= 30
+
+
 @pytest.mark.parametrize("shape", [(10**6,), (256, 3000), (4096, 100)])
 @pytest.mark.parametrize("name", ["simplex", "ℓ1 ball"])
 @jax.numpy_dtype_promotion("standard")
