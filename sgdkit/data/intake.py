@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,30 +13,26 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
+from sgdkit.data.arrays import as_arrays, numeric, unmasked, warn_of_coded_columns
 from sgdkit.losses import Loss
 
 
-def as_arrays(data: Tree) -> Tree:
-    """Data frames and their columns as NumPy arrays."""
-    return jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, data)
-
-
-def on_device(data: Tree) -> Tree:
+def on_device(data: Tree, name: str = "data") -> Tree:
     """Copy NumPy arrays to the device once, and not at every call."""
     return jax.tree.map(
         lambda leaf: devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf,
-        as_arrays(data),
+        as_arrays(name, data),
     )
 
 
 def as_arguments(args: Any) -> tuple:
     """A function's further arguments. One that is no tuple stands alone."""
-    return on_device(args if type(args) is tuple else (args,))
+    return on_device(args if type(args) is tuple else (args,), "args")
 
 
 def shaped_like(data: Tree, batch: Tree) -> Tree:
     """A batch of the user's own rows, checked against the data's layout."""
-    batch = on_device(batch)
+    batch = on_device(batch, "batch")
     given, wanted = (jax.tree.map(lambda v: jnp.shape(v)[1:], rows) for rows in (batch, data))
     if given != wanted:
         raise ValueError(
@@ -45,31 +42,9 @@ def shaped_like(data: Tree, batch: Tree) -> Tree:
     return batch
 
 
-def numeric(name: str, array: Any, dtype: Any = None) -> Any:
-    """A float array, on the host unless it was on a device. Half precision is widened."""
-    if not isinstance(array, jax.Array):
-        try:
-            if hasattr(array, "to_numpy") and array.to_numpy().dtype == object:
-                array = array.to_numpy(dtype=float, na_value=np.nan)
-            array = np.asarray(array)
-            array = array.astype(float) if array.dtype.kind in "OUS" else array
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind == "c":
-        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
-    with np.errstate(over="ignore"):
-        dtype = float_type(array.dtype) if dtype is None else dtype
-        return array if array.dtype == dtype else array.astype(dtype)
-
-
-def float_type(dtype: Any) -> np.dtype:
-    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits <= 32
-    return np.dtype(np.float32 if narrow else jnp.result_type(float))
-
-
 def column(name: str, values: Any, n: int) -> Any:
     """One entry for each of `n` rows."""
-    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    values = values if isinstance(values, jax.Array) else np.asarray(unmasked(name, values))
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
@@ -100,6 +75,17 @@ def column_names(table: Any) -> tuple | None:
     if names is None and hasattr(table, "to_numpy") and getattr(table, "name", None):
         names = [table.name]
     return None if names is None else tuple(names)
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """With a second `age` renamed `age.1`, as pandas does when it reads a file."""
+    taken, found = set(names), dict[str, None]()
+    for name in names:
+        if name in found:
+            name = next(new for k in itertools.count(1) if (new := f"{name}.{k}") not in taken)
+            taken.add(name)
+        found[name] = None
+    return list(found)
 
 
 def weights_of(weights: Any, n: int, dtype: Any = None) -> tuple[Any, Any]:
@@ -134,24 +120,6 @@ def declared_order(labels: Any) -> list | None:
         return None
     ordered = isinstance(labels.dtype, pandas.CategoricalDtype) and labels.dtype.ordered
     return list(labels.dtype.categories) if ordered else None
-
-
-def warn_of_coded_columns(name: str, table: Any) -> None:
-    """Categories and dates convert to numbers that are seldom the features that were meant."""
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(table, pandas.DataFrame | pandas.Series):
-        return
-    for label, dtype in pandas.DataFrame(table).dtypes.items():
-        if isinstance(dtype, pandas.CategoricalDtype):
-            checks.warn(
-                f"{name}'s column {label!r} is categorical, but is used as one number. Expand it "
-                "with pandas.get_dummies, or convert it with astype(float) if that is meant."
-            )
-        elif dtype.kind in "mM":
-            checks.warn(
-                f"{name}'s column {label!r} holds dates or times, which are used as counts of "
-                "their smallest unit. Convert it yourself, say to days since a start."
-            )
 
 
 def warn_of_reordered_rows(**tables: Any) -> None:
@@ -247,14 +215,12 @@ def _traced_labels(b: Array, loss: Loss, dtype: Any, classes: tuple | None) -> A
 
 def checked_rows(name: str, data: Tree) -> Tree:
     """A pytree of finite arrays with the same, positive, number of rows."""
-    if type(data) is list and tree.is_number_list(data):
-        data = np.asarray(data)
     data = jax.tree.map(
-        lambda leaf: np.asarray(leaf) if type(leaf) is list else leaf,
+        lambda leaf: np.asarray(unmasked(name, leaf)) if type(leaf) is list else leaf,
         data,
         is_leaf=lambda node: type(node) is list and tree.is_number_list(node),
     )
-    data = jax.tree.map(_in_working_dtype, as_arrays(data))
+    data = jax.tree.map(_in_working_dtype, as_arrays(name, data))
     leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
     for label, leaf in leaves or [(name, None)]:
         if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:

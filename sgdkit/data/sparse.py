@@ -20,8 +20,8 @@ from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import least
+from sgdkit.data.arrays import float_type
 from sgdkit.data.dense import Dense
-from sgdkit.data.intake import float_type
 
 _MOST_PADDED = 2**20  # entries in a batch
 

@@ -14,6 +14,7 @@ from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.data.arrays import as_arrays
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
@@ -34,7 +35,8 @@ class Learner(Module):
             1/(μk) for strongly convex losses.
         loss: `loss(x, example)`. A penalty is paid in every round.
         x0: The first play.
-        constants: Default steps need `lipschitz` or `strong_convexity`.
+        constants: Default steps need `lipschitz` or `strong_convexity`. Each must hold for every
+            round's loss, and not only for their mean.
         rounds: How many there will be, for the entropy's default step.
 
     Attributes:
@@ -74,7 +76,7 @@ class Learner(Module):
 
     def update(self, example: Tree) -> "Learner":
         """Pay for `x` on this example, and return the learner that has learnt from it."""
-        return update(self, example)
+        return update(self, as_arrays("example", example))
 
 
 def checked_start(problem: Rounds, method: Any, x0: Tree) -> Tree:

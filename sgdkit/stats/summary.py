@@ -13,6 +13,7 @@ from sgdkit.core.chunks import weighted
 from sgdkit.core.module import Module, static
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
+from sgdkit.data.intake import distinct
 from sgdkit.engine.status import Status
 from sgdkit.losses import Squared
 from sgdkit.problems.base import Problem, as_start
@@ -135,7 +136,7 @@ def summary(
     names = coefficient_names((1, *shape[1:]), ["intercept"], outputs) * model.intercept
     names += coefficient_names(shape, features, outputs)
     numbers = estimate, error, estimate - half, estimate + half, p_value, covariance, dispersion
-    return Summary(tuple(names), *numbers, float(level), robust, bool(overdispersed))
+    return Summary(tuple(distinct(names)), *numbers, float(level), robust, bool(overdispersed))
 
 
 def _checked(problem: Problem, solution: Solution) -> LinearModel:
@@ -189,8 +190,7 @@ def _sums(linear: Linear, intercept: bool, x: Tree) -> _Sums:
     expected = observed = loss.hessian_product(z, linear.b, ones)
     if loss.likelihood is not None and loss.task == "regression":
         expected = loss.hessian_product(z, loss.mean(z), ones)
-    # Any point near the columns' means serves as the centre.
-    centre = linear._replace(weights=None).centre()
+    centre = linear._replace(weights=None if weights is None else weights / weights.mean()).centre()
     per_row = (
         weighted(observed, weights),
         weighted(expected, weights),
@@ -220,10 +220,7 @@ def _fit(linear: Linear, x: Tree, robust: bool, ended: bool, eps: float) -> tupl
         # Twice the gain, against the misfit of one row: the squared distance in standard errors.
         gain, unit = step @ sums.gradient, max(sums.pearson / rows, 1e-300)
         move, z = tree.unravel(jnp.asarray(uncentre @ step), x), np.asarray(linear.scores(x))
-        change = np.asarray(linear.change(move))
-        change = np.abs(
-            change if linear.weights is None else change[np.asarray(linear.weights) > 0]
-        ).max()
+        change = np.abs(np.asarray(linear.change(move))).max()
         rounding = change <= 64 * eps * np.abs(z).max()
         if count == 0 and not (rounding or gain <= 0.01 * unit * (rows if ended else 1)):
             raise ValueError(

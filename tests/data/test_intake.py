@@ -130,3 +130,79 @@ def test_a_path_on_a_constant_target_fits_the_intercept():
     path = sk.path(problem, values=3)
     assert (path.status == sk.Status.CONVERGED).all()
     assert not np.any(path.x.coef)
+
+
+def hidden(array):
+    """With one cell of row 3 masked."""
+    mask = np.zeros(array.shape, bool)
+    mask[(3, 1)[: array.ndim]] = True
+    return np.ma.masked_array(array, mask)
+
+
+def training(data, args=()):
+    return sk.Training(lambda x, state, batch, key, *args: (x, state), data, args)
+
+
+def linear(A=A, b=B, loss=None, **options):
+    return sk.LinearModel(A, b, loss or L.Squared(), **options)
+
+
+MASKED = {
+    "A": lambda: linear(hidden(A)),
+    "A, by rows": lambda: linear(list(hidden(A))),
+    "A, to predict": lambda: linear().predict(np.ones(5), hidden(A)),
+    "b": lambda: linear(b=hidden(B)),
+    "b, as labels": lambda: linear(b=hidden(B), loss=L.Logistic()),
+    "weights": lambda: linear(weights=hidden(B + 2)),
+    "offset": lambda: linear(offset=hidden(B)),
+    "data": lambda: training({"rows": hidden(A)}),
+    "args": lambda: sk.Objective(jnp.dot, (hidden(B),)),
+    "batch": lambda: sk.FiniteSum(jnp.dot, A).grad(jnp.ones(5), hidden(A)),
+    "stream": lambda: sk.online.play(sk.SGD(0.1), jnp.dot, hidden(A), jnp.ones(5)),
+    "values": lambda: sk.path(linear(penalty=sk.penalties.L1(1.0)), values=hidden(B + 2)),
+    "X": lambda: LinearRegressor().fit(hidden(A), B),
+    "y": lambda: LinearRegressor().fit(A, hidden(B)),
+    "sample_weight": lambda: LinearRegressor().fit(A, B, hidden(B + 2)),
+    "offset, of an estimator": lambda: LinearRegressor().fit(A, B, offset=hidden(B)),
+}
+
+
+@pytest.mark.parametrize("name", MASKED)
+def test_a_masked_cell_is_named(name):
+    with pytest.raises(ValueError, match=rf"^{name.split(',')[0]}\S* is masked in row 3"):
+        MASKED[name]()
+
+
+def test_a_mask_that_hides_nothing_is_no_obstacle():
+    same(training(np.ma.masked_invalid(A)).data, A)
+    same(linear(np.ma.masked_invalid(A)).A, A)
+
+
+@pytest.mark.parametrize(
+    "take",
+    [
+        training,
+        lambda ids: training(ids.tolist()),
+        lambda ids: training(ids.astype(np.uint64)),
+        lambda ids: training(pd.DataFrame({"id": pd.array(ids, "Int64"), "new": ids > 0})),
+        lambda ids: training(A, (ids,)),
+        lambda ids: sk.online.Learner(sk.SGD(0.1), jnp.dot, jnp.ones(3)).update(ids),
+    ],
+)
+def test_an_integer_that_would_wrap_is_named(take):
+    with pytest.raises(ValueError, match=r"has 4294967301 in row 2.*does not fit"):
+        take(np.array([0, 2**31 - 1, 2**32 + 5]))
+
+
+def test_wide_integers_are_kept_where_they_fit(x64):
+    same(training(np.array([2**40])).data, 2**40)
+
+
+def test_bool_and_nullable_columns_are_numbers():
+    frame = pd.DataFrame({"x": [0.5, 1.5], "new": [True, False], "n": pd.array([3, 4], "Int64")})
+    same(training(frame).data, np.array([[0.5, 1, 3], [1.5, 0, 4]]))
+    assert training(frame[["new", "n"]]).data.dtype == np.int32
+    with pytest.raises(ValueError, match="nan in row 1"):
+        training(frame.assign(n=pd.array([3, None], "Int64")))
+    with pytest.raises(ValueError, match="data must be a rectangular array of numbers"):
+        training(frame.assign(n=["three", "four"]))

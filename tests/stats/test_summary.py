@@ -88,3 +88,16 @@ def test_a_point_that_is_not_the_minimiser_is_refused():
     problem = sk.LinearModel(FRAME, AMOUNTS, L.Squared(), True)
     with pytest.raises(ValueError, match="not at problem's minimiser"):
         sk.summary(problem, sk.solve(problem, sk.GradientDescent(1e-9), steps=1))
+
+
+@pytest.mark.parametrize("loss", [sk.losses.Squared(), sk.losses.Poisson()], ids=repr)
+@pytest.mark.slow
+def test_rows_of_weight_0_count_for_nothing(loss):
+    rng = np.random.default_rng(0)
+    A, b, weights = rng.normal(size=(60, 2)), rng.poisson(3, 60), np.arange(60) >= 10
+    b[10:] += A[10:, 0] > 0
+    A[:10] = 999_999
+    problems = sk.LinearModel(A, b, loss, True, weights), sk.LinearModel(A[10:], b[10:], loss, True)
+    ours, expected = (sk.summary(problem, sk.solve(problem)) for problem in problems)
+    close((ours.estimate, ours.std_error), (expected.estimate, expected.std_error))
+    assert problems[0].predict((np.ones(2), 0))[0] == 2 * 999_999

@@ -15,14 +15,13 @@ from sgdkit.core.xla import devices
 from sgdkit.core.xla.devices import on_own_mesh
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data import sharded
+from sgdkit.data.arrays import numeric, refuse_wide_integers, warn_of_coded_columns
 from sgdkit.data.intake import (
     Ordered,
     column_names,
-    numeric,
     on_device,
     per_output,
     targets_of,
-    warn_of_coded_columns,
     warn_of_reordered_rows,
 )
 from sgdkit.data.sparse import as_sparse, is_sparse
@@ -146,7 +145,8 @@ class LinearModel(Examples):
         if offset is None and A is not None and self.offset is not None:
             raise ValueError("offset is needed for these rows, as the model has one. It may be 0.")
         offset = self.offset if offset is None else _offset(self, offset, design.shape[0])
-        return Linear.of(self)._replace(design=design, offset=offset).scores(as_start(self, x))
+        rows = Linear.of(self)._replace(design=design, weights=None, offset=offset)
+        return rows.scores(as_start(self, x))
 
     def predict(self, x: Tree, A: Any = None, offset: Any = None) -> Any:
         """The likeliest label of each row, or for regression its score z.
@@ -158,7 +158,10 @@ class LinearModel(Examples):
             return z
         codes = z.argmax(-1) if z.ndim == 2 else (z > 0).astype(jnp.int32)
         classes = np.asarray(self._classes or (-1, 1))
-        return jnp.asarray(classes)[codes] if tree.is_traced(codes) else classes[np.asarray(codes)]
+        if not tree.is_traced(codes):
+            return classes[np.asarray(codes)]
+        refuse_wide_integers("classes", classes)
+        return jnp.asarray(classes)[codes]
 
     @property
     def _has_intercept(self) -> bool:  # type: ignore[override]

@@ -88,13 +88,17 @@ class Linear(NamedTuple):
     def change(self, move: Tree, precision: Any = HIGHEST) -> Array:
         """What a move of the parameters adds to the scores."""
         z = self.design.matvec(self.coef(move), precision)
-        return z + move.intercept[None] if self.intercept else z
+        return self._counted(z + move.intercept[None] if self.intercept else z)
 
     def scores(self, x: Tree, precision: Any = HIGHEST) -> Array:
         return self.with_offset(self.change(x, precision))
 
     def with_offset(self, z: Array) -> Array:
-        return z if self.offset is None else z + self.offset
+        return self._counted(z if self.offset is None else z + self.offset)
+
+    def _counted(self, z: Array) -> Array:
+        """A row of weight 0 scores 0. Its loss might overflow otherwise, and 0 × ∞ is NaN."""
+        return z if self.weights is None else jnp.where(along_rows(self.weights, z) == 0, 0, z)
 
     def per_row(self, terms: Array) -> Array:
         """The loss's values, or the like, summed over the targets of each row."""

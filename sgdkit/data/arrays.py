@@ -1,0 +1,125 @@
+"""The user's data as arrays: each is used in full, or refused by the name of a cell."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks
+from sgdkit.core.tree import Tree
+
+
+def as_arrays(name: str, data: Tree) -> Tree:
+    """A pytree whose frames and arrays JAX will take with no loss but a float's rounding."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: _as_array(name + jax.tree_util.keystr(path), leaf), data
+    )
+
+
+def _as_array(name: str, leaf: Any) -> Any:
+    if hasattr(leaf, "to_numpy"):
+        leaf = _from_table(name, leaf)
+    if not isinstance(leaf, np.ndarray | np.generic):
+        return leaf
+    leaf = unmasked(name, leaf)
+    if leaf.dtype == object:
+        leaf = _from_objects(name, leaf)
+    refuse_wide_integers(name, leaf)
+    return leaf
+
+
+def _from_table(name: str, table: Any) -> np.ndarray:
+    # A lone column of categories is most often the labels, which are meant as codes.
+    if hasattr(table, "columns"):
+        warn_of_coded_columns(name, table)
+    array = table.to_numpy()
+    return _from_objects(name, table) if array.dtype.kind in "OmM" else array
+
+
+def _from_objects(name: str, values: Any) -> np.ndarray:
+    """Bool or nullable columns. Integers stay integers, because they may be indices."""
+    floats = numeric(name, values, np.float64)
+    cells = np.asarray(values)
+    whole = all(isinstance(cell, int | np.integer | np.bool_) for cell in cells.flat)
+    return cells.astype(np.int64) if whole else floats
+
+
+def unmasked(name: str, array: Any) -> Any:
+    """A masked array's numbers, if it hides none. Conversion would drop the mask in silence."""
+    if isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
+        array = np.ma.stack(array)
+    if not np.ma.isMaskedArray(array):
+        return array
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} is masked{_first_cell(np.ma.getmaskarray(array))}, and sgdkit does not read "
+            "masks. Drop such rows, or fill them in with .filled(value)."
+        )
+    return np.asarray(array)
+
+
+def refuse_wide_integers(name: str, array: Any) -> None:
+    """Unless x64 is on, JAX keeps only the low 32 bits of an integer."""
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+    if narrow == array.dtype or not array.size:
+        return
+    limits = np.iinfo(narrow)
+    if array.min() < limits.min or array.max() > limits.max:
+        wide = np.asarray((array < limits.min) | (array > limits.max))
+        raise ValueError(
+            f"{name} has {np.asarray(array)[wide][0]}{_first_cell(wide)}, which does not fit in "
+            f"{narrow}. Renumber ids with numpy.unique(ids, return_inverse=True), convert amounts "
+            "to floats, or turn on jax_enable_x64."
+        )
+
+
+def _first_cell(flagged: np.ndarray) -> str:
+    if not flagged.ndim:
+        return ""
+    row, *rest = map(int, np.unravel_index(flagged.argmax(), flagged.shape))
+    if not rest:
+        return f" in row {row}"
+    return f" in row {row}, " + (f"column {rest[0]}" if len(rest) == 1 else f"entry {tuple(rest)}")
+
+
+def numeric(name: str, array: Any, dtype: Any = None) -> Any:
+    """A float array, on the host unless it was on a device. Half precision is widened."""
+    if not isinstance(array, jax.Array):
+        array = unmasked(name, array)
+        try:
+            if hasattr(array, "to_numpy") and array.to_numpy().dtype == object:
+                array = array.to_numpy(dtype=float, na_value=np.nan)
+            array = np.asarray(array)
+            array = array.astype(float) if array.dtype.kind in "OUS" else array
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex. Split it into real and imaginary parts.")
+    with np.errstate(over="ignore"):
+        dtype = float_type(array.dtype) if dtype is None else dtype
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def float_type(dtype: Any) -> np.dtype:
+    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits <= 32
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+
+
+def warn_of_coded_columns(name: str, table: Any) -> None:
+    """Categories and dates convert to numbers that are seldom the features that were meant."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(table, pandas.DataFrame | pandas.Series):
+        return
+    for label, dtype in pandas.DataFrame(table).dtypes.items():
+        if isinstance(dtype, pandas.CategoricalDtype):
+            checks.warn(
+                f"{name}'s column {label!r} is categorical, but is used as one number. Expand it "
+                "with pandas.get_dummies, or convert it with astype(float) if that is meant."
+            )
+        elif dtype.kind in "mM":
+            checks.warn(
+                f"{name}'s column {label!r} holds dates or times, which are used as counts of "
+                "their smallest unit. Convert it yourself, say to days since a start."
+            )
