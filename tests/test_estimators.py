@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn import datasets, linear_model, metrics
+from sklearn import config_context, datasets, linear_model, metrics
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -105,3 +107,41 @@ def test_cross_validation_agrees_with_scikit_learn():
         linear_model.LogisticRegression(tol=1e-10, max_iter=10**4), grid, scoring="neg_log_loss"
     )
     close(ours.validation_.mean(1), -theirs.fit(X, NAMES).cv_results_["mean_test_score"], 1e-3)
+
+
+@pytest.mark.parametrize("loss", [sk.losses.Logistic(), sk.losses.SquaredHinge()], ids=repr)
+@pytest.mark.filterwarnings("ignore:The least populated class", "ignore:.*did not converge")
+@pytest.mark.slow
+def test_one_rare_label_does_not_choose_the_strength(loss):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(121, 4))
+    labels = np.where(A[:, 0] + rng.normal(size=121) / 2 > 0, "yes", "no ")
+    labels[-1] = "odd"
+    model = LinearClassifierCV(loss, strengths=np.geomspace(100, 1e-4, 7), cv=4)
+    with pytest.warns(UserWarning, match=r"classes \['odd'\]"):
+        model.fit(A, labels)
+    theirs = linear_model.LogisticRegression().fit(A, labels)
+    assert model.strength_ <= 0.1 and model.score(A, labels) > theirs.score(A, labels) - 0.02
+
+
+def test_an_offset_that_does_not_reach_the_score_is_warned_of():
+    model, offset = LinearRegressor(), 10 * np.sin(np.arange(150))
+    options = {"params": {"offset": offset}, "cv": 2}
+    with pytest.warns(UserWarning, match=r"set_score_request\(offset=True\)"):
+        assert cross_val_score(model, X, Y + offset, **options).max() < 0.1
+    with config_context(enable_metadata_routing=True), warnings.catch_warnings(action="error"):
+        model.set_fit_request(offset=True).set_score_request(offset=True)
+        assert cross_val_score(model, X, Y + offset, **options).min() > 0.99
+
+
+@pytest.mark.slow
+def test_groups_are_routed_to_the_splitter_that_asks_for_them():
+    groups, splitter = np.arange(150) % 5, GroupKFold(3)
+    ours = LinearRegressorCV(penalty="l1", strengths=[0.1, 0.01], cv=splitter, tol=1e-10)
+    theirs = linear_model.LassoCV(alphas=[0.1, 0.01], cv=splitter, tol=1e-12, max_iter=10**5)
+    with config_context(enable_metadata_routing=True):
+        for model in ours, theirs:
+            make_pipeline(StandardScaler(), model).fit(X, Y, groups=groups)
+        assert not ours.set_params(cv=3).get_metadata_routing().consumes("fit", ["groups"])
+        assert ours.set_fit_request(groups=True).get_metadata_routing().consumes("fit", ["groups"])
+    close(2 * ours.validation_, theirs.mse_path_)

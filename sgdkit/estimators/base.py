@@ -14,6 +14,7 @@ from sgdkit import penalties
 from sgdkit.core import checks
 from sgdkit.core.module import Module, checked_replace, sweepable
 from sgdkit.core.xla import platforms
+from sgdkit.data.arrays import unmasked, warn_of_coded_columns
 from sgdkit.engine.status import Status
 from sgdkit.estimators.rows import Rows, checked_offset
 from sgdkit.problems.base import Traits
@@ -23,10 +24,19 @@ from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.sweeps.grid import warn_if_flattened
 
-DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_NO_OFFSET = (
+    "The model was fitted with an offset, but these rows have none, so it is taken to be 0. Pass "
+    "offset=, or offset=0 if that is meant. In cross-validation, call "
+    "sklearn.set_config(enable_metadata_routing=True), give the estimator "
+    ".set_fit_request(offset=True).set_score_request(offset=True), and leave out scoring=, whose "
+    "scorers predict without it."
+)
 
 
 class Estimator(BaseEstimator):
+    _has_offset = False
+
     def __init__(
         self,
         loss: Any = None,
@@ -42,6 +52,10 @@ class Estimator(BaseEstimator):
         self.loss, self.penalty, self.constraint = loss, penalty, constraint
         self.fit_intercept, self.method, self.tol = fit_intercept, method, tol
         self.max_steps, self.random_state = max_steps, random_state
+
+    def _checked(self, X: Any, y: Any, **options: Any) -> tuple:
+        warn_of_coded_columns("X", X)
+        return validate_data(self, unmasked("X", X), unmasked("y", y), **_DATA, **options)
 
     def _fit(self, tasks: list[Rows], loss: Any, labels: Any, groups: Any) -> tuple:
         """The coefficients and the intercepts, by task and output. `labels` stratify any folds."""
@@ -61,6 +75,7 @@ class Estimator(BaseEstimator):
                 if solution.status != Status.CONVERGED:
                     message = f"The fit did not converge.\n{solution}"
                     warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._has_offset = tasks[0].offset is not None
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.gap_ = sum(float(solution.gap) for solution in solutions)
         if not self.fit_intercept:
@@ -90,7 +105,10 @@ class Estimator(BaseEstimator):
 
     def _scores(self, X: Any, offset: Any, shared: bool = True) -> np.ndarray:
         check_is_fitted(self)
-        scores = validate_data(self, X, reset=False, **DATA) @ self.coef_.T + self.intercept_
+        if offset is None and self._has_offset:
+            checks.warn(_NO_OFFSET)
+        X = validate_data(self, unmasked("X", X), reset=False, **_DATA)
+        scores = X @ self.coef_.T + self.intercept_
         scores = scores[:, 0] if scores.shape[1:] == (1,) else scores
         return scores if offset is None else scores + checked_offset(offset, scores.shape, shared)
 

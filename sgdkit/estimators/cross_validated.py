@@ -7,12 +7,15 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sgdkit.core import checks
+from sgdkit.data.arrays import unmasked
 from sgdkit.engine.status import Status
 from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.linear import LinearClassifier, LinearRegressor
 from sgdkit.estimators.rows import Rows
+from sgdkit.run.paths.folds import with_seen_classes
 from sgdkit.run.paths.path import path
 from sgdkit.run.solution import Solution
 
@@ -25,7 +28,15 @@ class _CrossValidated(Estimator):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> Self:
         """Fit a path on each fold and on all the rows. `groups` is for the splitter."""
-        return self._fit_data(X, y, sample_weight, offset, groups)
+        return self._fit_data(X, y, sample_weight, offset, unmasked("groups", groups))
+
+    def get_metadata_routing(self) -> Any:
+        """As usual; unless you say otherwise, `fit` asks for `groups` if its splitter does."""
+        routing = super().get_metadata_routing()
+        if routing.fit.requests.get("groups") is None:
+            wanted = get_routing_for_object(self.cv).split.requests.get("groups", False)
+            routing.fit.add_request(param="groups", alias=wanted)
+        return routing
 
     def _solutions(self, tasks: list[Rows], loss: Any, labels: Any, groups: Any) -> list[Solution]:
         if self.penalty is None:
@@ -33,6 +44,8 @@ class _CrossValidated(Estimator):
         splitter = check_cv(self.cv, labels, classifier=is_classifier(self))
         folds = list(splitter.split(tasks[0].X, labels, *([] if groups is None else [groups])))
         folds = [[np.arange(len(labels))[rows] for rows in fold] for fold in folds]
+        if is_classifier(self):
+            folds = with_seen_classes(folds, labels, tasks[0].weights)
         problems = [self._problem(task, loss) for task in tasks]
         values, paths = self._values(), []
         # Classes that are each fitted against the rest share the first one's strengths.
@@ -48,9 +61,9 @@ class _CrossValidated(Estimator):
         return [one.best for one in paths]
 
     def _values(self) -> Any:
-        if np.ndim(self.strengths):
-            return -np.sort(-np.asarray(checks.number("strengths", self.strengths)).ravel())
-        return checks.integer("strengths", self.strengths)
+        if np.ndim(strengths := unmasked("strengths", self.strengths)):
+            return -np.sort(-np.asarray(checks.number("strengths", strengths)).ravel())
+        return checks.integer("strengths", strengths)
 
 
 class LinearRegressorCV(_CrossValidated, LinearRegressor):

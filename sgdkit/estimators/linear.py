@@ -11,12 +11,12 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array
 
 from sgdkit import losses
 from sgdkit.core.part import defines
-from sgdkit.data.intake import warn_of_coded_columns
-from sgdkit.estimators.base import DATA, Estimator
+from sgdkit.data.arrays import unmasked
+from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.rows import Rows, checked_offset, checked_weights
 
 _MULTICLASS: dict = {losses.Logistic: losses.Softmax(), losses.Hinge: losses.MulticlassHinge()}
@@ -52,8 +52,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         return self._fit_data(X, y, sample_weight, offset, None)
 
     def _fit_data(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
-        warn_of_coded_columns("X", X)
-        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **DATA)
+        X, y = self._checked(X, y, y_numeric=True, multi_output=True)
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         y, loss = y[:, 0] if y.shape[1:] == (1,) else y, self.loss or losses.Squared()
         if isinstance(loss, losses.Loss) and loss.task != "regression":
@@ -63,7 +62,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The expected target of each row. With no `offset`, it is taken to be 0."""
+        """The expected target of each row. A model that was fitted with an `offset` needs one."""
         scores = self._scores(X, offset)
         if not (isinstance(self.loss, losses.Loss) and defines(self.loss, "mean")):
             return scores
@@ -72,7 +71,8 @@ class LinearRegressor(RegressorMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The coefficient of determination, R²."""
-        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
+        y, weights = unmasked("y", y), unmasked("sample_weight", sample_weight)
+        return r2_score(y, self.predict(X, offset), sample_weight=weights)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -120,8 +120,7 @@ class LinearClassifier(ClassifierMixin, Estimator):
         return self._fit_data(X, y, sample_weight, offset, None)
 
     def _fit_data(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
-        warn_of_coded_columns("X", X)
-        X, y = validate_data(self, X, y, **DATA)
+        X, y = self._checked(X, y)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights, loss = self._weights(y, codes, sample_weight), self.loss or losses.Logistic()
@@ -177,4 +176,5 @@ class LinearClassifier(ClassifierMixin, Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy."""
-        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
+        y, weights = unmasked("y", y), unmasked("sample_weight", sample_weight)
+        return accuracy_score(y, self.predict(X, offset), sample_weight=weights)

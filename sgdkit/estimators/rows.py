@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array
 
+from sgdkit.data.arrays import unmasked
 from sgdkit.data.sparse import as_sparse, with_piece_count
 
 _SMALL = 2**15  # entries, at which four times the rows cost no time to speak of
@@ -68,6 +69,7 @@ def standard_size(n: int, coarse: bool) -> int:
 def checked_weights(sample_weight: Any, n: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
+    sample_weight = unmasked("sample_weight", sample_weight)
     weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
     weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (n,):
@@ -79,7 +81,7 @@ def checked_offset(offset: Any, shape: tuple[int, ...], shared: bool = True) -> 
     """Shaped like the scores. If `shared`, one number for each row serves all its outputs."""
     if offset is None:
         return None
-    offset = np.full(shape, offset) if np.isscalar(offset) else offset
+    offset = np.full(shape, offset) if np.isscalar(offset) else unmasked("offset", offset)
     offset = check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
     if offset.shape in (shape[:1], (shape[0], 1)) and (shared or len(shape) == 1):
         offset = np.broadcast_to(offset.reshape(-1, *[1] * (len(shape) - 1)), shape)

@@ -9,15 +9,17 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
+from sgdkit.data.arrays import unmasked
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, as_start, check_problem
 from sgdkit.problems.linear.model import LinearModel, axis_names
 from sgdkit.problems.training import Training
 from sgdkit.run import request
-from sgdkit.run.paths import folds
-from sgdkit.run.paths.result import Path
-from sgdkit.run.paths.strengths import STRENGTH, default_values
-from sgdkit.run.paths.walk import Walk
+from sgdkit.run.paths import folds, held_out
+from sgdkit.run.paths.result import Path, is_numbers
+from sgdkit.run.paths.strengths import STRENGTH, at_value, default_values, simplest_first
+from sgdkit.run.paths.walk import Point, Walk
 from sgdkit.run.sweeps import grid
 
 
@@ -48,7 +50,8 @@ def path(
         x0: The first start.
         cv: Cross-validate too. Give a number of folds, a scikit-learn splitter, or pairs of
             training and held-out row numbers. A number cuts the rows in order, keeping the
-            classes' shares, so shuffle data that is sorted.
+            classes' shares, so shuffle data that is sorted. Numbers in `values` are then solved
+            from the most regularised on, so that their order cannot change which is best.
         groups: Each row's group, for a splitter such as `GroupKFold`.
         **options: For `solve`, such as `tol`.
 
@@ -72,6 +75,8 @@ def path(
     x0 = as_start(problem, x0)
     if cv is None and groups is not None:
         raise ValueError("groups is for cross-validation. Give cv too, such as GroupKFold(5).")
+    if cv is not None:
+        held_out.check_key(problem, key)
     weights = None if cv is None else folds.split(problem, cv, groups, tree.dtype(x0))
     problem = request.in_dtype(problem, Method(), tree.dtype(x0))[0]
     walk = Walk(problem, method, key, None, x0, options)
@@ -83,14 +88,12 @@ def path(
             checks.integer("values", values),
             functools.partial(walk.fit_at, weights),
         )
-    values = grid.stack(key, values)
-    whole, *parts = walk._replace(values=values).run(weights)
+    values = grid.stack(key, unmasked("values", values))
+    whole, *parts = _fits(walk._replace(values=values), weights)
     x, value, gap, status = jax.device_put(whole[:4])
     result = Path(key, values, unpack(x), value, gap, status, whole.steps, _names=names)
-    if parts:
-        validation = np.stack([part.held_out for part in parts], 1)
-        fold_status = np.stack([part.status for part in parts], 1)
-        result = result._replace(validation=validation, fold_status=fold_status)
+    if weights is not None:
+        result = _validated(result, problem, parts, weights)
     if (
         tol := request.tolerance(problem, tree.dtype(x0), options.get("steps"), options.get("tol"))
     ) is None:
@@ -98,6 +101,37 @@ def path(
     return result._replace(
         _tol=tol, _test="gap" if np.isfinite(whole.gap).all() else "stationarity"
     )
+
+
+def _fits(walk: Walk, weights: folds.Folds | None) -> list[Point]:
+    """Each fit depends a little on the one before, so cross-validation takes them in one order."""
+    if weights is None or not is_numbers(walk.values):
+        return walk.run(weights)
+    order = simplest_first(walk.key, walk.values)
+    return grid.entry(walk._replace(values=walk.values[order]).run(weights), np.argsort(order))
+
+
+def _validated(result: Path, problem: Problem, parts: list[Point], weights: folds.Folds) -> Path:
+    """With the folds' losses, and a warning if some are no use for a choice."""
+    status = np.stack([part.status for part in parts], 1)
+    diverged = status == Status.DIVERGED
+    losses = np.where(diverged, np.nan, np.stack([part.held_out for part in parts], 1))
+    result = result._replace(validation=losses, fold_status=status)
+    if not (unusable := ~np.isfinite(losses)).any():
+        return result
+    index, fold = np.argwhere(unusable)[0]
+    if diverged[index, fold]:
+        cause = f"The fit to fold {fold} diverged. Give the method a smaller step."
+    else:
+        fitted = at_value(problem, result.key, grid.entry(result.values, index))
+        row = held_out.worst_row(fitted, grid.entry(parts[fold].x, index), weights.test[fold])
+        culprit = "a row" if row is None else f"row {row}"
+        cause = f"Fold {fold} holds out {culprit}, whose loss overflows. Correct or drop that row."
+    checks.warn(
+        f"{unusable.any(1).sum()} of the {len(losses)} values have no finite held-out loss, so "
+        f"they cannot be chosen. {cause}"
+    )
+    return result._replace(_obstacle=cause)
 
 
 def _checked_key(problem: Problem, key: str | None) -> str:

@@ -10,10 +10,13 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.data.intake import distinct
 from sgdkit.engine.status import Status
 from sgdkit.problems.linear.model import coefficient_names
 from sgdkit.problems.linear.structure import Coefficients
+from sgdkit.run.paths.strengths import regularises, simplest_first
 from sgdkit.run.solution import History, Solution
+from sgdkit.run.sweeps import grid
 
 
 class Path(Module):
@@ -24,7 +27,8 @@ class Path(Module):
         values: Its values.
         x, value, gap, status, steps: As in `Solution`, for the fit to all the rows at each value.
         validation: With `cv`, the mean held-out loss, by value and fold. A likelihood's is
-            measured from that of a perfect fit, which makes it half the deviance.
+            measured from that of a perfect fit, which makes it half the deviance. Along a
+            dispersion it is the whole negative log-likelihood. A fit that diverged has NaN.
         fold_status: With `cv`, how each of those fits ended.
         names: For a `LinearModel`, a name for each coefficient.
 
@@ -45,6 +49,7 @@ class Path(Module):
     _names: tuple | None = static(default=None, kw_only=True)  # of the features, and the outputs
     _test: str | None = static(default=None, kw_only=True)
     _tol: Any = dataclasses.field(default=None, kw_only=True)
+    _obstacle: str | None = static(default=None, kw_only=True)  # why a held-out loss is not finite
 
     @property
     def names(self) -> list[str] | None:
@@ -54,20 +59,26 @@ class Path(Module):
 
     @property
     def best_index(self) -> int:
-        """Where the mean held-out loss is least. It needs `cv`."""
-        return int(mean_and_error(self)[0].argmin())
+        """Where the mean held-out loss is least; of equals, the simplest fit. It needs `cv`."""
+        mean = mean_and_error(self)[0]
+        if np.isinf(mean).all():
+            raise ValueError(_none_is_best(self))
+        return _simplest(self, mean == mean.min())
 
     @property
     def best_value(self) -> Any:
         """The entry of `values` with the least mean held-out loss."""
-        return jax.tree.map(lambda leaf: leaf[self.best_index], self.values)
+        return grid.entry(self.values, self.best_index)
 
     @property
     def one_standard_error_value(self) -> Any:
-        """The first of `values` whose held-out loss is within a standard error of the least."""
+        """The value of the simplest fit whose held-out loss is within a standard error of the best.
+
+        That is the largest strength or the smallest radius; for any other key, the value whose
+        coefficients have the least norm.
+        """
         (mean, error), best = mean_and_error(self), self.best_index
-        index = np.argmax(mean <= mean[best] + error[best])
-        return jax.tree.map(lambda leaf: leaf[index], self.values)
+        return grid.entry(self.values, _simplest(self, mean <= mean[best] + error[best]))
 
     @property
     def best(self) -> Solution:
@@ -80,15 +91,20 @@ class Path(Module):
         )
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each value. A linear model's parameters are columns."""
+        """A pandas table with a row for each value. A linear model's parameters are columns.
+
+        A feature whose name is taken gets a number after it, as in `value.1`.
+        """
         pandas, coefficients = checks.extra("pandas", "pandas"), flat_coefficients(self)
-        columns = {self.key.split(".")[-1]: self.values} if is_numbers(self.values) else {}
-        columns |= {name: np.asarray(getattr(self, name)) for name in ("value", "gap", "steps")}
-        columns["status"] = [Status(code).name for code in np.asarray(self.status)]
+        columns = {name: np.asarray(getattr(self, name)) for name in ("value", "gap", "steps")}
+        columns["status"] = np.array([Status(code).name for code in np.asarray(self.status)])
         columns["nonzero"] = np.count_nonzero(coefficients, axis=1)
         if self.validation is not None:
             columns["validation"], columns["validation_error"] = mean_and_error(self)
         tables = [pandas.DataFrame(columns)]
+        if is_numbers(self.values):
+            name = self.key.split(".")[-1]
+            tables[0].insert(0, self.key if name in columns else name, self.values)
         if isinstance(self.x, Coefficients) and self._names is not None:
             intercepts = np.reshape(self.x.intercept, (len(coefficients), -1))
             names = coefficient_names(
@@ -97,7 +113,8 @@ class Path(Module):
             tables.append(pandas.DataFrame(np.asarray(intercepts), columns=names))
         if self._names is not None:
             tables.append(pandas.DataFrame(coefficients, columns=self.names))
-        return pandas.concat(tables, axis=1)
+        table = pandas.concat(tables, axis=1)
+        return table.set_axis(distinct(table.columns), axis=1)
 
     def __repr__(self) -> str:
         met = int(np.sum(np.asarray(self.status) == Status.CONVERGED))
@@ -108,17 +125,38 @@ class Path(Module):
         )
         lines = [f"Path of {self.key}{ends}: {met} of {len(self.status)} points converged"]
         if self.validation is not None:
-            (mean, error), best = mean_and_error(self), self.best_index
-            folds = self.validation.shape[1]
-            where = f"{self.best_value:.4g}" if ends else f"entry {best}"
-            met = int(np.sum(self.fold_status == Status.CONVERGED))
-            lines += [
-                f"  folds   {folds}; {met} of {self.validation.size} fits converged",
-                f"  best    {where}, with a held-out loss of {mean[best]:.5g} ± {error[best]:.2g}",
-            ]
-            if best == len(mean) - 1 > 0:
-                lines.append("  The best value is the last one, so one beyond it may be better.")
+            folds, met = self.validation.shape[1], int(np.sum(self.fold_status == Status.CONVERGED))
+            lines.append(f"  folds   {folds}; {met} of {self.validation.size} fits converged")
+            lines += [f"  {line}" for line in _verdict(self)]
         return "\n".join(lines)
+
+
+def _verdict(path: Path) -> list[str]:
+    mean, error = mean_and_error(path)
+    if np.isinf(mean).all():
+        return [_none_is_best(path)]
+    best, numbers = path.best_index, is_numbers(path.values)
+    where = f"{path.best_value:.4g}" if numbers else f"entry {best}"
+    lines = [f"best    {where}, with a held-out loss of {mean[best]:.5g} ± {error[best]:.2g}"]
+    if numbers and len(mean) > 1:
+        first, *_, last = simplest_first(path.key, path.values)
+        if best == last or (best == first and not regularises(path.key)):
+            lines.append("The best value is at an end, so one beyond it may be better.")
+    return lines
+
+
+def _none_is_best(path: Path) -> str:
+    return f"None is best, as no value has a finite held-out loss. {path._obstacle or ''}".strip()
+
+
+def _simplest(path: Path, eligible: np.ndarray) -> int:
+    """The position of the simplest of these fits, whatever the order of the values."""
+    numbers = is_numbers(path.values)
+    order = simplest_first(path.key, path.values) if numbers else np.arange(len(eligible))
+    if not (numbers and regularises(path.key)):
+        sizes = np.linalg.norm(flat_coefficients(path), axis=1)
+        order = order[np.argsort(sizes[order], kind="stable")]
+    return int(order[eligible[order]][0])
 
 
 def is_numbers(values: Any) -> bool:

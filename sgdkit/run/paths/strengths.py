@@ -30,6 +30,16 @@ def at_value(problem: Problem, key: str, value: Any) -> Problem:
     return grid.configure(problem, Method(), {key: value})[0]
 
 
+def regularises(key: str) -> int:
+    """1 if a larger value at `key` gives a simpler fit, −1 if a smaller one does, and else 0."""
+    return {"strength": 1, "radius": -1}.get(key.split(".")[-1], 0)
+
+
+def simplest_first(key: str, values: np.ndarray) -> np.ndarray:
+    """The positions of the values from the most regularised on, or failing that the largest."""
+    return np.argsort(-(regularises(key) or 1) * values.astype(float), kind="stable")
+
+
 def default_values(problem: Problem, key: str, x: Tree, count: int, fit: Callable) -> np.ndarray:
     """Strengths from one that leaves next to nothing, to one that hardly matters.
 

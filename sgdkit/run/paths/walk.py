@@ -12,17 +12,16 @@ from jax import Array, lax
 from sgdkit.core import checks, random, tree
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
 from sgdkit.methods.full_gradient.newton import Newton
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import mesh_of_rows
-from sgdkit.problems.linear.constants import objective_floor
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
 from sgdkit.run import request
+from sgdkit.run.paths import held_out
 from sgdkit.run.paths.folds import Folds
 from sgdkit.run.paths.strengths import at_value
 from sgdkit.run.solution import Solution
@@ -44,19 +43,10 @@ class Point(NamedTuple):
     held_out: Any
 
 
-def _point(problem: Problem, solution: Solution, test: Array | None) -> Point:
+def _point(key: str, given: Problem, fitted: Problem, solution: Solution, test: Any) -> Point:
     x, status = pack(solution.x), jnp.asarray(solution.status, jnp.int32)
-    held_out = None if test is None else _held_out(problem, x, test)
-    return Point(x, solution.value, solution.gap, status, solution.steps, held_out)
-
-
-@jax.jit
-@full_precision
-def _held_out(problem: Problem, x: Tree, test: Array) -> Array:
-    """Less its least possible value, which differs between folds and would hide their agreement."""
-    problem = problem._replace(weights=test, penalty=None)
-    floor = objective_floor(problem)
-    return problem.full_loss(x) - (0 if floor is None else floor)
+    loss = None if test is None else held_out.mean_loss(key, given, fitted, x, test)
+    return Point(x, solution.value, solution.gap, status, solution.steps, loss)
 
 
 def _fitting(problem: Problem, train: Array | None) -> Problem:
@@ -80,7 +70,7 @@ def _compiled(key: str, fixed: tuple, shared: tuple, x: Tree, train: Any, test: 
     def next_value(index: Array, carry: tuple) -> tuple:
         x, points = carry
         one = at_value(problem, key, grid.entry(values, index))
-        point = _point(one, solve(one, method, x0=x, **dict(fixed), **numbers), test)
+        point = _point(key, problem, one, solve(one, method, x0=x, **dict(fixed), **numbers), test)
         x = tree.where(point.status == Status.DIVERGED.value, x, point.x)
         return x, jax.tree.map(lambda old, new: old.at[index].set(new), points, point)
 
@@ -196,9 +186,8 @@ class Walk(NamedTuple):
         for index, needed in enumerate(again):
             if needed:
                 one = _fitting(self._at(index), weights[0])
-                points.append(
-                    _point(one, solve(one, self.method, x0=x, **self.options), weights[1])
-                )
+                solution = solve(one, self.method, x0=x, **self.options)
+                points.append(_point(self.key, self.problem, one, solution, weights[1]))
             else:
                 points.append(grid.entry(found, index))
             x = x if points[-1].status == Status.DIVERGED else points[-1].x
