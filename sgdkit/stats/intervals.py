@@ -18,7 +18,7 @@ from sgdkit.engine.status import Status
 from sgdkit.losses.base import Loss
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.stochastic.sgd import SGD
-from sgdkit.problems.base import Problem, Traits, check_problem
+from sgdkit.problems.base import Problem, Traits, as_start, check_problem
 from sgdkit.problems.examples import Examples
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
@@ -27,6 +27,8 @@ from sgdkit.run.descent.outputs import MeanWithSpread
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
 from sgdkit.run.sweeps.sweep import sweep
+from sgdkit.stats import drift
+from sgdkit.stats.sample import Sample
 
 _OUTPUT = "mean_with_spread"
 
@@ -67,8 +69,8 @@ def confidence_intervals(
     """Intervals for the minimiser of an expected loss, from one run and in O(d) memory.
 
     They are asymptotic. The loss must be smooth and strongly convex near its minimiser, which must
-    lie inside any set, and every step must see fresh samples. Polyak and Juditsky (1992); Lee,
-    Liao, Seo and Shin (2022).
+    lie inside any set, and every step must see fresh samples. A run that is still drifting from
+    its start brings a warning. Polyak and Juditsky (1992); Lee, Liao, Seo and Shin (2022).
 
     Args:
         problem: An `Expectation` or an `Oracle`. Or a data set of independent rows, as a
@@ -99,7 +101,10 @@ def confidence_intervals(
             options.get("penalty"), options.get("constraint"), options.get("intercept", False)
         )
         _check_curvature(problem if isinstance(problem, Loss) else None, geometry)
-        result = solve_stream(problem, data, method, seed=seed, **options)
+        sample = Sample(data)
+        options["evaluate"] = False  # Nothing here reads the value.
+        result = solve_stream(problem, sample.data, method, seed=seed, **options)
+        problem, steps = sample.problem(problem, pack(result.x), options), result.steps
     else:
         check_problem(problem)
         geometry = Geometry.of(problem)
@@ -139,6 +144,12 @@ def confidence_intervals(
                 "The intervals reach the boundary of the constraint, and hold only for a minimiser "
                 "inside it. Take more steps, or drop the constraint."
             )
+        # A run that goes on from a state, or from `init`, does not say where it began.
+        if problem is not None and options.get("state") is None and "init" not in options:
+            # The drift follows from the steps and the curvature, so one seed speaks for all.
+            ends = pack(result.x), upper
+            ends = ends if seeds is None else jax.tree.map(lambda leaf: leaf[0], ends)
+            drift.warn_if_large(problem, method.step_size, int(steps), as_start(problem, x0), *ends)
     return Intervals(result.x, unpack(lower), unpack(upper), level)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
+from sgdkit.stats.drift import drift
 from sgdkit.stats.intervals import critical_value
 from tests.helpers import close, toy
 
@@ -86,3 +87,52 @@ def test_a_data_set_is_passed_over_once():
 def test_what_the_theory_does_not_cover_is_refused(problem, method, message):
     with pytest.raises(ValueError, match=message):
         sk.confidence_intervals(problem, method, x0=jnp.zeros(3), steps=2000)
+
+
+def weak_column(scale):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(20_000, 3)) * [1, 1, scale]
+    return A, A @ [1, -0.5, 2] + rng.normal(size=20_000)
+
+
+def weak_sample(key):
+    a, noise = jnp.split(jax.random.normal(key, (4,)) * jnp.array([1, 1, 0.1, 1]), [3])
+    return a, a @ jnp.array([1, -0.5, 2]) + noise[0]
+
+
+SLOW = sk.SGD(sk.schedules.Power(0.2, 0.6))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_run_that_is_still_drifting_is_warned_of():
+    with pytest.warns(UserWarning, match=r"still drifting.*entry 2"):
+        found = sk.confidence_intervals(
+            sk.LinearModel(*weak_column(0.1), sk.losses.Squared()), SLOW
+        )
+    assert found.upper[2] < 1
+    for seed in range(20):
+        problem = sk.LinearModel(*weak_column(1), sk.losses.Squared())
+        sk.confidence_intervals(problem, SLOW, seed=seed)
+
+
+@pytest.mark.parametrize("source", ["samples", "arrays", "batches"])
+@pytest.mark.slow
+def test_drift_is_seen_in_every_source_of_data(source):
+    A, b = weak_column(0.1)
+    problem, options = {
+        "samples": (sk.Expectation(squared, weak_sample), {"steps": 20_000, "seeds": 2}),
+        "arrays": (sk.losses.Squared(), {"data": (A, b)}),
+        "batches": (squared, {"data": zip(np.split(A, 2000), np.split(b, 2000), strict=True)}),
+    }[source]
+    with pytest.warns(UserWarning, match=r"still drifting.*entry 2"):
+        sk.confidence_intervals(problem, SLOW, x0=jnp.zeros(3), **options)
+
+
+def test_the_drift_is_the_error_of_a_run_without_noise():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+    H = rotation * np.r_[0.01, 0.03, np.linspace(0.5, 1, 28)] @ rotation.T
+    iterates = [np.ones(30)]
+    for k in range(1, 20_000):
+        iterates.append(iterates[-1] - 0.2 * k**-0.6 * H @ iterates[-1])
+    mean, problem = np.mean(iterates, 0), sk.Objective(lambda x, H: x @ H @ x / 2, (H,))
+    close(drift(problem, SLOW.step_size, 20_000, jnp.ones(30), jnp.asarray(mean), 0.1), mean, 0.02)
