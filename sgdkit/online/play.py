@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import inspect
-import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
-from sgdkit.core.module import checked_replace
-from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.part import is_a
@@ -22,10 +19,9 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.intake import checked_rows
 from sgdkit.methods.base import Method
-from sgdkit.methods.rule import Rule
-from sgdkit.methods.stochastic.variable_metric import VariableMetric, is_full, metric_at
-from sgdkit.online.learner import Learner, begin, checked_start, update
-from sgdkit.problems.base import given_constants
+from sgdkit.methods.stochastic.variable_metric import VariableMetric
+from sgdkit.online.learner import begin, checked_start, update
+from sgdkit.online.regret import metric_bound, theorem_bound
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
@@ -35,8 +31,6 @@ from sgdkit.run import request
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.sweeps import grid as grids
-from sgdkit.theory import NoGuarantee
-from sgdkit.theory.guarantees import regret_bound
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,7 +46,7 @@ class Play:
         regret_curve: The same after each round, against that one point.
         best: That point's `Solution`. The true regret is at most `rounds × best.gap` higher.
         bound: The theorem's bound on the regret, from the gradients that were seen; `inf` if none
-            applies, and NaN under `jit`.
+            applies, and NaN under `jit`. A `strong_convexity` counts only if the rounds show it.
 
     >>> result = sk.online.play(sk.SGD(0.5), lambda x, y: (x - y) ** 2, jnp.full(3, 2.0), 0.0)
     >>> print(result.losses, result.regret.round(3))
@@ -155,9 +149,9 @@ def play(
             fixed = _losses_at(hindsight, best.x)
         curve = jnp.cumsum(losses - fixed)
         if is_a(method, VariableMetric):
-            bound = _metric_bound(learner, x0, best.x, hindsight.data)
+            bound = metric_bound(learner, x0, best.x, hindsight.data)
         else:
-            bound = _bound(learner, x0, best.x, sizes, rounds)
+            bound = theorem_bound(learner, x0, best.x, hindsight.data, sizes)
         results.append(Play(losses, learner.state.x, mean, plays, curve[-1], curve, best, bound))
     if not shape:
         return unpack(results[0])
@@ -210,55 +204,3 @@ def _scan(
 @full_precision
 def _losses_at(problem: FiniteSum, x: Tree) -> Array:
     return example_losses(problem, x) + Geometry.of(problem).penalty_value(x)
-
-
-def _bound(learner: Learner, x0: Tree, best: Tree, sizes: Array, rounds: int) -> float:
-    if tree.is_traced(learner, best, sizes):
-        return math.nan
-    problem, method = learner.problem, learner.method
-    setup = Rule(method, problem).setup(x0, rounds)
-    largest, distance = (
-        sizes[:, int(setup.constants.mirror is not None)].max(),
-        tree.norm(tree.sub(setup.x0, best)),
-    )
-    if not np.isfinite(largest + distance):
-        return math.inf
-    constants = Constants(largest, None, given_constants(problem).strong_convexity, None, distance)
-    try:
-        return regret_bound(
-            checked_replace(problem, "constants", constants), method, learner.state, x0
-        )
-    except NoGuarantee:
-        return math.inf
-
-
-@jax.jit
-@full_precision
-def _metric_bound(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
-    """½‖x₁ − x*‖²_{H₁} + ½Σ(‖x_k − x*‖²_{H_k} − ‖x_k − x*‖²_{H_{k−1}}) + ½Σ‖g_k‖²_{H_k⁻¹}.
-
-    It needs the best point, so the rounds are played again.
-    """
-    problem, method = last.problem, cast(VariableMetric, last.method)
-
-    def one_round(learner: Learner, example: Tree) -> tuple[Learner, tuple]:
-        x, new = learner.state.x, update(learner, example)
-        g = problem.grad(x, example)
-        metric, rate = metric_at(method, x, g, learner.state.memory)[0], new.state.step_size
-        g, before, after = (
-            tree.ravel(v) for v in (g, tree.sub(x, best), tree.sub(new.state.x, best))
-        )
-        if is_full(metric, x):
-            H = jnp.asarray(metric, g.dtype)
-            products = H @ before, H @ after, solve_positive(H, g)
-        else:
-            h = tree.ravel(x, metric)
-            products = h * before, h * after, g / h
-        now, then = before @ products[0] / rate, after @ products[1] / rate
-        return new, (now - then + rate * (g @ products[2]), then)
-
-    first = begin(problem, method, x0, None)
-    terms, ends = lax.scan(one_round, first, examples)[1]
-    geometry = Geometry.of(problem)
-    unpaid = geometry.penalty_value(first.state.x) - geometry.penalty_value(last.state.x)
-    return (terms.sum() + ends[-1]) / 2 + unpaid

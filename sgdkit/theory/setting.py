@@ -12,6 +12,7 @@ from sgdkit.problems.bounds.assess import certify, is_provable
 from sgdkit.problems.bounds.constants import MEANINGS
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.constants import objective_floor
+from sgdkit.problems.training import Training
 from sgdkit.theory.steps import ROUNDING, Steps
 
 GAP, DISTANCE, GRADIENT = "gap", "squared distance", "squared gradient norm"
@@ -75,7 +76,9 @@ class Setting:
                 f"needs a proven {name} ({MEANINGS[name]}); an estimate will not do. "
                 f"Give constants=sk.Constants({name}=...)"
             )
-        self.assumptions[f"{_SYMBOLS[name]} = {float(value):.6g}"] = None
+        batched = name in ("lipschitz", "noise") and 0 < self.setup.constants.share < 1
+        scope = f" for a batch of {self.method.batch_size}" if batched else ""
+        self.assumptions[f"{_SYMBOLS[name]} = {float(value):.6g}{scope}"] = None
         return float(value)
 
     def batch_smoothness(self) -> float:
@@ -105,6 +108,16 @@ class Setting:
     def returns(self, *outputs: str) -> None:
         wanted = " or ".join(f'"{name}"' for name in outputs)
         self.assume(self.output in outputs, f"output={wanted}", f'it is "{self.output}"')
+        if self.output == "best":
+            self.assume(
+                self._has_exact_value,
+                'exact values by which to find the "best" iterate',
+                'they are means over fixed samples. Give the problem value=, or use output="mean"',
+            )
+
+    @property
+    def _has_exact_value(self) -> bool:
+        return self.setup.constants.has_exact_value and not isinstance(self.problem, Training)
 
     def diameter(self) -> float:
         self.assume(self.setup.constants.bounded, "a bounded set on all the parameters")
@@ -149,7 +162,7 @@ class Setting:
             if self.optimum is None
             else self.optimum
         )
-        if floor is not None:
+        if floor is not None and self._has_exact_value:
             bounds.append(max(value - float(floor), 0))
         if convex and is_provable(problem):
             bounds.append(float(self.once("gap", lambda: certify(problem, x0).gap)))
@@ -159,6 +172,9 @@ class Setting:
             bounds.append(float((L + self.setup.constants.penalty_curvature(tree.max)) * R**2 / 2))
         gap = min((bound for bound in bounds if math.isfinite(bound)), default=None)
         if gap is None:
-            raise NoGuarantee("needs the gap at the start. Give optimum=, or any number below it")
+            cure = "" if self._has_exact_value else "the problem its exact value=, and give "
+            raise NoGuarantee(
+                f"needs the gap at the start. Give {cure}optimum=, or any number below it"
+            )
         self.assumptions[f"gap₀ ≤ {gap:.6g}"] = None
         return gap

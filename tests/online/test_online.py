@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,3 +127,20 @@ def test_a_metric_that_depends_on_past_gradients():
     growth = np.diff(H, axis=0, prepend=0) * np.square(result.plays + np.sign(g.sum(0))[None])
     close(result.bound, (growth.sum() + (g * g / H).sum()) / 2, 1e-4)
     assert result.regret < result.bound
+
+
+@pytest.mark.slow
+def test_strong_convexity_counts_only_if_the_rounds_have_it():
+    def play(loss, rows):
+        known = sk.Constants(strong_convexity=0.5)
+        return sk.online.play(
+            sk.SGD(), loss, rows, -jnp.ones(2), sk.sets.Box(-1, 1), constants=known
+        )
+
+    rows = np.repeat(np.eye(2), 2000, axis=0)
+    with pytest.warns(UserWarning, match="constant of each round"):
+        result = play(lambda x, a: (a @ x - 1) ** 2 / 2, rows)
+    assert 100 < result.regret < result.bound
+    with warnings.catch_warnings(action="error"):
+        result = play(lambda x, a: jnp.square(x - a).sum() / 4, rows)
+    assert result.regret < result.bound < 20

@@ -5,34 +5,39 @@ from sgdkit.core.module import Module, assign, optional_number, static, sweepabl
 from sgdkit.core.tree import Number
 
 MEANINGS = {
-    "lipschitz": "M, a bound on the root mean square norm of a stochastic subgradient",
-    "smoothness": "L, the Lipschitz constant of the loss's gradient",
+    "lipschitz": "M, a bound on the root mean square norm of one example's subgradient",
+    "smoothness": "L, the Lipschitz constant of the mean loss's gradient",
     "strong_convexity": "μ, the strong convexity of the objective",
-    "noise": "σ, a bound on the standard deviation of a stochastic gradient",
+    "noise": "σ, a bound on the standard deviation of one example's gradient",
     "distance": "R, a bound on the distance from the start to a minimiser",
     "example_smoothness": "the largest smoothness of one example's loss",
     "mean_lipschitz": "G, a bound on the norm of the mean loss's subgradient",
-    "max_gradient": "a bound that the norm of every stochastic subgradient obeys",
+    "max_gradient": "a bound that the norm of every example's subgradient obeys",
     "polyak_lojasiewicz": "a μ with ‖∇F‖² ≥ 2μ(F − F*) everywhere",
 }
 
 
 class Constants(Module):
-    """What is known of a problem. Each is optional, and describes a batch of one.
+    """What is known of a problem. Each is optional, and must hold everywhere on the set.
+
+    Here g is the subgradient of one example's loss, times any weight that the example has once the
+    weights are scaled to a mean of 1. sgdkit scales the constants for a method's batch itself.
 
     Args:
-        lipschitz: M, with E‖g‖² ≤ M² for the loss's stochastic subgradient g. The entropy and
-            p-norm maps read it in ℓ∞.
-        smoothness: L, the Lipschitz constant of the mean loss's gradient, penalty apart.
-        strong_convexity: μ, of the whole objective.
-        noise: σ, with E‖g − Eg‖² ≤ σ².
+        lipschitz: Of one example: M, with E‖g‖² ≤ M². Only for the entropy and p-norm maps may the
+            norm be ℓ∞.
+        smoothness: Of the mean loss, penalty apart: L, the Lipschitz constant of its gradient.
+        strong_convexity: Of the mean loss plus the penalty: μ. In online learning, of each round's.
+        noise: Of one example: σ, with E‖g − Eg‖² ≤ σ².
         distance: R, at least the distance from the start to a minimiser.
-        example_smoothness: The largest L of one example, which SVRG and SAGA need.
-        mean_lipschitz: G, with ‖Eg‖ ≤ G. With it a batch of b has M² = G² + σ²/b.
-        max_gradient: A bound on ‖g‖ that always holds, for a guarantee with high probability.
-        polyak_lojasiewicz: A μ with ‖∇F‖² ≥ 2μ(F − F*) everywhere, for a function that need not be
-            convex.
+        example_smoothness: Of every example: the largest L, which SVRG and SAGA need.
+        mean_lipschitz: Of the mean loss: G, with ‖Eg‖ ≤ G. A batch of b then has M² = G² + σ²/b.
+        max_gradient: Of every example: a bound on ‖g‖, for a guarantee with high probability.
+        polyak_lojasiewicz: Of the mean loss plus the penalty, which need not be convex: a μ with
+            ‖∇F‖² ≥ 2μ(F − F*).
         estimated: The names of those that are estimates. They set steps but prove nothing.
+        batch_size: If given, `lipschitz` and `noise` are those of a batch of this size, and not of
+            one example. `find_constants` sets it, so that what it returns is not scaled again.
 
     >>> sk.Constants(lipschitz=2.0, distance=1.0).lipschitz
     2.0
@@ -48,6 +53,7 @@ class Constants(Module):
     max_gradient: Number = optional_number(default=None, kw_only=True)
     polyak_lojasiewicz: Number = optional_number(default=None, kw_only=True)
     estimated: tuple[str, ...] = static(default=(), kw_only=True)
+    batch_size: int | str | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, value in sweepable(self).items():
@@ -56,3 +62,5 @@ class Constants(Module):
         for name in self.estimated:
             checks.choice("Each entry of estimated", name, MEANINGS)
         assign(self, estimated=tuple(self.estimated))
+        if self.batch_size not in (None, "full"):
+            assign(self, batch_size=checks.integer("batch_size", self.batch_size))

@@ -1,6 +1,7 @@
 """The constants of a problem near a start, and where each comes from."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.part import defines
 from sgdkit.core.tree import Number, Tree
 from sgdkit.mirrors import MirrorOnSet
 from sgdkit.penalties.base import Structure
@@ -20,6 +22,10 @@ from sgdkit.problems.geometry import Geometry
 class Found(NamedTuple):
     value: Array
     proven: bool
+
+
+def _share(batch_size: int | str) -> float:
+    return 0.0 if batch_size == "full" else 1 / int(batch_size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +45,9 @@ class KnownConstants:
     def of(
         problem: Subject, x0: Tree, batch_size: int | str = 1, mirror: MirrorOnSet | None = None
     ) -> "KnownConstants":
-        exact = batch_size == "full" or Traits.of(problem).deterministic
+        share = 0.0 if Traits.of(problem).deterministic else _share(batch_size)
         mirror = None if mirror is None or mirror.is_euclidean else mirror
-        return KnownConstants(problem, x0, 0.0 if exact else 1 / int(batch_size), mirror)
+        return KnownConstants(problem, x0, share, mirror)
 
     @property
     def dtype(self) -> np.dtype:
@@ -53,15 +59,27 @@ class KnownConstants:
         return self._found[key]
 
     def _derive(self, name: str) -> Number | None:
+        if name == "noise" and self.share != 1:
+            # From one example's constants, because M for this batch may have been scaled already.
+            noise = dataclasses.replace(self, share=1.0)._derive(name)
+            return None if noise is None else noise * self.share**0.5
         if (own := getattr(self.problem.proven_constants(self.x0), name)) is not None:
-            return own * (self.share**0.5 if name == "noise" else 1)
+            return own
         return self.problem._derived_constant(name, self)
 
+    @property
+    def _share_of_given(self) -> float:
+        """This batch's variance, over that of the batch which the given constants describe."""
+        described = _share(self.problem._given_constants().batch_size or 1)
+        return self.share and (self.share / described if described else math.inf)
+
     def given(self, name: str) -> Array | None:
-        value = getattr(self.problem._given_constants(), name)
-        if value is None:
+        """The user's value, for this batch size. A larger batch's M says nothing of this one's."""
+        value, share = getattr(self.problem._given_constants(), name), self._share_of_given
+        unusable = {"lipschitz": share > 1, "noise": share == math.inf}
+        if value is None or unusable.get(name):
             return None
-        return jnp.asarray(value, self.dtype) * (self.share**0.5 if name == "noise" else 1)
+        return jnp.asarray(value, self.dtype) * (share**0.5 if name == "noise" else 1)
 
     def stated(self, name: str) -> Array | None:
         """Given, and not as an estimate."""
@@ -72,9 +90,11 @@ class KnownConstants:
         G, M, noise, most = map(
             self.stated, ["mean_lipschitz", "lipschitz", "noise", "max_gradient"]
         )
-        squares = [bound**2 for bound in (M, most) if bound is not None]
-        if G is not None and squares and self.mirror is None:
-            squares.append(G**2 * (1 - self.share) + squares[0] * self.share)
+        shares = [(M, self._share_of_given), (most, self.share)]
+        bounds = [(bound**2, share) for bound, share in shares if bound is not None]
+        squares = [square for square, _ in bounds]
+        if G is not None and self.mirror is None:
+            squares += [G**2 * (1 - share) + square * share for square, share in bounds]
         if G is not None and (noise is not None or self.share == 0):
             squares.append(G**2 + (0 if noise is None else noise**2))
         improved = squares and not (G is None and most is None)
@@ -131,6 +151,12 @@ class KnownConstants:
         return (1 - self.share) * self.need("smoothness") + self.share * worst
 
     @property
+    def has_exact_value(self) -> bool:
+        """Whether the problem's `value` is the objective, and not its mean on fixed samples."""
+        sampled = getattr(self.problem, "_exact_value", True) is None
+        return defines(self.problem, "full_loss") and not sampled
+
+    @property
     def coef(self) -> Tree:
         return Geometry.of(self.problem).coef(self.x0)
 
@@ -168,7 +194,9 @@ class KnownConstants:
     def collect(self, estimate: bool) -> Constants:
         every = {name: self.get(name) for name in MEANINGS if estimate or self._has(name)}
         found = {name: one for name, one in every.items() if one is not None}
-        return Constants()._replace(
+        scaled = self.share != 1 and not Traits.of(self.problem).deterministic
+        batch_size = round(1 / self.share) if self.share else "full"
+        return Constants(batch_size=batch_size if scaled else None)._replace(
             **{name: one.value for name, one in found.items()},
             estimated=tuple(name for name, one in found.items() if not one.proven),
         )
