@@ -38,12 +38,18 @@ class Model(NamedTuple):
     root: Callable[[], Array] | None = None
     even: Any = False
     shift_free: bool = False  # whether adding one number to every intercept changes no loss
+    damping: Any = 0.0  # added to H's diagonal
 
 
 class Minimum(NamedTuple):
     target: Tree
     decrease: Array  # of the model plus the penalty
     move: Tree  # target − x, without the rounding of the target
+
+
+def reach(x: Tree) -> Array:
+    """How far to look where the curvature gives no length."""
+    return 16 * jnp.maximum(tree.max(jnp.abs, x), 1)
 
 
 def minimize_model(
@@ -63,9 +69,13 @@ def minimize_model(
         g, H = model.gradient, model.hessian
         if geometry.plain:
             slope, curvature = jax.jvp(jax.grad(penalty), (start,), (jnp.ones_like(start),))
-            move = -_newton_move(model, curvature, g + slope)
+            ridge = curvature + model.damping
+            # Where nothing curves the model has no minimum, so the move is as long as is plausible.
+            ridge = jnp.where(jnp.diag(H) + ridge == 0, jnp.abs(g + slope) / reach(start), ridge)
+            move = -_newton_move(model, ridge, g + slope)
             u, decrease = start + move, -(g + slope) @ move / 2
         else:
+            H += jnp.diag(jnp.zeros_like(g) + model.damping)
             u, move = _composite(geometry, template, g, H, rtol, rough)
             decrease = penalty(start) - penalty(u) - (g + H @ move / 2) @ move
         target, move = tree.unravel(u, template), tree.unravel(move, template)

@@ -74,14 +74,14 @@ class FISTA(Smooth):
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         trial, y, k, curvatures, scale = state.memory
-        x, rate = prox_step(self, problem, state, y, scale)
+        x, rate, failed = prox_step(self, problem, state, y, scale)
         momentum = k / (k + 3)
         if curvatures is not None:
             # The prox of an ℓ2 penalty shortens the step as if it were part of L.
             mu, in_prox = curvatures
             root = jnp.sqrt(jnp.minimum(mu * rate / (1 + rate * in_prox), 1))
             momentum = jnp.where(mu > 0, (1 - root) / (1 + root), momentum)
-        k = k + 1
+        k = jnp.where(failed, 0, k + 1)  # Then x has not moved, so the momentum is gone too.
         if self.restart:
             uphill = (
                 tree.sum(lambda x, y, old, s: (y - x) * (x - old) / s, x, y, state.x, scale) > 0

@@ -29,7 +29,7 @@ class GradientDescent(Smooth):
         return state.replace(memory=(self._first_trial(setup, state),))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        x, rate = prox_step(self, problem, state, state.x)
+        x, rate, _ = prox_step(self, problem, state, state.x)
         # At a fixed point every step is accepted, so there it must not grow.
         moved = tree.max(jnp.abs, tree.sub(x, state.x)) > 8 * tree.eps(x) * tree.max(jnp.abs, x)
         trial = None if state.memory[0] is None else jnp.where(moved, 1.25 * rate, rate)

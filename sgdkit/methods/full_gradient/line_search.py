@@ -1,6 +1,6 @@
-"""Line searches: backtracking on a prox step, and the minimum along a line of a linear model."""
+"""Line searches. Each can fail, and none then takes the step that it last tried."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,38 +54,88 @@ def backtracks(method: Smooth, setup: Setup) -> bool:
     return method._backtracks(setup)
 
 
-def backtrack(problem: Problem, y: Tree, trial: Array, scale: Tree = 1.0) -> tuple[Tree, Array]:
-    """The prox step from `y`, halved until the quadratic model lies above the loss."""
+class Step(NamedTuple):
+    x: Tree
+    rate: Array
+    failed: Any = False
+
+
+def backtrack(problem: Problem, x: Tree, y: Tree, trial: Array, scale: Tree = 1.0) -> Step:
+    """The prox step from `y`, halved until the quadratic model lies above the loss; or else `x`."""
     value, g = evaluate(problem, y, None)
     noise = 16 * tree.eps(y) * (jnp.abs(value) + tree.sum(lambda g, y: jnp.abs(g * y), g, y))
+    defined = jnp.isfinite(value) & tree.all(jnp.isfinite, g)
 
     def attempt(carry: tuple) -> tuple:
-        _, rate, accepted, tries = carry
-        rate = jnp.where(accepted, rate, rate / 2)
-        x = descend(problem, y, jax.tree.map(lambda scale: scale * rate, scale), g)
-        move = tree.sub(x, y)
+        _, rate, going, tries = carry
+        rate = jnp.where(going, rate / 2, rate)
+        u = descend(problem, y, jax.tree.map(lambda scale: scale * rate, scale), g)
+        move = tree.sub(u, y)
         room = tree.sum(lambda move, scale: move * move / scale, move, scale) / (2 * rate)
-        excess = loss_of(problem, x, None) - value - tree.vdot(g, move)
+        excess = loss_of(problem, u, None) - value - tree.vdot(g, move)
         # Where values differ by rounding alone, gradients still show the curvature.
         unclear = jnp.abs(excess - room) <= noise
         curved = update_when(
-            unclear, lambda _: tree.vdot(tree.sub(problem.grad(x), g), move) / 2, excess
+            unclear, lambda _: tree.vdot(tree.sub(problem.grad(u), g), move) / 2, excess
         )
-        return x, rate, accepted | (curved <= room) | ~jnp.isfinite(value), tries + 1
+        return u, rate, going & defined & ~((curved <= room) & jnp.isfinite(room)), tries + 1
 
-    start = y, 2 * trial, jnp.bool(False), 0
-    x, rate, *_ = lax.while_loop(lambda c: anywhere(~c[2]) & (c[3] < 100), attempt, start)
-    return x, rate
+    start = y, 2 * trial, jnp.bool(True), 0
+    u, rate, going, _ = lax.while_loop(lambda c: anywhere(c[2]) & (c[3] < 100), attempt, start)
+    # Momentum can carry y out of the loss's domain. Only trouble at x itself ends the run.
+    stay = tree.where(tree.all(jnp.equal, x, y), unless_undefined(x, g), x)
+    failed = going | ~defined
+    return Step(tree.where(failed, stay, u), jnp.maximum(rate, jnp.finfo(rate.dtype).tiny), failed)
 
 
-def prox_step(
-    method: Smooth, problem: Problem, state: State, y: Tree, scale: Tree = 1.0
-) -> tuple[Tree, Any]:
+def unless_undefined(x: Tree, g: Tree) -> Tree:
+    """`x`, or NaN if the gradient is not finite: no search mends that, so the run diverges."""
+    defined = tree.all(jnp.isfinite, g)
+    return tree.map(lambda leaf: jnp.where(defined, leaf, jnp.nan), x)
+
+
+def prox_step(method: Smooth, problem: Problem, state: State, y: Tree, scale: Tree = 1.0) -> Step:
     trial = state.memory[0]
     if trial is not None:
-        return backtrack(problem, y, trial, scale)
+        return backtrack(problem, state.x, y, trial, scale)
     g, rate = method.gradient_and_rate(problem, state.replace(x=y), None)
-    return descend(problem, y, rate, g), rate
+    return Step(descend(problem, y, rate, g), rate)
+
+
+def search(
+    problem: Problem, x: Tree, target: Tree, decrease: Array, first: Array, line: Any, most: int
+) -> Array:
+    """The longest of first, first/2, … that gains a share of the predicted decrease.
+
+    It is 0 if none of the first `most` does. For a linear model, `line` holds the predictions at x
+    and their change toward the target.
+    """
+
+    def along(rate: Array) -> Array:
+        point = tree.blend(x, target, rate)
+        if line is None:
+            return problem.value(point)
+        linear = Linear.of(problem)
+        loss = linear.mean(linear.losses(line[0] + rate * line[1]))
+        return loss + Geometry.of(problem).penalty_value(point)
+
+    start, gain = along(jnp.zeros_like(first)), 1e-3 * jnp.maximum(decrease, 0)
+    noise = 8 * tree.eps(x) * jnp.abs(start)
+
+    def attempt(carry: tuple) -> tuple:
+        rate, accepted, tries = carry
+        rate = jnp.where(accepted, rate, rate / 2)
+        value = along(rate)
+        return rate, (value <= start - rate * gain + noise) & (value < jnp.inf), tries + 1
+
+    carry = 2 * first, jnp.bool(False), 0
+    rate, accepted, _ = lax.while_loop(lambda c: anywhere(~c[1]) & (c[2] < most), attempt, carry)
+    return jnp.where(accepted, rate, 0)
+
+
+def moved(x: Tree, target: Tree, rate: Array) -> Tree:
+    """The point that a `search` found. Both ends are exact, even if the target is not finite."""
+    return tree.where(rate == 0, x, tree.where(rate == 1, target, tree.blend(x, target, rate)))
 
 
 def line_minimum(
@@ -110,7 +160,9 @@ def line_minimum(
         # If the secant from 0 agrees with it, Newton's step needs no check.
         secant = t * tree.ratio(start, start - slope, jnp.inf)
         steady = trusted & (jnp.abs(secant - newton) <= 0.1 * jnp.minimum(t, newton))
-        close = steady | (jnp.abs(slope) <= -0.1 * start)
+        # A gentle rise that does not curve may have gone on for long, and lie above the start.
+        gentle = (jnp.abs(slope) <= -0.1 * start) & (slope <= t * (curvature + quadratic) / 2)
+        close = steady | gentle
         fallback = jnp.where(
             jnp.isinf(high), 16 * t, jnp.where(low > 0, (low + high) / 2, high / 8)
         )

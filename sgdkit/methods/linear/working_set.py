@@ -11,7 +11,8 @@ from sgdkit.core.part import defines, is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import least, update_when
 from sgdkit.methods.base import Cost, check_linear, descend
-from sgdkit.methods.full_gradient.newton import SecondOrder, search
+from sgdkit.methods.full_gradient.line_search import moved, search
+from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.elastic import Elastic, on_rows
 from sgdkit.problems.base import Problem, Traits
@@ -88,8 +89,8 @@ class WorkingSet(SecondOrder):
             Geometry.of(small), part, curvature_model.at(Linear.of(small), z), 1e-3, rough=True
         )
         dz = Linear.of(small).change(move)
-        rate = search(small, part, target, decrease, self.rate(state).clip(max=1), (z, dz))
-        part = tree.where(rate == 1, target, tree.blend(part, target, rate))
+        rate = search(small, part, target, decrease, self.rate(state).clip(max=1), (z, dz), 128)
+        part = moved(part, target, rate)
         x = geometry.on_coef(lambda coef: geometry.coef(x).at[chosen].set(coef), part)
         dual = loss.grad(z, linear.b) + loss.hessian_product(z, linear.b, dz)
         if self.size < linear.columns and defines(loss, "clip_dual"):

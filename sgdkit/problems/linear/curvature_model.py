@@ -124,7 +124,9 @@ def expansion(problem: Problem, x: Tree) -> Model:
         if linear.loss.task != "multiclass" or is_a(linear.loss, Softmax):
             return at(linear, linear.scores(x))
 
-    def slope(flat: Array) -> Array:
-        return tree.ravel(problem.grad(tree.unravel(flat, tree.widen(x))))
+    def slope_twice(flat: Array) -> tuple[Array, Array]:
+        return (tree.ravel(problem.grad(tree.unravel(flat, tree.widen(x)))),) * 2
 
-    return Model(slope(tree.ravel(x)), jax.jacfwd(slope)(tree.ravel(x)))
+    hessian, slope = jax.jacfwd(slope_twice, has_aux=True)(tree.ravel(x))
+    # Second derivatives overflow, or are 0/0, in places where the gradient is sound.
+    return Model(slope, jnp.where(jnp.isfinite(hessian), hessian, 0))
