@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem, Traits, given_constants
 from sgdkit.problems.bounds import certificates, stationarity
 from sgdkit.problems.bounds.certificates import Cut, Report
+from sgdkit.problems.bounds.stationarity import Estimate
 from sgdkit.problems.linear import duality
 
 
@@ -29,10 +31,16 @@ def certify(problem: Problem, x: Tree, dual: Any = None) -> Report:
     return general._replace(gap=jnp.minimum(general.gap, report.gap))
 
 
-def estimate_gap(problem: Problem, x: Tree, dual: Any = None) -> Array:
-    """An estimate of the gap that no change of units alters."""
+def estimated(problem: Problem, x: Tree, dual: Any = None) -> Estimate:
+    """An estimate of the gap that no change of units alters, and the move that it rests on."""
     if isinstance(dual, Cut):
-        return stationarity.cut_decrease(problem, x, dual)
+        return Estimate(
+            stationarity.cut_decrease(problem, x, dual), tree.map(jnp.negative, dual.slope)
+        )
     if Traits.of(problem).smooth or not duality.has_dual(problem):
         return stationarity.model_decrease(problem, x)
-    return duality.unproven_gap(problem, x, dual)
+    return Estimate(duality.unproven_gap(problem, x, dual))
+
+
+def estimate_gap(problem: Problem, x: Tree, dual: Any = None) -> Array:
+    return estimated(problem, x, dual).gap

@@ -1,17 +1,21 @@
 """Estimates of the gap, for where nothing can be proven."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.control import anywhere
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.certificates import NEWTON_UP_TO, Cut
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear import curvature_model
 from sgdkit.problems.linear.structure import Linear
-from sgdkit.problems.quadratic import minimize_model
+from sgdkit.problems.quadratic import minimize_model, reach
 
 
 def cut_decrease(problem: Problem, x: Tree, cut: Cut) -> Array:
@@ -28,17 +32,60 @@ def cut_decrease(problem: Problem, x: Tree, cut: Cut) -> Array:
     )
 
 
-def model_decrease(problem: Problem, x: Tree) -> Array:
+class Estimate(NamedTuple):
+    gap: Array
+    move: Tree = None  # toward where the minimiser is thought to be
+
+
+def model_decrease(problem: Problem, x: Tree) -> Estimate:
     """An unproven estimate of the gap that no change of units alters: Newton's decrement."""
     x = tree.widen(x)
-    if tree.size(x) <= NEWTON_UP_TO:
-        return 2 * jnp.abs(
-            minimize_model(Geometry.of(problem), x, curvature_model.expansion(problem, x), 1e-3)[1]
-        )
-    return _decrease_by_conjugate_gradients(problem, x)
+    if tree.size(x) > NEWTON_UP_TO:
+        return _decrease_by_conjugate_gradients(problem, x)
+    least = minimize_model(Geometry.of(problem), x, curvature_model.expansion(problem, x), 1e-3)
+    return Estimate(2 * jnp.abs(least.decrease), least.move)
 
 
-def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Array:
+def fall_nearby(problem: Problem, x: Tree, move: Tree, wanted: Array) -> Array:
+    """How far the objective surely falls along a few rays from x; 0 unless it is `wanted`.
+
+    An estimate trusts the curvature at x, which may be far from that on the way to the minimiser.
+    Each stride here gains at least what the slope at its end says, so no values need to cancel.
+    """
+    geometry, template, start = Geometry.of(problem), tree.widen(x), tree.ravel(x)
+    lengths = reach(start) * (4.0 ** np.arange(-15, 5)).astype(start.dtype)
+
+    def stride(walk: _Walk) -> _Walk:
+        """The first stride has no length, and finds the slope that sets two of the rays."""
+        ray = jnp.stack([tree.ravel(x, move), -walk.slope, -jnp.sign(walk.slope) * jnp.abs(start)])
+        ray = ray[walk.ray % 3] * (walk.ray >= 0).astype(start.dtype)
+        u = start + lengths[walk.rung] * tree.ratio(ray, jnp.abs(ray).max())
+        u = geometry.project(tree.unravel(u, template))
+        u, g = tree.ravel(u), tree.ravel(x, geometry.with_penalty(problem.grad(u), u))
+        gain = tree.vdot(g, walk.point - u)
+        going = walk.going & (gain >= 0) & (walk.ray >= 0)
+        fall = walk.fall + jnp.where(going, gain, 0)
+        best, slope = jnp.maximum(walk.best, fall), jnp.where(walk.ray < 0, g, walk.slope)
+        onward = _Walk(walk.ray, walk.rung + 1, u, going, fall, best, slope)
+        afresh = _Walk(walk.ray + 1, jnp.int32(0), start, wanted, zero, best, slope)
+        return tree.where(anywhere(going) & (onward.rung < len(lengths)), onward, afresh)
+
+    zero = jnp.zeros((), start.dtype)
+    first = _Walk(jnp.int32(-1), jnp.int32(0), start, wanted, zero, zero, jnp.zeros_like(start))
+    return lax.while_loop(lambda walk: anywhere(wanted) & (walk.ray < 3), stride, first).best
+
+
+class _Walk(NamedTuple):
+    ray: Array
+    rung: Array
+    point: Array
+    going: Array
+    fall: Array  # along this ray
+    best: Array
+    slope: Array  # at x
+
+
+def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Estimate:
     """The decrement on the face that a prox step picks, without forming the Hessian."""
     start = tree.ravel(x)
 
@@ -61,7 +108,7 @@ def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Array:
         return face(hessian_product(face(d))) + (d - face(d)) / step
 
     move, _ = jax.scipy.sparse.linalg.cg(system, residual, maxiter=100, M=lambda r: r / scale)
-    return jnp.abs(tree.vdot(residual, move))
+    return Estimate(jnp.abs(tree.vdot(residual, move)), tree.unravel(-move, x))
 
 
 def misfit(problem: Problem, x: Tree) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ from sgdkit.core.xla.control import update_when
 from sgdkit.engine.status import Status, code
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds import stationarity
-from sgdkit.problems.bounds.assess import certify, estimate_gap
+from sgdkit.problems.bounds.assess import certify, estimate_gap, estimated
 from sgdkit.problems.bounds.certificates import Cut, Report
 from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear import recession
 from sgdkit.problems.linear.structure import is_linear
 
 
@@ -53,13 +54,12 @@ class StallDetector(Module):
         return only_rounding | (settles & (self.idle >= 8) & (steps >= 2 * self.steps))
 
 
-def converged(report: Report, measure: Array, tol: Array, start: Array, floor: bool) -> Array:
-    """measure ≤ tol · |value|; or, with a `floor`, both are zero as far as rounding can tell."""
-    size, eps, start = jnp.abs(report.value), tree.eps(measure), jnp.abs(start)
-    if not floor:
+def _within(report: Report, measure: Array, tol: Array, zero: Array, attained: bool) -> Array:
+    """measure ≤ tol · |value|; or, if the minimum is attained, both count as zero."""
+    size = jnp.abs(report.value)
+    if not attained:
         # A loss that falls forever ends in underflow, which looks like a minimum.
-        return (measure <= tol * size) & (size > eps**2 * start)
-    zero = jnp.clip(4 * report.resolution, eps**2 * start, 64 * eps * start)
+        return (measure <= tol * size) & (size > zero)
     return (measure <= tol * size) | ((size <= zero) & (measure <= 3 * zero))
 
 
@@ -92,24 +92,79 @@ class ToleranceTest(NamedTuple):
     detector: StallDetector
 
     def verdict(self, x: Tree, dual: Any) -> Verdict:
-        problem, traits = self.problem, Traits.of(self.problem)
+        """The one place where a descent is granted `CONVERGED`."""
+        problem = self.problem
         report, inside = certified(problem, x, dual, self.detector)
         gap = jnp.where(inside, report.gap, jnp.inf)
         if self.measure == "gap":
-            measure, estimate = gap, jnp.maximum(gap - report.resolution, 0)
+            met, stalled, detector = self._judged(x, report, gap, gap)
         else:
-            estimate = jnp.where(inside, estimate_gap(problem, x, dual), jnp.inf)
-            measure = estimate + _unseen(problem, report, dual)
-        floor = self.measure == "gap" or traits.attained
-        met = converged(report, measure, self.tol, self.start, floor)
+            guess, move = estimated(problem, x, dual)
+            guess = jnp.where(inside, guess, jnp.inf)
+            measure = guess + _unseen(problem, report, dual)
+            met, stalled, detector = self._judged(x, report, measure, guess)
+            doubted, hopeless = self._doubts(x, report, move, met)
+            met, stalled = met & ~doubted, stalled | (met & doubted & hopeless)
+        above = self._is_above_earlier(report)
+        stalled |= met & above & self.settles & (detector.idle >= 8)
+        status = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_STEPS))
+        status = jnp.where(met & ~above, code(Status.CONVERGED), status)
+        return Verdict(report.value, gap, status, detector)
+
+    def _zero(self, report: Report) -> Array:
+        """The largest value that cannot be told from 0.
+
+        Only the start gives a scale to a function whose minimum is 0. But a far start can be so
+        high that its rounding covers any minimum, so a scale above 1 is trusted only once
+        progress has ended.
+        """
+        eps, start = tree.eps(self.start), jnp.abs(self.start)
+        scale = jnp.where(
+            self.detector.idle >= 2, jnp.minimum(start, 1 / eps), jnp.minimum(start, 1)
+        )
+        if self.measure != "gap" and not Traits.of(self.problem).attained:
+            return eps**2 * scale
+        return jnp.clip(4 * report.resolution, eps**2 * scale, 64 * eps * start)
+
+    def _allowance(self, report: Report) -> Array:
+        return jnp.maximum(self.tol * jnp.abs(report.value), 3 * self._zero(report))
+
+    def _is_above_earlier(self, report: Report) -> Array:
+        """Whether the start or a record was lower, by more than rounding.
+
+        Under a proof, a method that does not descend at every step may be within `tol` of it.
+        """
+        rise = report.value - self.detector.value - 4 * report.resolution
+        if self.measure == "gap":
+            return rise > self._allowance(report)
+        # Terms that cancel leave more noise in a value than its size shows.
+        noise = jnp.minimum(
+            8 * tree.eps(rise) * jnp.abs(self.start), 64 * tree.eps(rise) + self._allowance(report)
+        )
+        return rise > jnp.where(self.detector.idle >= 2, noise, 0)
+
+    def _doubts(self, x: Tree, report: Report, move: Tree, met: Array) -> tuple[Array, Any]:
+        """Whether an estimate is seen to be wrong, and whether more steps cannot help."""
+        problem, traits = self.problem, Traits.of(self.problem)
+        if not is_linear(problem):
+            fall = stationarity.fall_nearby(problem, x, move, met)
+            return fall > self._allowance(report) + report.resolution, False
+        if traits.smooth and not traits.attained:
+            return recession.escape(problem, x, move)
+        return jnp.bool(False), False
+
+    def _judged(
+        self, x: Tree, report: Report, measure: Array, estimate: Array
+    ) -> tuple[Array, Array, StallDetector]:
+        """Whether the tolerance is met, and whether the run has stalled."""
+        proven, traits = self.measure == "gap", Traits.of(self.problem)
+        met = _within(report, measure, self.tol, self._zero(report), proven or traits.attained)
         if traits.falls_to_zero:
             detector = self.detector.updated(report, measure, self.steps)
-            stalled = detector.stalled(report, measure, self.steps, self.settles)
-        else:
-            # The value may be mostly a constant, so a test that has none in it must pass too.
-            met, stalled, detector = self._without_constant(x, report, gap, met, estimate)
-        status = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_STEPS))
-        return Verdict(report.value, gap, jnp.where(met, code(Status.CONVERGED), status), detector)
+            return met, detector.stalled(report, measure, self.steps, self.settles), detector
+        # The value may be mostly a constant, so a test that has none in it must pass too.
+        estimate = jnp.maximum(measure - report.resolution, 0) if proven else estimate
+        return self._without_constant(x, report, measure, met, estimate)
 
     def _without_constant(
         self, x: Tree, report: Report, gap: Array, met: Array, estimate: Array
