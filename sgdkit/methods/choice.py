@@ -98,6 +98,13 @@ def next_choice(problem: Problem, last: Method, x: Tree) -> Method | None:
     return None
 
 
+def is_affordable(method: Method, x: Tree) -> bool:
+    """Whether to try it when the user names no `steps`. A bundle's step is cubic in its size."""
+    if not isinstance(method, Bundle):
+        return True
+    return method.size**2 * (method.size + tree.size(x)) <= 6e6
+
+
 def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]

@@ -1,4 +1,4 @@
-"""What an automatic solve tries, outside `jit`, when its first method stops short."""
+"""What an automatic solve tries when its first method stops short, and why a run did."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,29 +9,105 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import tree
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.engine.status import Status
-from sgdkit.methods.choice import next_choice
+from sgdkit.methods.choice import is_affordable, next_choice
+from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.methods.linear.sdca import SDCA
-from sgdkit.problems.base import Problem
+from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.bounds.assess import is_provable
+from sgdkit.problems.bounds.kinks import may_have_kinks
 from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.linear.model import axis_names, coefficient_names
+from sgdkit.problems.linear.recession import falling_direction
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.run.descent import records
 from sgdkit.run.solution import History, Solution
 
 _MOST_WIDENED = 2**24  # entries of the data
+_KINKS = (
+    "The function may have kinks (from abs, max, a norm or a branch), at which gradient methods "
+    "stop short. Move such terms into a penalty, such as L1 or TotalVariation, or into a "
+    "LinearModel's loss; or smooth them; or give sk.Bundle more steps."
+)
 
 
-def with_surer_methods(
+def finished(
+    solve: Callable, problem: Problem, first: Solution, x0: Tree, steps: Any, checkpoint: Any
+) -> Solution:
+    """Outside `jit`: the best that can be made of a run, with advice if it is still short."""
+    if first._test is None or first.status == Status.CONVERGED:
+        return first
+    if first.status == Status.MAX_STEPS and steps is not None:
+        return first
+    if advice := _without_minimiser(problem):
+        return first._replace(_advice=advice)
+    best = first
+    if first._reason is not None:
+        best = _with_surer_methods(solve, problem, first, x0, steps, checkpoint)
+        best = _in_double_precision(solve, problem, best, steps)
+    if best.status == Status.CONVERGED or is_linear(problem):
+        return best
+    return best._replace(_advice=_KINKS) if may_have_kinks(problem, pack(best.x)) else best
+
+
+def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> Solution:
+    """Under `jit` or `vmap`, where a function that may have kinks always goes on to `Bundle`.
+
+    The history, the state and the method stay those of the first run.
+    """
+    x = pack(first.x)
+    if is_linear(problem) or not may_have_kinks(problem, x):
+        return first
+    sizes = (Bundle(size=size) for size in (min(tree.size(x) + 8, 128), 32))
+    method = next((one for one in sizes if is_affordable(one, x)), None)
+    if method is None:
+        return first
+    done = jnp.asarray(first.status == Status.CONVERGED.value)
+    # A run that is done must not keep the others waiting, so its first test passes.
+    new = solve(problem, method, x0=first.x, tol=jnp.where(done, 1e30, first._tol))
+    better = ~done & ((new.status == Status.CONVERGED.value) | (new.value < first.value))
+    found = pack(new.x), new.value, new.gap, new.status, first.steps + new.steps
+    x, value, gap, status, steps = tree.where(
+        better, found, (x, first.value, first.gap, first.status, first.steps)
+    )
+    return first._replace(x=unpack(x), value=value, gap=gap, status=status, steps=steps)
+
+
+def _without_minimiser(problem: Any) -> str | None:
+    """Why a linear model has no minimiser, if that is what kept a run from converging."""
+    if Traits.of(problem).attained or is_provable(problem):
+        return None
+    if (direction := falling_direction(problem)) is None:
+        return None
+    coef = np.asarray(Linear.of(problem).coef(direction))
+    names = coefficient_names(coef.shape, *axis_names(problem))
+    ends = np.copysign(np.inf, coef).ravel()
+    moving = [
+        f"{names[j]} (column {j * len(coef) // coef.size}) goes to {ends[j]:+}"
+        for j in np.flatnonzero(coef)
+    ]
+    if not moving:
+        return "No minimiser exists: the loss falls forever along the intercept. Check the targets."
+    others = f", with {len(moving) - 5} more" if len(moving) > 5 else ""
+    return (
+        f"No minimiser exists: the loss falls forever as the coefficient of "
+        f"{' and '.join(moving[:5])}{others}. Such columns separate the classes, or the zeros from "
+        "the other targets. Add a penalty, or drop them."
+    )
+
+
+def _with_surer_methods(
     solve: Callable, problem: Problem, best: Solution, x0: Tree, steps: Any, checkpoint: Any
 ) -> Solution:
     """Go on with one method after another, for as long as each improves on the last."""
     while best.status != Status.CONVERGED and (other := next_choice(problem, best.method, best.x)):
-        if (left := _left(steps, best)) == 0:
+        if (left := _left(steps, best)) == 0 or (left is None and not is_affordable(other, best.x)):
             break
         if isinstance(best.method, SDCA):  # It stalls only on rounding, which no method mends.
-            best = in_double_precision(solve, problem, best, steps)
+            best = _in_double_precision(solve, problem, best, steps)
             if best.status == Status.CONVERGED:
                 break
         checkpoint = checkpoint and Path(checkpoint) / "second"
@@ -43,7 +119,9 @@ def with_surer_methods(
     return best
 
 
-def in_double_precision(solve: Callable, problem: Problem, first: Solution, steps: Any) -> Solution:
+def _in_double_precision(
+    solve: Callable, problem: Problem, first: Solution, steps: Any
+) -> Solution:
     """Finish a linear model that stalled in float32. The result is rounded back, and judged so."""
     if not (
         first.status == Status.STALLED and _can_widen(problem, first) and _left(steps, first) != 0

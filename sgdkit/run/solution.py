@@ -54,6 +54,7 @@ class Solution(Module):
     _reason: str | None = static(default=None)
     _tol: Any = None
     model_state: Tree = dataclasses.field(default=None, kw_only=True)
+    _advice: str | None = static(default=None, kw_only=True)  # for a run that stopped short
 
     def __repr__(self) -> str:
         if tree.is_traced(self) or np.ndim(self.value):
@@ -87,9 +88,9 @@ class Solution(Module):
             return f"The {self._test} meets {tol}."
         if status == Status.MAX_STEPS:
             missed = f"That was not enough for {tol}. " if tol else ""
-            return f"{missed}To go on, pass state=solution.state."
+            return missed + (self._advice or "To go on, pass state=solution.state.")
         if status == Status.STALLED:
-            return f"Progress stopped short of {tol}. {self._cure()}"
+            return f"Progress stopped short of {tol}. {self._advice or self._cure()}"
         if status == Status.DIVERGED:
             return (
                 "The run blew up. Try a smaller step_size, and check x0 and the gradient for NaN."

@@ -10,7 +10,7 @@ from jax import lax
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.count import INT32_MAX, Count
-from sgdkit.core.packing import unpack
+from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
@@ -102,6 +102,7 @@ def solve(
     request.check_start(problem, method, template, x0, state, output)
     steps, tol, test, record_steps = _plan(problem, method, template, steps, tol, records, most)
     seed_bits = state.seed_bits if isinstance(state, RunState) else random.seed_bits(seed)
+    named = problem  # with its columns' names, for the advice
     problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
     inputs = numbers, given if state is None else None, steps, seed_bits, state
     fixed, inputs_fixed, tol_fixed = (
@@ -138,14 +139,15 @@ def solve(
         (tile,) = rounds.drive([begin], go_on, int(record_steps[-1]), pace, progress, saver)
     solution = package(tile, record_steps, method)._replace(_test=test, _reason=reason, _tol=tol)
     if tree.is_traced(solution.value, problem, inputs):
+        if reason is not None and test is not None and steps is None:
+            solution = fallbacks.finished_under_trace(
+                solve, fixed, solution._replace(_tol=tol_fixed)
+            )
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
-        x, value = attach(problem, inputs[:2], tile.run.outcome.x, solution.value, converged)
+        x, value = attach(problem, inputs[:2], pack(solution.x), solution.value, converged)
         return solution._replace(x=unpack(x), value=value)
-    if reason is not None and test is not None:
-        again = functools.partial(solve, progress=progress)
-        solution = fallbacks.with_surer_methods(again, problem, solution, x0, steps, checkpoint)
-        return fallbacks.in_double_precision(again, problem, solution, steps)
-    return solution
+    again = functools.partial(solve, progress=progress)
+    return fallbacks.finished(again, named, solution, x0, steps, checkpoint)
 
 
 def _automatic(
