@@ -103,11 +103,11 @@ def prox_step(method: Smooth, problem: Problem, state: State, y: Tree, scale: Tr
 
 
 def search(
-    problem: Problem, x: Tree, target: Tree, decrease: Array, first: Array, line: Any, most: int
+    problem: Problem, x: Tree, target: Tree, decrease: Array, first: Array, line: Any
 ) -> Array:
     """The longest of first, first/2, … that gains a share of the predicted decrease.
 
-    It is 0 if none of the first `most` does. For a linear model, `line` holds the predictions at x
+    It is 0 if none of the first 80 does. For a linear model, `line` holds the predictions at x
     and their change toward the target.
     """
 
@@ -129,7 +129,7 @@ def search(
         return rate, (value <= start - rate * gain + noise) & (value < jnp.inf), tries + 1
 
     carry = 2 * first, jnp.bool(False), 0
-    rate, accepted, _ = lax.while_loop(lambda c: anywhere(~c[1]) & (c[2] < most), attempt, carry)
+    rate, accepted, _ = lax.while_loop(lambda c: anywhere(~c[1]) & (c[2] < 80), attempt, carry)
     return jnp.where(accepted, rate, 0)
 
 

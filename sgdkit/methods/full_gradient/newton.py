@@ -83,7 +83,7 @@ class Newton(SecondOrder):
 
         zero = jnp.zeros_like(state.step_size)
         start = _Attempt(x, zero, jax.tree.map(jnp.zeros_like, z), zero + jnp.inf, 0)
-        end = lax.while_loop(lambda a: anywhere(a.rate == 0) & (a.count < 8), attempt, start)
+        end = lax.while_loop(lambda a: anywhere(a.rate == 0) & (a.count < 5), attempt, start)
         new = unless_undefined(end.x, model.gradient)
         if z is None:
             return state.replace(x=new, step_size=end.rate)
@@ -96,12 +96,15 @@ class Newton(SecondOrder):
         x, geometry, first = state.x, Geometry.of(problem), self.rate(state).clip(max=1)
         target, decrease, move = minimize_model(geometry, x, model, 1e-3, z is not None)
         if z is None:
-            return target, move, search(problem, x, target, decrease, first, None, 10), None
+            rate = search(problem, x, target, decrease, first, None)
+            # A sliver of a wild move serves only the flattest coordinate, and damping serves all.
+            wild = (rate < first / 1024) & (tree.max(jnp.abs, move) > reach(x))
+            return target, move, jnp.where(wild, 0, rate), None
         dz = Linear.of(problem).change(move)
         if self.step_size is None and geometry.plain:
             best = line_minimum(problem, x, move, z, dz, first, -2 * decrease)
             first = jnp.where(best > 1.05, best.clip(max=4), first)
-        return target, move, search(problem, x, target, decrease, first, (z, dz), 40), dz
+        return target, move, search(problem, x, target, decrease, first, (z, dz)), dz
 
     def dual(self, problem: Problem, state: State) -> Array | None:
         """The model's slopes at its minimiser, which meet the optimality condition exactly."""

@@ -89,7 +89,7 @@ class WorkingSet(SecondOrder):
             Geometry.of(small), part, curvature_model.at(Linear.of(small), z), 1e-3, rough=True
         )
         dz = Linear.of(small).change(move)
-        rate = search(small, part, target, decrease, self.rate(state).clip(max=1), (z, dz), 128)
+        rate = search(small, part, target, decrease, self.rate(state).clip(max=1), (z, dz))
         part = moved(part, target, rate)
         x = geometry.on_coef(lambda coef: geometry.coef(x).at[chosen].set(coef), part)
         dual = loss.grad(z, linear.b) + loss.hessian_product(z, linear.b, dz)
