@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from sgdkit.core import tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
+from sgdkit.core.xla.control import anywhere
 from sgdkit.engine.status import Status
 from sgdkit.methods.choice import is_affordable, next_choice
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -54,25 +56,32 @@ def finished(
 
 
 def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> Solution:
-    """Under `jit` or `vmap`, where a function that may have kinks always goes on to `Bundle`.
+    """Under `jit` or `vmap`, where a function that may have kinks can go on to `Bundle`.
 
     The history, the state and the method stay those of the first run.
     """
     x = pack(first.x)
     if is_linear(problem) or not may_have_kinks(problem, x):
         return first
-    sizes = (Bundle(size=size) for size in (min(tree.size(x) + 8, 128), 32))
+    sizes = (Bundle(size=size) for size in (min(max(2 * tree.size(x) + 8, 32), 128), 32))
     method = next((one for one in sizes if is_affordable(one, x)), None)
     if method is None:
         return first
     done = jnp.asarray(first.status == Status.CONVERGED.value)
-    # A run that is done must not keep the others waiting, so its first test passes.
-    new = solve(problem, method, x0=first.x, tol=jnp.where(done, 1e30, first._tol))
-    better = ~done & ((new.status == Status.CONVERGED.value) | (new.value < first.value))
-    found = pack(new.x), new.value, new.gap, new.status, first.steps + new.steps
-    x, value, gap, status, steps = tree.where(
-        better, found, (x, first.value, first.gap, first.status, first.steps)
-    )
+    old = x, first.value, first.gap, jnp.int32(first.status), jnp.int32(first.steps)
+
+    def go_on() -> tuple:
+        # A run that is done must not keep the others waiting, so its first test passes.
+        new = solve(problem, method, x0=first.x, tol=jnp.where(done, 1e30, first._tol))
+        better = ~done & ((new.status == Status.CONVERGED.value) | (new.value < first.value))
+        found = pack(new.x), new.value, new.gap, jnp.int32(new.status), old[-1] + new.steps
+        return tree.where(better, found, old)
+
+    # Under `vmap` alone this is a plain number, and nothing is compiled that is not needed.
+    if not tree.is_traced(pending := anywhere(~done)) and not pending:
+        return first
+    found = lax.cond(pending, go_on, lambda: old) if tree.is_traced(pending) else go_on()
+    x, value, gap, status, steps = found
     return first._replace(x=unpack(x), value=value, gap=gap, status=status, steps=steps)
 
 
