@@ -15,7 +15,7 @@ from sgdkit.mirrors import Euclidean, Mirror, MirrorOnSet, PNorm
 from sgdkit.penalties import L1, Penalty
 from sgdkit.penalties.base import prox
 from sgdkit.sets import Box, LinfBall, Set, Simplex
-from sgdkit.sets.base import SetTraits, project
+from sgdkit.sets.base import SetTraits, check_complex, project
 
 METRIC_FLOOR = 1e-6
 
@@ -73,6 +73,7 @@ def check_dual_averaging(mirror: Mirror, penalty: Penalty | None, constraint: Se
 
 
 def frank_wolfe_step(constraint: Set, x: Tree, rate: Array, g: Tree, count: Count) -> Tree:
+    check_complex(constraint, x)
     # 0 × g passes on a NaN, which picking a corner would hide.
     corner = tree.add_scaled(constraint.linear_minimizer(g), 0.0, g)
     x = tree.map(lambda x, s, rate: (1 - rate) * x + rate * s, x, corner, rate.clip(max=1))

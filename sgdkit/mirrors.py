@@ -14,7 +14,7 @@ from sgdkit.core.numerics.roots import increasing_root
 from sgdkit.core.part import Part, is_a, missing
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets import L1Ball, NonNegative, Set, Simplex
-from sgdkit.sets.base import project
+from sgdkit.sets.base import check_complex, project
 from sgdkit.sets.radial import RadialSet, map_rows, over_rows, radii, rows
 
 __all__ = ["Entropy", "Euclidean", "Mirror", "PNorm"]
@@ -88,6 +88,8 @@ class MirrorOnSet(NamedTuple):
 
     def first_point(self, x: Tree) -> tuple[Tree, Tree]:
         """The first iterate and its dual point."""
+        if self.constraint is not None:
+            check_complex(self.constraint, x)
         return self.map._first_point(x, self.constraint)
 
     def next_point(self, theta: Tree) -> tuple[Tree, Tree]:

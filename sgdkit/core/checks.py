@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.packing import has_complex
 from sgdkit.core.tree import Tree
 
 _RULES: dict[str, Callable[[np.ndarray], Any]] = {
@@ -58,6 +59,20 @@ def number(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
     if value is None:
         raise TypeError(f"{name} must be a number, not None.")
     return jax.tree.map(check, value, is_leaf=tree.is_number_list)
+
+
+def has_tuples(value: Any) -> bool:
+    """Whether any numbers in it are written as a tuple, which `number` turns into an array."""
+    if isinstance(value, dict):
+        return any(map(has_tuples, value.values()))
+    if isinstance(value, tuple) and tree.is_number_list(value):
+        return True
+    return isinstance(value, list | tuple) and any(map(has_tuples, value))
+
+
+def itemised(written: Any, value: Tree) -> Tree:
+    """The checked `value` for `tree.spread`, marked if it was `written` with tuples."""
+    return tree.as_items(value) if has_tuples(written) else value
 
 
 def scalar(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
@@ -106,6 +121,12 @@ def local_path(name: str, path: Any) -> Any:
             "locally and copy the result."
         )
     return path
+
+
+def real_only(user: Any, x: Tree, cure: str = "Give it the real and imaginary parts apart") -> None:
+    """Refuse complex parameters, for a part or a function that has no meaning for them."""
+    if has_complex(x):
+        raise TypeError(f"{user} does not take complex parameters. {cure}.")
 
 
 def numbers_only(name: str, part: Any) -> None:
@@ -173,4 +194,6 @@ def as_scalar(name: str, value: Any, x: Tree) -> Array:
             f"{name} must return one number, but returned shape {jnp.shape(value)}. "
             "Sum it or take its mean."
         )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number. Use jnp.abs(z) ** 2 or jnp.real(z).")
     return jnp.asarray(value).reshape(()).astype(tree.dtype(x))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
@@ -30,15 +31,51 @@ class _Constant(Module):
         return bool(self.value)
 
 
+class _Complex(Module):
+    """A complex array as two real ones, on which every method works as it is."""
+
+    real: Array
+    imag: Array
+
+
+def is_complex(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype") and not isinstance(leaf, type):
+        return jax.dtypes.issubdtype(leaf.dtype, np.complexfloating)
+    return isinstance(leaf, complex)
+
+
+def split_complex(x: Tree) -> Tree:
+    return jax.tree.map(lambda v: _Complex(v.real, v.imag) if is_complex(v) else v, x)
+
+
+def join_complex(x: Tree) -> Tree:
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, _Complex):
+            return leaf
+        if isinstance(leaf.real, np.ndarray):  # What is on the host stays there.
+            return leaf.real + 1j * leaf.imag
+        return jax.lax.complex(leaf.real, leaf.imag)
+
+    return jax.tree.map(one, x, is_leaf=lambda node: isinstance(node, _Complex))
+
+
+def has_complex(x: Tree) -> bool:
+    """Whether it holds complex numbers, split or not."""
+    leaves = jax.tree.leaves(x, lambda node: isinstance(node, _Complex))
+    return any(isinstance(leaf, _Complex) or is_complex(leaf) for leaf in leaves)
+
+
 def pack(node: Tree) -> Tree:
-    """Random keys become their bits, and other objects part of the tree's structure."""
+    """Keys become their bits, complex numbers pairs, and other objects part of the structure."""
 
     def one(leaf: Any, number_types: Any = numbers.Number) -> Any:
         if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
             return jax.tree.map(lambda leaf: one(leaf, ()), leaf)
         if tree.is_key(leaf):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
-        return leaf if isinstance(leaf, number_types) or _is_array_like(leaf) else _Constant(leaf)
+        if not (isinstance(leaf, number_types) or _is_array_like(leaf)):
+            return _Constant(leaf)
+        return _Complex(leaf.real, leaf.imag) if is_complex(leaf) else leaf
 
     return jax.tree.map(one, node, is_leaf=_is_equinox)
 
@@ -57,13 +94,15 @@ def unpack(node: Tree) -> Tree:
     def one(leaf: Any) -> Any:
         if isinstance(leaf, _Key):
             return jax.random.wrap_key_data(leaf.data, impl=leaf.implementation)
+        if isinstance(leaf, _Complex):
+            return join_complex(leaf)
         return leaf.value if isinstance(leaf, _Constant) else leaf
 
     return jax.tree.map(one, node, is_leaf=_is_packed)
 
 
 def _is_packed(node: Any) -> bool:
-    return isinstance(node, _Key | _Constant)
+    return isinstance(node, _Key | _Constant | _Complex)
 
 
 def on_packed(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
@@ -74,7 +113,16 @@ def on_packed(fn: Callable[[Tree], Tree], x: Tree) -> Tree:
 
 def floats_only(x: Tree) -> Tree:
     """`x` with `None` in place of all but its floats, which is how `equinox.filter` leaves it."""
-    return jax.tree.map(lambda leaf: leaf if tree.is_float(leaf) else None, x, is_leaf=_is_packed)
+
+    def one(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, _Complex) or tree.is_float(leaf) else None
+
+    return jax.tree.map(one, x, is_leaf=_is_packed)
+
+
+def trainable(x: Tree) -> Tree:
+    """The packed parameters as optax takes them: floats and complex numbers, and `None`s."""
+    return join_complex(floats_only(x))
 
 
 def node_kinds(node: Tree) -> set[str]:

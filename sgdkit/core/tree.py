@@ -8,7 +8,7 @@ import builtins
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,12 @@ Number: TypeAlias = Any
 """A Python float or an array: a leaf that can be swept and traced."""
 
 HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Items(NamedTuple):
+    """An array that was written as a tuple. Against a tuple as long, it means that one's items."""
+
+    array: Any
 
 
 def is_float(leaf: Any) -> bool:
@@ -38,7 +44,7 @@ def is_number_list(value: Any) -> bool:
         type(value) in (list, tuple)
         and len(value) > 0
         and (
-            builtins.all(isinstance(item, int | float | np.number) for item in value)
+            builtins.all(isinstance(item, int | float | np.integer | np.floating) for item in value)
             or builtins.all(is_number_list(row) and len(row) == len(value[0]) for row in value)
         )
     )
@@ -117,13 +123,17 @@ def is_scalar(value: Tree) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
+def as_items(value: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: Items(leaf) if jnp.ndim(leaf) else leaf, value)
+
+
 def spread(value: Tree, x: Tree) -> list[Array]:
     """One array for each float leaf of `x`, from a scalar, a prefix of `x` or a tree like it."""
     leaves, structure = jax.tree.flatten(x)
     try:
         if jax.tree.structure(value) != structure:  # type: ignore[operator]
             prefix = in_containers_of(x, value)
-            value = jax.tree.map(_over_subtree, prefix, x, is_leaf=lambda node: node is None)
+            value = jax.tree.map(_over_subtree, prefix, x, is_leaf=_is_one_value)
         pairs = zip(jax.tree.leaves(value), leaves, strict=True)
         return [_fit(part, leaf) for part, leaf in pairs if is_float(leaf)]
     except ValueError as error:
@@ -151,16 +161,22 @@ def in_containers_of(x: Tree, prefix: Tree, absent: Any = 0.0) -> Tree:
     return structure.unflatten(parts)
 
 
+def _is_one_value(node: Tree) -> bool:
+    return node is None or isinstance(node, Items)
+
+
 def _over_subtree(part: Any, subtree: Tree) -> Tree:
-    """`part` for each leaf; or its entries, if it is a vector that fits only a tuple's items."""
+    """`part` for each leaf; or its entries for a tuple's items, if it means or fits only those."""
     if part is None:
         if floats(subtree):
             raise ValueError("None stands only for leaves that are not optimised.")
         return subtree
-    fits = builtins.all(_broadcasts(part, leaf) for leaf in floats(subtree))
+    part, wrap = (part.array, Items) if isinstance(part, Items) else (part, None)
+    fits = not wrap and builtins.all(_broadcasts(part, leaf) for leaf in floats(subtree))
     if not fits and isinstance(subtree, list | tuple) and jnp.shape(part)[:1] == (len(subtree),):
         items: Any = jax.tree.structure(subtree, lambda node: node is not subtree)
-        return items.unflatten([_over_subtree(part[i], item) for i, item in enumerate(subtree)])
+        parts = (wrap(part[i]) if wrap else part[i] for i in range(len(subtree)))
+        return items.unflatten([_over_subtree(*pair) for pair in zip(parts, subtree, strict=True)])
     return jax.tree.map(lambda _: part, subtree)
 
 

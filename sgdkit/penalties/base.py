@@ -15,14 +15,19 @@ from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla.devices import keeping_layout
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.sets import Set
-from sgdkit.sets.base import SetTraits, project
+from sgdkit.sets.base import SetTraits, check_complex, project
 
 
 def penalty_value(value: Callable) -> Callable:
     """Give a penalty's `value` arrays to work on, and exact products."""
-    return functools.wraps(value)(
-        full_precision(lambda self, x: value(self, tree.as_point(pack(x))))
-    )
+
+    @functools.wraps(value)
+    @full_precision
+    def checked(self: "Penalty", x: Tree) -> Array:
+        check_complex(self, x)
+        return value(self, tree.as_point(pack(x)))
+
+    return checked
 
 
 def proximal(prox: Callable) -> Callable:
@@ -31,7 +36,9 @@ def proximal(prox: Callable) -> Callable:
     @functools.wraps(prox)
     @full_precision
     def checked(self: "Penalty", x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
-        step = checks.number("step", step)
+        step = checks.itemised(step, checks.number("step", step))
+        for part in filter(None, (self, constraint)):
+            check_complex(part, x)
         # A subclass that overrides `prox` may still call this one, with what it allowed.
         if not overrides(self, "prox"):
             _check_joint_prox(self, constraint, diagonal=not tree.is_scalar(step))
@@ -58,6 +65,7 @@ class Penalty(
         "_takes_uneven_steps",
         "_free_part",
         "_is_nonnegative",
+        "_takes_complex",
     ),
 ):
     """A convex function r of the parameters. A subclass must define `value` and `prox`.
@@ -76,6 +84,7 @@ class Penalty(
 
     separable = False
     smooth = False
+    _takes_complex = False
 
     def value(self, x: Tree) -> Array:
         """r(x)."""
@@ -161,6 +170,7 @@ def prox(penalty: Penalty | None, constraint: Set | None, x: Tree, step: Tree) -
     """The joint prox of a checked pair, either of which may be missing."""
     if penalty is None:
         return project(constraint, x, None if constraint is None else metric_of(x, step))
+    check_complex(penalty, x)
     return tree.cast_like(call(penalty, "prox", x, step, constraint=constraint), x)
 
 

@@ -22,6 +22,8 @@ class Separable(Penalty):
 
     penalties: Tree
 
+    _takes_complex = True  # Each part answers for itself.
+
     def __post_init__(self) -> None:
         for part in self._present:
             checks.instance(

@@ -62,6 +62,7 @@ class Problem(
     _traits = Traits()
     _has_intercept = False
     _is_linear = False
+    _takes_complex = False  # whether its loss unpacks x, and JAX finds its gradient
     _has_single_examples = True  # whether one example's loss can be tried, for estimates
     _states_constants = False  # whether `constants` is overridden to state them
 
@@ -227,6 +228,8 @@ def as_start(problem: Problem, x0: Tree) -> Tree:
             f"x0 is needed: a {type(problem).__name__} does not know the shape of its "
             "parameters. Pass a start such as x0=jnp.zeros(d)."
         )
+    if not problem._takes_complex:
+        checks.real_only(type(problem).__name__, x0, "Use an Objective, a FiniteSum or a Training")
     return problem._as_start(x0)
 
 

@@ -39,6 +39,8 @@ class Expectation(Problem):
 
     has_exact_gradient = False  # type: ignore[assignment]
 
+    _takes_complex = True
+
     def __init__(
         self,
         loss: Callable,

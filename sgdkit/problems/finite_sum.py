@@ -40,6 +40,8 @@ class FiniteSum(Examples):
     data: Tree
     args: tuple | None = None
 
+    _takes_complex = True
+
     def __init__(
         self,
         loss: Callable,

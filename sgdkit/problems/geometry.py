@@ -14,7 +14,7 @@ from sgdkit.core.checks import as_scalar
 from sgdkit.core.part import call
 from sgdkit.core.tree import Tree
 from sgdkit.penalties.base import Structure, prox
-from sgdkit.sets.base import SetTraits, project
+from sgdkit.sets.base import SetTraits, check_complex, project
 
 
 class Constrained(Protocol):
@@ -85,6 +85,7 @@ class Geometry(NamedTuple):
     def penalty_value(self, x: Tree) -> Array:
         if self.penalty is None:
             return jnp.zeros((), tree.dtype(x))
+        check_complex(self.penalty, x)
         return as_scalar("The penalty's value", self.penalty.value(self.coef(x)), x)
 
     def with_penalty(self, g: Tree, x: Tree) -> Tree:

@@ -28,6 +28,7 @@ class Objective(Problem):
     fun: Callable = static()
     args: tuple
 
+    _takes_complex = True
     _traits = Traits(deterministic=True)
 
     def __init__(

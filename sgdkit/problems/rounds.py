@@ -18,6 +18,7 @@ class Rounds(Problem):
 
     loss: Callable = static()
 
+    _takes_complex = True
     _traits = Traits(has_value=False)
     _has_single_examples = False
 

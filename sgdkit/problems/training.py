@@ -56,6 +56,7 @@ class Training(Examples):
     _held: tuple | None  # inside a run, the model state; x is then the parameters alone
 
     has_exact_gradient = False  # type: ignore[assignment]
+    _takes_complex = True
     _has_single_examples = False
 
     def __init__(

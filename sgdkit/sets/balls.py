@@ -18,6 +18,10 @@ class L2Ball(RadialSet):
     [3. 4.]
     """
 
+    @property
+    def _takes_complex(self) -> bool:  # type: ignore[override]
+        return self.axis is None
+
     def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
         unit, scale = rescaled(v)
         norm = tree.safe_sqrt(jnp.square(unit).sum(-1))

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,18 @@ from sgdkit.core.xla.devices import keeping_layout
 from sgdkit.core.xla.platforms import full_precision
 
 
+def check_complex(part: Any, x: Tree) -> None:
+    """A set or a penalty sees a complex entry as two real ones, which suits only the ℓ2 norm."""
+    if not part._takes_complex:
+        cure = "Use L2Ball or SquaredL2 on those, and a Product or a Separable for the real ones"
+        checks.real_only(type(part).__name__, x, cure)
+
+
 def projection(project: Callable) -> Callable:
     """Give a set's `project` its argument checks, exact products and the sharding of its input."""
 
     def of_arrays(self: "Set", metric: Tree, x: Tree) -> Tree:
+        check_complex(self, x)
         x = tree.as_point(x)
         nearest = keeping_layout(functools.partial(project, self), x, metric) if tree.size(x) else x
         if self._iterative and not tree.is_traced(x, nearest):
@@ -32,7 +40,7 @@ def projection(project: Callable) -> Callable:
     @full_precision
     def checked(self: "Set", x: Tree, metric: Tree = None) -> Tree:
         if metric is not None:
-            metric = checks.number("metric", metric, "finite and above 0")
+            metric = checks.itemised(metric, checks.number("metric", metric, "finite and above 0"))
         return on_packed(functools.partial(of_arrays, self, metric), x)
 
     return checked
@@ -44,6 +52,7 @@ def membership(contains: Callable) -> Callable:
     @functools.wraps(contains)
     @full_precision
     def checked(self: "Set", x: Tree, tol: Number = None) -> Array:
+        check_complex(self, x)
         x = tree.as_point(pack(x))
         if not tree.size(x):
             return jnp.bool(True)
@@ -64,6 +73,7 @@ class Set(
         "linear_minimizer",
         "_quick_in_metric",
         "_takes_l1",
+        "_takes_complex",
         "_farthest",
         "_width",
     ),
@@ -80,6 +90,7 @@ class Set(
     _quick_in_metric = True  # whether a `metric` argument costs little, however wide its range
     _iterative = False  # whether `project` can miss its accuracy, and then gives NaN
     _takes_l1 = False  # whether `_shrink_and_project` is exact
+    _takes_complex = False
 
     @projection
     def project(self, x: Tree, metric: Tree = None) -> Tree:
@@ -141,6 +152,7 @@ def project(subject: Set | None, x: Tree, metric: Tree = None) -> Tree:
     """The projection on any set or none, by iteration if the set takes no metric."""
     if subject is None:
         return x
+    check_complex(subject, x)
     nearest = tree.cast_like(call(subject, "project", x, metric=metric), x)
     return (
         nearest if accepts(subject, "project", "metric") else in_metric(subject, x, metric, nearest)

@@ -33,6 +33,8 @@ class Product(Set):
 
     sets: Tree
 
+    _takes_complex = True  # Each part answers for itself.
+
     def __post_init__(self) -> None:
         for part in self._parts:
             if part is not None:

@@ -7,6 +7,7 @@ import optax
 
 from sgdkit import kernels
 from sgdkit.core import tree
+from sgdkit.core.packing import join_complex
 from sgdkit.core.tree import Tree
 from sgdkit.penalties import Penalty
 from sgdkit.penalties.base import check_pair, prox
@@ -88,4 +89,4 @@ def get_iterate(state: Any) -> Tree:
     [1. 1.]
     """
     cure = "Only fista and accelerated_sgd keep one; for the others the parameters are the answer"
-    return find(state, Behind, "iterates", cure).iterate
+    return join_complex(find(state, Behind, "iterates", cure).iterate)

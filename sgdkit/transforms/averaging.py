@@ -10,6 +10,7 @@ from jax import Array
 from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.numerics.mean import RunningMean
+from sgdkit.core.packing import join_complex, split_complex
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla import devices
 from sgdkit.transforms.base import aligned, checked_params, find
@@ -46,7 +47,7 @@ def average(
     decay = checks.scalar("decay", decay, "in (0, 1]")
 
     def init(params: Tree) -> AverageState:
-        mean = devices.own_buffers(RunningMean.empty(tree.widen(params)))
+        mean = devices.own_buffers(RunningMean.empty(tree.widen(split_complex(params))))
         return AverageState(jnp.zeros(2, jnp.uint32), tuple(vars(mean).values()))
 
     def update(updates: Tree, state: AverageState, params: Tree = None) -> tuple[Tree, Any]:
@@ -77,4 +78,4 @@ def get_average(state: Any) -> Tree:
     mean, read = RunningMean(*find(state, AverageState, "averages", cure).mean), RunningMean.read
     for _ in range(jnp.ndim(mean.settled)):
         read = jax.vmap(read)
-    return read(mean)
+    return join_complex(read(mean))

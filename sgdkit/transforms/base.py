@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit import schedules
 from sgdkit.core import tree
 from sgdkit.core.count import Count
+from sgdkit.core.packing import join_complex, split_complex
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
@@ -48,7 +49,7 @@ def from_rule(
         raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
 
     def init(params: Tree) -> RuleState:
-        memory = devices.own_buffers(begin(tree.widen(params)))
+        memory = devices.own_buffers(begin(tree.widen(split_complex(params))))
         return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:
@@ -69,7 +70,7 @@ def from_rule(
 
 
 def checked_params(name: str, params: Tree, updates: Tree) -> Tree:
-    """The parameters, less the functions, keys and settings of a whole Equinox model."""
+    """The parameters, less the functions, keys and settings of an Equinox model, as reals."""
     if params is None:
         raise ValueError(f"{name} needs the parameters: call update(updates, state, params).")
 
@@ -77,7 +78,7 @@ def checked_params(name: str, params: Tree, updates: Tree) -> Tree:
         numeric = hasattr(leaf, "dtype") and not tree.is_key(leaf)
         return leaf if numeric or update is not None else None
 
-    return jax.tree.map(pick, params, updates)
+    return split_complex(jax.tree.map(pick, params, updates))
 
 
 def find(state: Any, kind: type, name: str, cure: str) -> Any:
@@ -100,7 +101,7 @@ def aligned(updates: Tree, x: Tree) -> Tree:
             return leaf
         return jnp.zeros_like(leaf) if update is None else jnp.asarray(update, leaf.dtype)
 
-    return jax.tree.map(pick, x, updates)
+    return jax.tree.map(pick, x, split_complex(updates))
 
 
 def towards(params: Tree, new: Tree) -> Tree:
@@ -111,4 +112,4 @@ def towards(params: Tree, new: Tree) -> Tree:
             return jnp.zeros_like(old)
         return (new - jnp.asarray(old, new.dtype)).astype(jnp.result_type(old))
 
-    return jax.tree.map(difference, params, new)
+    return join_complex(jax.tree.map(difference, params, new))

@@ -1,5 +1,7 @@
 """Variance-reduced gradients, for any optimiser after them in a chain."""
 
+import inspect
+import traceback
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,6 +12,7 @@ from jax import Array
 
 from sgdkit.core import checks, tree
 from sgdkit.core.chunks import masked, take
+from sgdkit.core.packing import node_kinds
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.control import update_when
@@ -55,6 +58,7 @@ def svrg(problem: Problem, inner_steps: int | None = None) -> optax.GradientTran
     inner_steps = None if inner_steps is None else checks.integer("inner_steps", inner_steps)
 
     def init(params: Tree) -> Anchor:
+        _check_place("svrg", params)
         return Anchor(devices.own_buffers(params), tree.zeros(params), jnp.int32(0))
 
     @full_precision
@@ -89,6 +93,7 @@ def saga(problem: Problem) -> optax.GradientTransformationExtraArgs:
 
     @full_precision
     def init(params: Tree) -> Remembered:
+        _check_place("saga", params)
         return Remembered(
             example_gradients(problem, params, None), tree.zeros(params), jnp.int32(0)
         )
@@ -122,6 +127,23 @@ def _checked_size(problem: Problem, method: Method) -> int:
     check_problem(problem)
     method.check(problem, None)
     return cast(Examples, problem).size
+
+
+def _check_place(name: str, params: Tree) -> None:
+    """Refuse a place in which the gradient is not that of one batch and of all the parameters."""
+    checks.real_only(name, params, f"Use sk.{name.upper()}")
+    # MultiSteps leaves no mark on what it passes, so only the caller shows that it is there.
+    callers = (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    if optax.MultiSteps.init.__code__ in callers:
+        trouble, outer = "the mean gradient of several batches", "MultiSteps(optimizer, k)"
+    elif optax.MaskedNode.__name__ in node_kinds(params):
+        trouble, outer = "only some of the parameters", "multi_transform(...) or optax.masked(...)"
+    else:
+        return
+    raise ValueError(
+        f"{name} must come first, but here it would get {trouble}. Write "
+        f"optax.chain(sk.transforms.{name}(problem), optax.{outer})."
+    )
 
 
 def _checked_rows(name: str, batch: Any) -> Array:

@@ -1,3 +1,7 @@
+import functools
+import inspect
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +9,7 @@ import optax
 import pytest
 
 import sgdkit as sk
+from sgdkit.core.module import checked_replace
 from tests.helpers import close, same, toy
 
 PROBLEM = sk.LinearModel(*toy(), sk.losses.Logistic())
@@ -62,3 +67,75 @@ def test_what_cannot_work_is_refused_by_name():
         sk.solve(PROBLEM, sk.Optax(optax.lookahead(optax.sgd(0.1), 2, 0.5)), steps=1)
     with pytest.raises(ValueError, match="needs an optax factory"):
         sk.sweep(PROBLEM, sk.Optax(optax.sgd(0.1)), {"learning_rate": [0.1]}, steps=1)
+
+
+def test_dpsgd_is_refused_by_name():
+    with pytest.raises(ValueError, match="dpsgd"):
+        sk.Optax(optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)).init(PROBLEM)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.sign_sgd(0.1), optax.chain(optax.clip(1), optax.sgd(1))]
+)
+def test_a_sign_or_a_clip_in_a_ball_warns(optimizer):
+    with pytest.warns(UserWarning, match="metric of its own"):
+        sk.Optax(optimizer).check(sk.Objective(jnp.sum, constraint=sk.sets.L2Ball()), jnp.ones(2))
+
+
+def test_a_dtype_and_a_schedule_are_not_taken_for_numbers():
+    method = sk.Optax(optax.adam, "full", learning_rate=9.0, mu_dtype=jnp.bfloat16)
+    method = checked_replace(method, "learning_rate", optax.constant_schedule(0.1))
+    state = jax.jit(lambda: method.step(PROBLEM, method.init(PROBLEM)))()
+    assert state.memory[0].mu.dtype == jnp.bfloat16
+    close(state.x, -0.1 * np.sign(PROBLEM.grad(PROBLEM.x0)), 1e-2)
+
+
+def every_optimiser():
+    """Whatever takes a learning rate or needs no argument, and those that wrap another."""
+    inner, contrib = optax.sgd(0.1), optax.contrib
+    yield "sam", contrib.sam(inner, optax.chain(contrib.normalize(), inner))
+    yield "opaque sam", contrib.sam(inner, inner, opaque_mode=True)
+    yield "mechanize", contrib.mechanize(inner)
+    yield "schedule_free", contrib.schedule_free(inner, 0.1)
+    yield "plateau", optax.chain(inner, contrib.reduce_on_plateau())
+    yield "noisy_sgd", optax.noisy_sgd(0.1, key=0)
+    for name, factory in {**vars(optax), **vars(contrib)}.items():
+        home = getattr(factory, "__module__", None) or ""
+        if inspect.isfunction(factory) and re.search("alias|contrib", home):
+            parameters = inspect.signature(factory).parameters
+            needed = {name for name, one in parameters.items() if one.default is one.empty}
+            rated = "learning_rate" in parameters and needed <= {"learning_rate"}
+            if (rated or name == "polyak_sgd") and not re.match("_|scale_by|noisy", name):
+                yield name, factory
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def test_every_optimiser_matches_its_own_loop():
+    def loss(x):
+        return jnp.cosh(x - jnp.arange(6.0).reshape(2, 3) / 5).sum()
+
+    def both(x0, optimizer, method):
+        def step(carry, _):
+            x, own, state = carry
+            value, g = jax.value_and_grad(loss)(x)
+            extra = {"value": value, "grad": g, "value_fn": loss}
+            extra = {"obj_fn": loss} if name == "sophia" else extra
+            extra = {"grad_fn": lambda x, _: jax.grad(loss)(x)} if name.endswith("sam") else extra
+            updates, own = optax.with_extra_args_support(optimizer).update(g, own, x, **extra)
+            return (x + updates, own, method.step(problem, state)), None
+
+        start = x0, optimizer.init(x0), method.init(problem, x0)
+        x, _, state = jax.lax.scan(step, start, length=4)[0]
+        return x, state.point
+
+    problem, x0 = sk.Objective(loss), np.float32([[1, -1, 0.5], [2, 0.1, -0.3]])
+    for name, one in (optimisers := dict(every_optimiser())).items():
+        rate = {"learning_rate": 0.1} if callable(one) and name != "polyak_sgd" else {}
+        optimizer, method = one(**rate) if callable(one) else one, sk.Optax(one, **rate)
+        expected, x = jax.jit(functools.partial(both, optimizer=optimizer, method=method))(x0)
+        assert (expected != x0).any(), name
+        np.testing.assert_allclose(x, expected, 1e-4, 1e-5, equal_nan=False, err_msg=name)
+    assert len(optimisers) > 40

@@ -122,3 +122,27 @@ def test_other_leaves_and_missing_params():
         same(optax.apply_updates(params, updates), {"w": np.ones(2), "n": 2, "none": None})
         with pytest.raises(ValueError, match="needs the parameters"):
             optimizer.update(params, optimizer.init(params))
+
+
+@pytest.mark.parametrize("reducer", [sk.transforms.svrg, sk.transforms.saga])
+def test_variance_reduction_gives_the_order_that_is_right(reducer):
+    problem = sk.FiniteSum(lambda x, y: (x["a"] + x["b"] - y) ** 2, np.float32([1, 3]))
+    x, inner = {"a": 0.0, "b": 0.0}, optax.chain(reducer(problem), optax.sgd(0.1))
+    for wrong in (
+        optax.MultiSteps(inner, 4),
+        optax.masked(inner, {"a": True, "b": False}),
+        optax.multi_transform({0: inner, 1: optax.sgd(0.1)}, {"a": 0, "b": 1}),
+    ):
+        with pytest.raises(ValueError, match=r"Write optax\.chain\(sk\.transforms\.s"):
+            wrong.init(x)
+    right = optax.chain(reducer(problem), optax.MultiSteps(optax.sgd(0.1), 4))
+
+    def step(carry, row):
+        g = problem.grad(carry[0], row[None])
+        updates, state = right.update(g, carry[1], carry[0], batch=row[None])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    x, rows = jax.tree.map(jnp.float32, x), np.random.default_rng(0).integers(2, size=400)
+    with jax.numpy_dtype_promotion("standard"):
+        x = jax.lax.scan(step, (x, right.init(x)), rows)[0][0]
+    close(x["a"] + x["b"], 2.0)

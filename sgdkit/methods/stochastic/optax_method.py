@@ -21,22 +21,19 @@ from sgdkit.core.module import (
     static,
     sweepable,
 )
-from sgdkit.core.packing import floats_only, node_kinds, pack, unpack
-from sgdkit.core.part import is_a
+from sgdkit.core.packing import floats_only, node_kinds, pack, split_complex, trainable, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic
 from sgdkit.methods.state import Setup, State
+from sgdkit.methods.stochastic.optax_traits import (
+    extra_arguments,
+    follows_geometry,
+    refuse_unsupported,
+    state_kinds,
+    turning,
+)
 from sgdkit.problems.base import Problem, evaluate, loss_of
 from sgdkit.problems.geometry import Geometry
-from sgdkit.sets.balls import LinfBall
-from sgdkit.sets.boxes import Box
-
-# The states of optax transformations that scale all coordinates alike, and of those that mix them.
-_UNIFORM = {
-    *("EmptyState", "TraceState", "ScaleByScheduleState", "AddNoiseState", "MultiStepsState"),
-    *("InjectStatefulHyperparamsState", "WrappedScheduleState", "EmaState"),
-}
-_MIXING = {"ScaleByLBFGSState", "MuonState", "ScheduleFreeState"}
 
 
 class ScheduleFreeRun(State):
@@ -66,7 +63,7 @@ class Optax(Stochastic):
     A penalty's subgradient is added to the gradient, since an optimiser's step length is not
     known. An optimiser that scales coordinates, such as Adam, need not find the optimum under an ℓ1
     penalty or a set other than a box, so those warn; `sk.Adam` and `sk.AdaGrad` do find it. For a
-    schedule-free optimiser, `x` is its evaluation point.
+    schedule-free optimiser, `x` is its evaluation point. `lookahead` and `dpsgd` are refused.
 
     Args:
         optimizer: A factory such as `optax.adam`, or a finished transformation.
@@ -140,16 +137,10 @@ class Optax(Stochastic):
 
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
-        kinked = problem.penalty is not None and not problem.penalty.smooth
-        memory = jax.eval_shape(lambda m, x: m._build(x).init(floats_only(x)), self, x0)
-        kinds = {kind for kind in node_kinds(memory) - node_kinds(x0) if kind.endswith("State")}
-        if "LookaheadState" in kinds:
-            raise ValueError(
-                "optax.lookahead needs two copies of the parameters, which sk.Optax does not keep. "
-                "Use it in a loop of your own, with sk.transforms."
-            )
-        boxed = is_a(problem.constraint, Box | LinfBall) and not kinds & _MIXING
-        if (kinked or not (problem.constraint is None or boxed)) and not kinds <= _UNIFORM:
+        memory = jax.eval_shape(lambda m, x: m._build(x).init(trainable(x)), self, x0)
+        kinds = state_kinds(memory) - node_kinds(x0)
+        refuse_unsupported(kinds)
+        if not follows_geometry(problem, kinds, lambda: _keeps_direction(self, x0)):
             cure = "sk.FISTA()" if self.batch_size == "full" else "sk.Adam or sk.SGD"
             checks.warn(
                 f"{self} takes its steps in a metric of its own, which the projection and the "
@@ -157,29 +148,33 @@ class Optax(Stochastic):
             )
 
     def start(self, setup: Setup, state: State) -> State:
-        state = state.replace(memory=pack(self._build(state.x).init(floats_only(state.x))))
+        state = state.replace(memory=pack(self._build(state.x).init(trainable(state.x))))
         # The evaluation point extrapolates, and so would leave a set.
         free = _schedule_free(state.memory) is not None and setup.problem.constraint is None
         return ScheduleFreeRun(**vars(state)) if free else state
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        x, params = state.point, floats_only(state.point)
+        x, geometry = state.point, Geometry.of(problem)
 
-        geometry = Geometry.of(problem)
+        def at(params: Tree) -> Tree:
+            return tree.with_floats(x, tree.floats(split_complex(params)))
 
         def value_fn(params: Tree) -> jax.Array:
-            point = tree.with_floats(x, tree.floats(params))
-            return loss_of(problem, point, batch) + geometry.penalty_value(point)
+            return loss_of(problem, at(params), batch) + geometry.penalty_value(at(params))
+
+        def grad_fn(params: Tree, _step: int) -> Tree:
+            g = evaluate(problem, at(params), batch)[1]
+            return trainable(geometry.with_penalty(g, at(params)))
 
         value, g = evaluate(problem, x, batch)
-        g = floats_only(geometry.with_penalty(g, x))
-        extra = {"value": value + geometry.penalty_value(x), "grad": g, "value_fn": value_fn}
+        g, value = trainable(geometry.with_penalty(g, x)), value + geometry.penalty_value(x)
+        extra = extra_arguments(state_kinds(state.memory), value, g, value_fn, grad_fn)
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer counts.
-            updates, memory = self._build(x).update(g, unpack(state.memory), params, **extra)
+            updates, memory = self._build(x).update(g, unpack(state.memory), trainable(x), **extra)
         # A state from the first release may hold keys as they are.
         memory = memory if any(map(tree.is_key, jax.tree.leaves(state.memory))) else pack(memory)
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
-        moved = tree.with_floats(x, tree.floats(tree.map(jnp.add, params, updates)))
+        moved = at(tree.map(jnp.add, floats_only(x), split_complex(updates)))
         rate = self.hyperparameters.get("learning_rate", 1.0)
         rate = schedules.step_at(rate, state.count, state.step_size.dtype)
         return state.replace(x=problem.project(moved), memory=memory, step_size=rate)
@@ -193,6 +188,20 @@ class Optax(Stochastic):
         rest = "".join(f", {name}={describe(value)}" for name, value in given.items())
         name = "<transformation>" if built else describe(self.optimizer)
         return f"Optax({name}, batch_size={self.batch_size!r}{rest})"
+
+
+def _keeps_direction(method: Optax, x: Tree) -> bool:
+    """Whether its updates are a multiple of the gradient, as far as can be seen before the run."""
+    shapes = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), trainable(x))
+    method = jax.tree.map(lambda leaf: 0.5 if tree.is_traced(leaf) else leaf, method)
+    with jax.ensure_compile_time_eval():
+        angle = _turning(method, shapes)
+    return tree.is_traced(angle) or not float(angle) > 0.01
+
+
+@jax.jit
+def _turning(method: Optax, params: Tree) -> Array:
+    return turning(method._build(params), params)
 
 
 @sweepable.register
@@ -221,7 +230,8 @@ def _checked_replace(method: Optax, name: str, value: Any) -> Any:
     replace = checked_replace.dispatch(Module)
     if name in ("batch_size", "reshuffle"):
         return replace(method, name, value)
-    if name in compiled_in(method):
+    function = callable(value) and not isinstance(value, Module)  # such as an optax schedule
+    if function or name in compiled_in(method):
         given = {**method.hyperparameters, **{name: box.value for name, box in method._fixed}}
         given |= {"optimizer": method.optimizer, "reshuffle": method.reshuffle, name: value}
         return Optax(batch_size=method.batch_size, **given)
@@ -251,4 +261,5 @@ def _is_number(factory: Any, name: str, value: Any) -> bool:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         parameter = inspect.signature(factory).parameters.get(name)
         return name == "learning_rate" or isinstance(getattr(parameter, "default", None), float)
-    return isinstance(value, schedules.Schedule) or tree.is_float(value)
+    is_dtype = isinstance(value, type)  # jnp.bfloat16 has a dtype, as an array does.
+    return isinstance(value, schedules.Schedule) or (tree.is_float(value) and not is_dtype)

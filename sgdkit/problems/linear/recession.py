@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -93,6 +94,6 @@ def _limits(problem: Problem) -> list[Any] | None:
     parts, box, shape = elastic_parts(problem.penalty), problem.constraint, coef_shape(problem)
     if parts is None or not is_a(box, Box | None):
         return None
-    free = sum(np.asarray(part) for part in parts if part is not None) == np.zeros(shape)
+    free = sum(np.asarray(part) for part in jax.tree.leaves(parts)) == np.zeros(shape)
     ends = (np.inf, np.inf) if box is None else (box.upper, box.lower)
     return [np.where(free & np.isinf(end), np.inf, 0).ravel() for end in ends]
