@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, per_parameter, tree
 from sgdkit.core.module import assign
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
@@ -22,24 +22,25 @@ class Elastic(Penalty):
 
     strength: Tree
     weights: Tree = dataclasses.field(default=None, kw_only=True)
+    _tuples: tuple | None = per_parameter.tuples_field()
 
     separable = True
 
     def __post_init__(self) -> None:
-        assign(self, strength=checks.number("strength", self.strength))
+        per_parameter.check(self, "strength")
         if self.weights is not None:
             checks.warn_of_labels("weights", self.weights)
-            assign(self, weights=checks.number("weights", self.weights))
+            per_parameter.check(self, "weights")
 
     @property
     def _strengths(self) -> Tree:
         """The strength times the weights."""
-        strength, weights = self.strength, self.weights
+        strength, weights = (per_parameter.read(self, name) for name in ("strength", "weights"))
         if weights is None:
             return strength
         if tree.is_scalar(strength):
             return jax.tree.map(lambda weights: strength * weights, weights)
-        return tree.map(jnp.multiply, strength, weights)
+        return tree.map(jnp.multiply, strength, self.weights)
 
     def _parts(self) -> tuple[Tree, Tree]:
         raise NotImplementedError
@@ -119,7 +120,9 @@ def on_rows(penalty: Elastic, shape: tuple[int, ...], rows: Array) -> Elastic:
     """The penalty on some rows of an array of this shape."""
     if tree.is_scalar(strengths := penalty._strengths):
         return penalty
-    return penalty._replace(strength=jnp.broadcast_to(strengths, shape)[rows], weights=None)
+    (strengths,) = jax.tree.leaves(strengths)
+    strengths = jnp.broadcast_to(strengths, shape)[rows]
+    return penalty._replace(strength=strengths, weights=None, _tuples=None)
 
 
 def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
@@ -154,6 +157,7 @@ class SquaredL2(Elastic):
     """
 
     smooth = True
+    _takes_complex = True
 
     def _parts(self) -> tuple[Tree, Tree]:
         return None, self._strengths

@@ -18,6 +18,8 @@ from sgdkit.sets import Box, L2Ball, LinfBall, Set, Simplex
 class TotalVariation(Homogeneous):
     """strength · Σ|x_{i+1} − xᵢ| along the first axis of each leaf. Its prox is exact.
 
+    On an image it penalises only the differences between rows, and not those between columns.
+
     >>> print(sk.penalties.TotalVariation(1.0).prox(jnp.array([0.0, 1.0, 5.0]), 1.0))
     [1. 1. 4.]
     """

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, per_parameter, tree
 from sgdkit.core.module import assign
 from sgdkit.core.numerics.roots import increasing_root, with_derivative
 from sgdkit.core.tree import HIGHEST, Number, Tree
@@ -38,9 +38,11 @@ def _slack(a: Array, b: Array, v: Array, tol: Number) -> Array:
 class _OneRow(Set):
     a: Tree
     b: Number
+    _tuples: tuple | None = per_parameter.tuples_field()
 
     def __post_init__(self) -> None:
-        assign(self, a=checks.number("a", self.a, "finite"), b=checks.scalar("b", self.b, "finite"))
+        per_parameter.check(self, "a", "finite")
+        assign(self, b=checks.scalar("b", self.b, "finite"))
         if not tree.is_traced(self.a) and not any(map(np.any, jax.tree.leaves(self.a))):
             raise ValueError("a must not be all zeros: it is the normal of the boundary.")
 
@@ -49,7 +51,7 @@ class _OneRow(Set):
         raise NotImplementedError
 
     def _row(self, x: Tree) -> tuple[Array, Array]:
-        a, scale = rescaled(tree.ravel(x, self.a))
+        a, scale = rescaled(tree.ravel(x, per_parameter.read(self, "a")))
         return a, jnp.asarray(self.b, a.dtype) / scale
 
     def _inside(self, a: Array, b: Array, v: Array, tol: Number) -> Array:

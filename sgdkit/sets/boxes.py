@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import per_parameter, tree
 from sgdkit.core.module import assign, static, sweepable
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import Set, membership, projection, unbounded
@@ -25,13 +25,15 @@ class Box(Set):
     lower: Tree
     upper: Tree
     _finite: bool = static(default=True, init=False, repr=False)
+    _tuples: tuple | None = per_parameter.tuples_field()
 
     def __post_init__(self) -> None:
-        lower = checks.number("lower", self.lower, "a number")
-        upper = checks.number("upper", self.upper, "a number")
+        for name in "lower", "upper":
+            per_parameter.check(self, name, "a number")
+        lower, upper = self.lower, self.upper
         leaves = jax.tree.leaves((lower, upper))
         finite = all(tree.is_traced(leaf) or np.isfinite(leaf).all() for leaf in leaves)
-        assign(self, lower=lower, upper=upper, _finite=finite)
+        assign(self, _finite=finite)
         if tree.is_traced(lower, upper):
             return
         if jax.tree_util.all_leaves([lower]) or len(jax.tree.leaves(lower)) < len(
@@ -40,13 +42,17 @@ class Box(Set):
             lower = jax.tree.broadcast(lower, upper)
         jax.tree.map(_check_order, lower, jax.tree.broadcast(upper, lower))
 
+    @property
+    def _bounds(self) -> tuple[Tree, Tree]:
+        return per_parameter.read(self, "lower"), per_parameter.read(self, "upper")
+
     @projection
     def project(self, x: Tree, metric: Tree = None) -> Tree:
         def clip(x: Array, lower: Array, upper: Array) -> Array:
             clipped = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
             return jnp.where(lower > upper, jnp.nan, clipped)
 
-        return tree.map(clip, x, self.lower, self.upper)
+        return tree.map(clip, x, *self._bounds)
 
     @membership
     def contains(self, x: Tree, tol: Number = None) -> Array:
@@ -63,16 +69,17 @@ class Box(Set):
     def linear_minimizer(self, g: Tree) -> Tree:
         if not self.bounded:
             raise unbounded(self)
-        bounds = self.lower, self.upper
-        return tree.map(lambda g, low, up: jnp.where(g > 0, low, up), tree.as_point(g), *bounds)
+        return tree.map(
+            lambda g, low, up: jnp.where(g > 0, low, up), tree.as_point(g), *self._bounds
+        )
 
     def _sides(self, x: Tree) -> Tree:
-        bounds = self.lower, self.upper
-        return tree.map(lambda zero, low, up: zero + up - low, tree.zeros(x), *bounds)
+        return tree.map(lambda zero, low, up: zero + up - low, tree.zeros(x), *self._bounds)
 
     def _farthest(self, x: Tree) -> Array:
-        bounds = self.lower, self.upper
-        return tree.norm(tree.map(lambda x, low, up: jnp.maximum(x - low, up - x), x, *bounds))
+        return tree.norm(
+            tree.map(lambda x, low, up: jnp.maximum(x - low, up - x), x, *self._bounds)
+        )
 
     def _width(self, x: Tree) -> Array:
         return tree.max(jnp.abs, self._sides(x))

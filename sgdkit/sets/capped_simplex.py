@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, tree
+from sgdkit.core import per_parameter, tree
 from sgdkit.core.module import assign
 from sgdkit.core.numerics.roots import bracket, increasing_root
 from sgdkit.core.tree import Number, Tree
@@ -27,6 +27,7 @@ class CappedSimplex(RadialSet):
     """
 
     cap: Tree = 1.0
+    _tuples: tuple | None = per_parameter.tuples_field()
 
     _radius_rule = "finite and at least 0"
 
@@ -36,7 +37,11 @@ class CappedSimplex(RadialSet):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, cap=checks.number("cap", self.cap, "at least 0"))
+        per_parameter.check(self, "cap", "at least 0")
+
+    @property
+    def _caps(self) -> Tree:
+        return per_parameter.read(self, "cap")
 
     def _check_shape(self, x: Tree) -> None:
         if tree.is_traced(self) or not tree.is_scalar(self.cap):
@@ -54,7 +59,7 @@ class CappedSimplex(RadialSet):
 
     def _project_tree(self, x: Tree, metric: Tree) -> Tree:
         self._check_shape(x)
-        return map_rows(self._project_capped, self.axis, x, metric, self.cap)
+        return map_rows(self._project_capped, self.axis, x, metric, self._caps)
 
     def _project_capped(self, v: Array, metric: Array | None, cap: Array) -> Array:
         radius, h = radii(self, v), jnp.ones_like(v) if metric is None else metric
@@ -95,9 +100,8 @@ class CappedSimplex(RadialSet):
     @membership
     def contains(self, x: Tree, tol: Number = None) -> Array:
         simplex = Simplex(axis=self.axis)._replace(radius=self.radius)
-        return simplex.contains(x, tol) & Box(-np.inf, 0.0)._replace(upper=self.cap).contains(
-            x, tol
-        )
+        below = Box(-np.inf, 0.0)._replace(upper=self._caps)
+        return simplex.contains(x, tol) & below.contains(x, tol)
 
     def linear_minimizer(self, g: Tree) -> Tree:
         def fill_cheapest(g: Array, cap: Array) -> Array:
@@ -105,7 +109,7 @@ class CappedSimplex(RadialSet):
             filled = _filled(jnp.take_along_axis(cap, order, -1), radii(self, g))
             return jnp.put_along_axis(jnp.zeros_like(g), order, filled, -1, inplace=False)
 
-        return map_rows(fill_cheapest, self.axis, tree.as_point(g), self.cap)
+        return map_rows(fill_cheapest, self.axis, tree.as_point(g), self._caps)
 
     def diameter(self, x: Tree) -> Array:
         """Exact for one cap; with a cap for each entry, an upper bound."""
@@ -114,12 +118,12 @@ class CappedSimplex(RadialSet):
             corner = _filled(jnp.broadcast_to(cap.max(-1, keepdims=True), v.shape), radii(self, v))
             return length(corner - corner[..., ::-1]).ravel()
 
-        return tree.norm([across(*row) for row in rows(self.axis, tree.as_point(x), self.cap)])
+        return tree.norm([across(*row) for row in rows(self.axis, tree.as_point(x), self._caps)])
 
     _farthest = Set._farthest
 
     def _width(self, x: Tree) -> Array:
-        return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self.cap))
+        return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self._caps))
 
     _shrink_and_project = Simplex._shrink_and_project  # type: ignore[assignment]
 

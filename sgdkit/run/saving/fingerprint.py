@@ -9,7 +9,16 @@ import numpy as np
 from sgdkit.core.module import Module
 from sgdkit.core.xla import devices
 
-_SKIPPED = {"_mesh", "mesh", "_sizes", "_order", "_weight_scale", "_most_pieces", "_names"}
+_SKIPPED = {
+    "_mesh",
+    "mesh",
+    "_sizes",
+    "_order",
+    "_weight_scale",
+    "_most_pieces",
+    "_names",
+    "_tuples",
+}
 
 
 # Format 1's names for the fields that have been renamed since.
