@@ -22,7 +22,6 @@ class Part(Module):
     _kind: ClassVar[tuple[type, set[str], set[str]]]
     _defined: ClassVar[set[str]]
     _overridden: ClassVar[set[str]]
-    _tuples = None  # A part with numbers for each parameter declares it: see `per_parameter`.
 
     def __init_subclass__(
         cls, defined_by: tuple[str, ...] = (), shortcuts: tuple[str, ...] = ()
