@@ -53,36 +53,28 @@ def fall_nearby(problem: Problem, x: Tree, move: Tree, wanted: Array) -> Array:
     Each stride here gains at least what the slope at its end says, so no values need to cancel.
     """
     geometry, template, start = Geometry.of(problem), tree.widen(x), tree.ravel(x)
-    lengths = reach(start) * (4.0 ** np.arange(-15, 5)).astype(start.dtype)
+    slope = tree.ravel(x, geometry.with_penalty(problem.grad(x), x))
+    rays = jnp.stack([tree.ravel(x, move), -slope, -jnp.sign(slope) * jnp.abs(start)])
+    rays = tree.ratio(reach(start) * rays, jnp.abs(rays).max(1, keepdims=True))
+    lengths = jnp.asarray(4.0 ** np.arange(-15, 5), start.dtype)
+    rungs = np.int32(len(lengths))
 
-    def stride(walk: _Walk) -> _Walk:
-        """The first stride has no length, and finds the slope that sets two of the rays."""
-        ray = jnp.stack([tree.ravel(x, move), -walk.slope, -jnp.sign(walk.slope) * jnp.abs(start)])
-        ray = ray[walk.ray % 3] * (walk.ray >= 0).astype(start.dtype)
-        u = start + lengths[walk.rung] * tree.ratio(ray, jnp.abs(ray).max())
+    def stride(carry: tuple) -> tuple:
+        index, point, fall, best = carry
+        ray, rung = lax.div(index, rungs), lax.rem(index, rungs)
+        point, fall = tree.where(rung == 0, (start, 0), (point, fall))
+        u = start + lengths[rung] * rays[ray]
         u = geometry.project(tree.unravel(u, template))
         u, g = tree.ravel(u), tree.ravel(x, geometry.with_penalty(problem.grad(u), u))
-        gain = tree.vdot(g, walk.point - u)
-        going = walk.going & (gain >= 0) & (walk.ray >= 0)
-        fall = walk.fall + jnp.where(going, gain, 0)
-        best, slope = jnp.maximum(walk.best, fall), jnp.where(walk.ray < 0, g, walk.slope)
-        onward = _Walk(walk.ray, walk.rung + 1, u, going, fall, best, slope)
-        afresh = _Walk(walk.ray + 1, jnp.int32(0), start, wanted, zero, best, slope)
-        return tree.where(anywhere(going) & (onward.rung < len(lengths)), onward, afresh)
+        gain = tree.vdot(g, point - u)
+        # Once the objective rises the ray is given up, also if it would fall again further on.
+        fall = jnp.where(wanted & (gain >= 0), fall + gain, -jnp.inf)
+        index = jnp.where(anywhere(fall >= 0), index + 1, index - rung + rungs)
+        return index, u, fall, jnp.fmax(best, fall)
 
-    zero = jnp.zeros((), start.dtype)
-    first = _Walk(jnp.int32(-1), jnp.int32(0), start, wanted, zero, zero, jnp.zeros_like(start))
-    return lax.while_loop(lambda walk: anywhere(wanted) & (walk.ray < 3), stride, first).best
-
-
-class _Walk(NamedTuple):
-    ray: Array
-    rung: Array
-    point: Array
-    going: Array
-    fall: Array  # along this ray
-    best: Array
-    slope: Array  # at x
+    end, zero = jnp.int32(len(rays) * rungs), jnp.zeros((), start.dtype)
+    first = jnp.where(anywhere(wanted), 0, end), start, zero, zero
+    return lax.while_loop(lambda carry: carry[0] < end, stride, first)[-1]
 
 
 def _decrease_by_conjugate_gradients(problem: Problem, x: Tree) -> Estimate:

@@ -29,14 +29,17 @@ def escape(problem: Problem, x: Tree, move: Tree) -> tuple[Array, Array]:
     z, dz = linear.scores(x), linear.change(move)
     if linear.loss.task == "multiclass":
         dz -= dz.mean(1, keepdims=True)
-    gains = (dz * linear.loss.hessian_product(z, linear.b, dz)).reshape(len(z), -1).sum(1)
-    strides = jnp.abs(dz).reshape(len(z), -1).max(1)
-    far = (strides > 0.25).astype(z.dtype)
-    escaping = linear.mean(far * gains) > 0.01 * linear.mean(gains)
-    curvature = tree.ratio(linear.mean(far * gains), linear.mean(far * strides**2))
     signs = jnp.where(dz < 0, -1, jnp.ones_like(dz))
-    usual = linear.mean(signs * linear.loss.hessian_product(z, linear.b, signs)).sum()
-    return escaping, curvature < 1000 * tree.eps(z) * usual
+    gains, curvatures = (
+        (v * linear.loss.hessian_product(z, linear.b, v)).reshape(len(z), -1).sum(1)
+        for v in (dz, signs)
+    )
+    strides = jnp.square(dz).reshape(len(z), -1).max(1)
+    far = (strides > 0.25**2).astype(z.dtype)
+    gain, far_gain, far_strides, usual = linear.mean(
+        jnp.stack([gains, far * gains, far * strides, curvatures], 1)
+    )
+    return far_gain > 0.01 * gain, far_gain < 1000 * tree.eps(z) * usual * far_strides
 
 
 def falling_direction(problem: Problem) -> Tree:
