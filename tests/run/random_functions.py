@@ -175,5 +175,5 @@ if __name__ == "__main__":
                 if outcome != "CONVERGED":
                     print(seed, way.__name__, kind, outcome, flush=True)
         jax.clear_caches()
-    print(*(f"{key}: {dict(count)}" for key, count in counts.items()), sep="\n")
+        print(seeds.stop - 1, {key: dict(count) for key, count in counts.items()}, flush=True)
     sys.exit(any(count["FALSE"] for count in counts.values()))

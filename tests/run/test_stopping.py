@@ -12,7 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 import sgdkit as sk
 from sgdkit.estimators import LinearRegressor
 from sgdkit.methods.choice import is_affordable
+from sgdkit.problems.bounds.certificates import Cut
 from sgdkit.problems.bounds.kinks import may_have_kinks
+from sgdkit.problems.bounds.stationarity import cut_decrease
 from sgdkit.problems.linear.recession import falling_direction
 from tests.helpers import close
 from tests.run import random_functions
@@ -161,6 +163,12 @@ def test_a_large_kinked_function_gets_bounded_effort_and_advice():
         lambda x: jnp.abs(jnp.diff(x)).sum() + jnp.square(x - jnp.arange(9.0) % 3).sum()
     )
     assert "kinks" in str(sk.solve(problem, sk.FISTA(backtracking=True), x0=jnp.zeros(9)))
+
+
+def test_a_penalty_does_not_hide_the_slope_of_a_cut():
+    problem = sk.Objective(lambda x: -1.01 * x, penalty=sk.penalties.L1(1.0))
+    cut = Cut(jnp.float32(-1.01), jnp.float32(-1.01))
+    assert cut_decrease(problem, jnp.float32(1), cut) >= 0.01  # the fall from 1 to 2
 
 
 @pytest.mark.parametrize("group", [1, 2])

@@ -23,7 +23,14 @@ def cut_decrease(problem: Problem, x: Tree, cut: Cut) -> Array:
     extent = tree.max(jnp.abs, x)
     extent = jnp.where(extent > 0, extent, 1)
     step = extent * tree.ratio(1.0, tree.max(jnp.abs, cut.slope), 1.0)
-    u = problem.prox(tree.add_scaled(tree.widen(x), -step, cut.slope), step)
+
+    def after(step: Array) -> Tree:
+        return problem.prox(tree.add_scaled(tree.widen(x), -step, cut.slope), step)
+
+    if problem.penalty is not None or problem.constraint is not None:
+        # These cancel most of the slope, so what is left needs a longer step to move as far.
+        step *= jnp.minimum(4 * extent / tree.max(jnp.abs, tree.sub(after(step), x)), 1000)
+    u = after(step)
     return (
         problem.value(x)
         - cut.level
