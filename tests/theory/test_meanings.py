@@ -1,6 +1,7 @@
 """Each constant is scaled for the batch once, and no bound rests on a sampled value."""
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 import sgdkit as sk
@@ -50,3 +51,15 @@ def test_a_sampled_value_proves_nothing(options):
     assert bound(value=lambda x: x**2 / 20).value < 1
     with pytest.raises(T.NoGuarantee, match="value="):
         bound()
+
+
+def test_nothing_is_proven_from_an_estimate():
+    def bound(*estimated):
+        known = C(smoothness=2.0, strong_convexity=2.0, estimated=estimated)
+        return T.guarantee(
+            sk.Objective(jnp.square, constants=known), sk.GradientDescent(0.1), 10, 1.0
+        )
+
+    assert bound().value < 1
+    with pytest.raises(T.NoGuarantee, match="an estimate will not do"):
+        bound("strong_convexity")

@@ -39,6 +39,7 @@ class KnownConstants:
     x0: Tree
     share: float  # of one example's variance that a batch keeps
     mirror: MirrorOnSet | None  # `None` for the Euclidean map
+    proving: bool = False  # whether the user's estimates are out of sight
     _found: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @staticmethod
@@ -59,6 +60,9 @@ class KnownConstants:
         return self._found[key]
 
     def _derive(self, name: str) -> Number | None:
+        if self.problem._given_constants().estimated and not self.proving:
+            # What follows from an estimate is no more proven than the estimate is.
+            return dataclasses.replace(self, proving=True)._derive(name)
         if name == "noise" and self.share != 1:
             # From one example's constants, because M for this batch may have been scaled already.
             noise = dataclasses.replace(self, share=1.0)._derive(name)
@@ -75,7 +79,8 @@ class KnownConstants:
 
     def given(self, name: str) -> Array | None:
         """The user's value, for this batch size. A larger batch's M says nothing of this one's."""
-        value, share = getattr(self.problem._given_constants(), name), self._share_of_given
+        constants, share = self.problem._given_constants(), self._share_of_given
+        value = None if self.proving and name in constants.estimated else getattr(constants, name)
         unusable = {"lipschitz": share > 1, "noise": share == math.inf}
         if value is None or unusable.get(name):
             return None
