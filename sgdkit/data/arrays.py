@@ -31,11 +31,26 @@ def _as_array(name: str, leaf: Any) -> Any:
 
 
 def _from_table(name: str, table: Any) -> np.ndarray:
+    array, is_frame = table.to_numpy(), hasattr(table, "columns")
     # A lone column of categories is most often the labels, which are meant as codes.
-    if hasattr(table, "columns"):
+    if is_frame or array.dtype.kind in "mM":
         warn_of_coded_columns(name, table)
-    array = table.to_numpy()
-    return _from_objects(name, table) if array.dtype.kind in "OmM" else array
+    array = _from_objects(name, table) if array.dtype.kind in "OmM" else array
+    if is_frame and array.dtype.kind == "f":
+        _warn_of_rounded_integers(name, table, array)
+    return array
+
+
+def _warn_of_rounded_integers(name: str, frame: Any, array: np.ndarray) -> None:
+    """Beside floats, integers become floats too. That does an amount no harm, but merges ids."""
+    narrow = float_type(array.dtype)
+    for label, dtype, cells in zip(frame.columns, frame.dtypes, array.T, strict=True):
+        whole = getattr(dtype, "kind", None) in ("i", "u")
+        if whole and np.abs(cells).max(initial=0) > 2 / np.finfo(narrow).eps:
+            checks.warn(
+                f"{name}'s column {label!r} holds integers that {narrow} rounds. Pass ids as an "
+                "array of their own, or convert the column with astype(float) if that is meant."
+            )
 
 
 def _from_objects(name: str, values: Any) -> np.ndarray:

@@ -43,7 +43,7 @@ class _CrossValidated(Estimator):
             raise ValueError("penalty is None, so there is no strength to choose. Give a penalty.")
         splitter = check_cv(self.cv, labels, classifier=is_classifier(self))
         folds = list(splitter.split(tasks[0].X, labels, *([] if groups is None else [groups])))
-        folds = [[np.arange(len(labels))[rows] for rows in fold] for fold in folds]
+        folds = [[np.arange(len(labels))[unmasked("cv", rows)] for rows in fold] for fold in folds]
         if is_classifier(self):
             folds = with_seen_classes(folds, labels, tasks[0].weights)
         problems = [self._problem(task, loss) for task in tasks]
@@ -54,6 +54,8 @@ class _CrossValidated(Estimator):
             self.strengths_ = values = paths[0].values
         if unmet := sum(np.sum(one.fold_status != Status.CONVERGED) for one in paths):
             message = f"{unmet} of the folds' fits did not converge. Loosen tol, or scale X."
+            if is_classifier(self):
+                message += " A fold that lacks a class has no minimiser to converge to."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         self.validation_ = sum(one.validation for one in paths)
         paths = [one._replace(validation=self.validation_) for one in paths]

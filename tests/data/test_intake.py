@@ -186,6 +186,7 @@ def test_a_mask_that_hides_nothing_is_no_obstacle():
         lambda ids: training(ids.astype(np.uint64)),
         lambda ids: training(pd.DataFrame({"id": pd.array(ids, "Int64"), "new": ids > 0})),
         lambda ids: training(A, (ids,)),
+        lambda ids: sk.path(linear(penalty=sk.penalties.L1(1.0)), values=ids),
         lambda ids: sk.online.Learner(sk.SGD(0.1), jnp.dot, jnp.ones(3)).update(ids),
     ],
 )
@@ -206,3 +207,8 @@ def test_bool_and_nullable_columns_are_numbers():
         training(frame.assign(n=pd.array([3, None], "Int64")))
     with pytest.raises(ValueError, match="data must be a rectangular array of numbers"):
         training(frame.assign(n=["three", "four"]))
+
+
+def test_ids_that_floats_would_merge_are_warned_of():
+    with pytest.warns(UserWarning, match="column 'id' holds integers that float32 rounds"):
+        training(pd.DataFrame({"x": [0.5, 1.5], "id": [1, 2**24 + 1]}))

@@ -27,6 +27,7 @@ def split(problem: Problem, cv: Any, groups: Any, dtype: Any) -> Folds:
     weights = np.ones(n) if problem.weights is None else np.asarray(problem.weights, float)
 
     def checked(fold: int, rows: Any, part: str) -> np.ndarray:
+        rows = unmasked("cv", rows)
         try:
             rows = np.arange(n)[np.asarray(rows)].ravel()
         except (IndexError, ValueError) as error:

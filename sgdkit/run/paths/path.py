@@ -9,7 +9,7 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
-from sgdkit.data.arrays import unmasked
+from sgdkit.data.arrays import as_arrays, unmasked
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, as_start, check_problem
@@ -88,7 +88,7 @@ def path(
             checks.integer("values", values),
             functools.partial(walk.fit_at, weights),
         )
-    values = grid.stack(key, unmasked("values", values))
+    values = as_arrays("values", grid.stack(key, unmasked("values", values)))
     whole, *parts = _fits(walk._replace(values=values), weights)
     x, value, gap, status = jax.device_put(whole[:4])
     result = Path(key, values, unpack(x), value, gap, status, whole.steps, _names=names)
