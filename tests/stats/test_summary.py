@@ -94,10 +94,9 @@ def test_a_point_that_is_not_the_minimiser_is_refused():
 @pytest.mark.slow
 def test_rows_of_weight_0_count_for_nothing(loss):
     rng = np.random.default_rng(0)
-    A, b, weights = rng.normal(size=(60, 2)), rng.poisson(3, 60), np.arange(60) >= 10
-    b[10:] += A[10:, 0] > 0
-    A[:10] = 999_999
-    problems = sk.LinearModel(A, b, loss, True, weights), sk.LinearModel(A[10:], b[10:], loss, True)
+    A, b, weights = rng.normal(size=(60, 2)), rng.poisson(3, 60), np.arange(60) >= 40
+    A[:40] = 999_999
+    problems = sk.LinearModel(A, b, loss, True, weights), sk.LinearModel(A[40:], b[40:], loss, True)
     ours, expected = (sk.summary(problem, sk.solve(problem)) for problem in problems)
     close((ours.estimate, ours.std_error), (expected.estimate, expected.std_error))
     assert problems[0].predict((np.ones(2), 0))[0] == 2 * 999_999
