@@ -1,8 +1,8 @@
 """Random problems with true constants: every guarantee that is granted, against measured runs.
 
 `python -m tests.theory.random_runs 0 1033` tries those seeds. Each eight in a row differ only in
-their numbers, and so share a compiled program. Seed 1033, full-matrix AdaGrad in a ball, does not
-end within minutes.
+their numbers, and so share a compiled program. Seed 1033, full-matrix AdaGrad in a ball, takes
+minutes by itself.
 """
 
 import collections
