@@ -1,0 +1,1 @@
+"""The compiled side: loops of steps, programs over a tile, and their cache."""

@@ -1,0 +1,209 @@
+"""Compiling in the background, and keeping what was compiled for the calls that can use it."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.engine.functions import Code, Traced, cache, trace
+from sgdkit.engine.host import as_caller
+
+_WORKSPACES, _VARIANTS = 64, 3  # in all, and of one program with other data or constants
+
+
+class Compiled:
+    """`fn` for arguments shaped like these. It begins to compile at once, in another thread.
+
+    Args:
+        donate: The position of an argument whose memory the result may take over.
+        copies: Whether an argument that is returned must be copied, so that it can be donated.
+        ahead: Whether the arguments' devices are known, without which it compiles when called.
+    """
+
+    def __init__(
+        self,
+        fn: Callable,
+        args: tuple,
+        *,
+        donate: int | None = None,
+        copies: bool = False,
+        ahead: bool = True,
+        options: dict | None = None,
+    ) -> None:
+        self._traced = traced = trace(fn, *args)
+        self.shapes = traced.shapes
+        self._constants = jax.device_put(traced.constants) if ahead else traced.constants
+        donated: tuple = ()
+        if donate is not None:
+            first = len(traced.constants) + len(jax.tree.leaves(args[:donate]))
+            donated = tuple(range(first, first + len(jax.tree.leaves(args[donate]))))
+        key = donated, copies, str(options)
+        if key not in traced.code.variants:
+            traced.code.variants[key] = _jitted(traced.code, donated, copies or donated, options)
+        self._jitted, self._sources = traced.code.variants[key]
+        self._compiled: Any = None
+        self._thread: Any = None
+        if ahead and self._jitted is not None:
+            leaves = [*self._constants, *jax.tree.leaves(args)]
+            self._thread = threading.Thread(target=as_caller(self._compile), args=(leaves,))
+            self._thread.start()
+
+    def _compile(self, leaves: list) -> None:
+        with contextlib.suppress(Exception):  # The first call will raise it again, to the caller.
+            self._compiled = self._jitted.lower(*leaves).compile()
+
+    def wait(self) -> None:
+        if self._thread is not None:
+            self._thread.join()
+
+    @functools.cached_property
+    def memory(self) -> tuple[int, int]:
+        """By XLA's analysis: the arguments' bytes, and the further bytes that a call needs."""
+        self.wait()
+        if (found := self._compiled and self._compiled.memory_analysis()) is None:
+            return 0, 0
+        written = found.output_size_in_bytes - found.alias_size_in_bytes
+        return found.argument_size_in_bytes, written + found.temp_size_in_bytes
+
+    def __call__(self, *args: Any) -> Tree:
+        self.wait()
+        leaves = [*self._constants, *jax.tree.leaves(args)]
+        computed = iter(self._jitted(*leaves) if self._jitted else ())
+        results = [next(computed) if i is None else leaves[i] for i in self._sources]
+        return self._traced.structure.unflatten(results)
+
+
+def _jitted(code: Code, donated: tuple, copies: Any, options: dict | None) -> tuple[Any, list]:
+    """The function, or `None` if it computes nothing; and which input each result merely is."""
+    jaxpr = code.jaxpr
+    inputs = {} if copies else {id(variable): i for i, variable in enumerate(jaxpr.invars)}
+    sources = [inputs.get(id(variable)) for variable in jaxpr.outvars]
+
+    def program(*arrays: Any) -> list:
+        results = jax.core.eval_jaxpr(jaxpr, (), *arrays)
+        return [result for result, i in zip(results, sources, strict=True) if i is None]
+
+    if None not in sources:
+        return None, sources
+    return jax.jit(program, donate_argnums=donated, compiler_options=options or None), sources
+
+
+class Workspace:
+    """What was traced and compiled for one program, for as long as the user's code is the same."""
+
+    def __init__(self, outline: Any) -> None:
+        self.outline, self.user_code, self._kept = outline, None, {}  # type: ignore[var-annotated]
+
+    def keep(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = make()
+            if len(self._kept) > 32:
+                del self._kept[next(iter(self._kept))]
+        return self._kept[key]
+
+
+class Lookup:
+    """Finds the workspace for these arguments, or opens a new one.
+
+    `exercise` traces the user's code. A first call puts that off until `seal`, so that it happens
+    while the compiler works.
+    """
+
+    def __init__(self, outline: Any, exercise: Callable[[], Traced] | None) -> None:
+        self._exercise = functools.cache(exercise) if exercise else None
+        self._spaces = cache().workspaces
+        self._alike = [space for space in self._spaces if space.outline == outline]
+        self.workspace = next(filter(self._fits, reversed(self._alike)), None) or Workspace(outline)
+
+    def _fits(self, space: Any) -> bool:
+        return self._exercise is None or self._exercise().equals(space.user_code)
+
+    def seal(self) -> None:
+        space = self.workspace
+        if self._exercise is not None and space.user_code is None:
+            space.user_code = self._exercise()  # type: ignore[assignment]
+        if tree.is_traced(space.user_code):  # The code closes over a value of an enclosing trace.
+            return
+        stale = [other for other in self._alike if other is not space][: 1 - _VARIANTS]
+        kept = [other for other in self._spaces if other is not space and other not in stale]
+        self._spaces[:] = [*kept[1 - _WORKSPACES :], space]
+
+
+def signature(arrays: Tree) -> tuple:
+    """All that a compiled program depends on, of these arguments."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, *map(type_of, leaves)
+
+
+def outline(arrays: Tree) -> tuple:
+    """`signature`, with each function known by its code, which holds none of the user's data."""
+    structure, *types = signature(arrays)
+    return _outline_of(structure), *types
+
+
+def type_of(leaf: Any) -> Any:
+    placed = (
+        isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
+    )
+    return jax.typeof(leaf), leaf.sharding if placed else None
+
+
+def _outline_of(node: Any) -> Any:
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        kind, fields = node.node_data() or (None, None)
+        # A user's class may call a function from a hook that is never exercised.
+        fields = _outline_of(fields) if _is_ours(kind) else fields
+        return kind, fields, *map(_outline_of, node.children())
+    if isinstance(node, tuple):
+        return tuple(map(_outline_of, node))
+    if callable(node) and not (isinstance(node, type) or is_library_code(node)):
+        return getattr(node, "__code__", type(node))
+    return node
+
+
+def _is_ours(kind: Any) -> bool:
+    return getattr(kind, "__module__", "").startswith("sgdkit.")
+
+
+def holds_code(node: Any, known: Callable[[Any], bool] = lambda fn: False) -> bool:
+    """Whether there is a class of the user's in it, or a function that is not `known`."""
+    if isinstance(node, jax.Array | np.ndarray | np.generic | jax.sharding.Mesh | type):
+        return False
+    if isinstance(node, dict | list | tuple):
+        return any(
+            holds_code(v, known) for v in (node.values() if isinstance(node, dict) else node)
+        )
+    if _is_ours(type(node)):
+        return holds_code(vars(node), known)
+    return not known(node) if callable(node) else not isinstance(node, int | float | str | None)
+
+
+def is_library_code(fn: Any) -> bool:
+    """Whether it is a plain function of JAX, optax or sgdkit, which reads nothing of the user's."""
+    package = str(getattr(fn, "__module__", "")).partition(".")[0]
+    plain = not (getattr(fn, "__closure__", None) or hasattr(fn, "__self__"))
+    return package in ("jax", "optax", "sgdkit") and plain and not hasattr(fn, "__wrapped__")
+
+
+def jit(fn: Callable, exercise: Callable[..., Tree] | None = None) -> Callable:
+    """`jax.jit` for arguments that may hold a user's functions, as static fields or closures.
+
+    `exercise(*args)` calls those functions, and by default it is `fn` itself.
+    """
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Tree:
+        if exercise is None:
+            return trace(fn, *args)(*args)
+        lookup = Lookup((fn, outline(args)), lambda: trace(exercise, *args))
+        traced = lookup.workspace.keep(None, lambda: trace(fn, *args))
+        lookup.seal()
+        return traced(*args)
+
+    return call

@@ -1,0 +1,143 @@
+"""The host's resources: its memory, its threads, its clock and its progress bar."""
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+
+from sgdkit.core.xla import devices, platforms
+
+
+def host_memory() -> int:
+    """The bytes that this process may use, as far as the system says."""
+    limits = [2**36]
+    with contextlib.suppress(ValueError, OSError, AttributeError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(ValueError, OSError), open("/sys/fs/cgroup/memory.max") as file:
+        limits.append(int(file.read()))
+    return min(limits)
+
+
+class Machine(NamedTuple):
+    """The device that holds a problem, as far as the host's decisions depend on it."""
+
+    is_cpu: bool
+    memory: int
+    cores: int  # that need a program each to be kept busy
+
+    @staticmethod
+    def of(*arrays: Any) -> "Machine":
+        stats = (platforms.device_of(arrays) or jax.local_devices()[0]).memory_stats() or {}
+        memory = stats.get("bytes_limit") or host_memory()
+        if platforms.platform_of(arrays) != "cpu":
+            return Machine(False, memory, 1)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return Machine(True, memory, cores or 1)
+
+
+def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, workers: int) -> list:
+    """`work(item, cancelled)` for each item. A compiled loop uses one core, hence the threads.
+
+    With no workers, the caller's own thread does it all.
+    """
+    cancelled = threading.Event()
+    if not workers:
+        return [work(item, cancelled) for item in items]
+    task = as_caller(lambda item: None if cancelled.is_set() else work(item, cancelled))
+    with ThreadPoolExecutor(workers) as pool:
+        futures = [pool.submit(task, item) for item in items]
+        try:
+            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                for future in state.done:
+                    future.result()
+        finally:
+            cancelled.set()
+        return [future.result() for future in futures]
+
+
+def as_caller(fn: Callable) -> Callable:
+    """`fn` for another thread. JAX's context managers act on one, so it enters this one's again."""
+    names = ["enable_x64", "default_device", "default_matmul_precision", "debug_nans"]
+    names += ["numpy_dtype_promotion", "numpy_rank_promotion"]
+    settings = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
+
+    def wrapped(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for manager, value in settings:
+                stack.enter_context(manager(value))
+            return fn(*args)
+
+    return wrapped
+
+
+def read_ahead(items: Iterator) -> Iterator:
+    """The same items, each made in another thread while the one before is in use."""
+    following = as_caller(lambda: next(items, None))
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(following)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(following)
+            yield item
+
+
+class Pace:
+    """Sizes rounds by the clock, to last about `seconds`. The processes of a mesh agree on each."""
+
+    def __init__(self, mesh: Any, seconds: float = 0.25, grain: int = 1) -> None:
+        self._size, self._mesh, self._seconds, self._grain = 1, mesh, seconds, grain
+
+    def stop(self, done: int, end: int) -> int:
+        """Where the next round should stop. A long one stops at a multiple of the grain."""
+        stop = done + self._size
+        return min(end, stop - stop % self._grain if self._size >= self._grain else stop)
+
+    @contextlib.contextmanager
+    def timing(self, steps: int) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        took = devices.from_each_process(time.perf_counter() - began, self._mesh).max()
+        size = int(min(steps * min(self._seconds / max(took, 1e-9), 64), 2**30))
+        # A round that was cut short is mostly overhead, and says little against a longer one.
+        self._size = max(size, 1 if took > self._seconds else self._size)
+
+
+class Bar:
+    """A progress bar. By default it appears after a second, on a terminal or in a notebook."""
+
+    def __init__(self, total: int | None, show: bool | None) -> None:
+        self._total, self._done, self._bar = total, 0, None
+        self._lock, self._began = threading.Lock(), time.perf_counter()
+        self._delay = 0.0 if show else 1.0 if show is None and _is_watched() else float("inf")
+
+    def add(self, steps: int) -> None:
+        with self._lock:
+            self._done += steps
+            if self._bar is None and time.perf_counter() - self._began >= self._delay:
+                from tqdm.auto import tqdm  # Most runs end before they need it.
+
+                self._bar = tqdm(
+                    total=self._total, unit="step", unit_scale=True, leave=not self._delay
+                )
+            if self._bar is not None:
+                self._bar.update(self._done - self._bar.n)
+
+    def finish(self) -> None:
+        """Count the steps that runs which ended early did not need."""
+        self.add(max((self._total or 0) - self._done, 0))
+
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
