@@ -1,0 +1,83 @@
+"""What the engine is asked to run."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+from sgdkit.engine.measures import Measures
+from sgdkit.engine.program import Program
+
+
+class Group(NamedTuple):
+    """The entries of a grid that share a compiled program."""
+
+    program: Program
+    entries: np.ndarray = np.zeros(1, int)  # their numbers in the grid
+    values: dict[str, Any] = {}  # noqa: RUF012  # for each key, those of all the grid's entries
+    measures: Measures = Measures()
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """Each entry of a grid with each seed. Run number `entry * seeds + seed` is one such pair.
+
+    Attributes:
+        seed_bits: A row for each seed.
+        records: The steps after which to observe, counted from this call's start. The last is the
+            end, unless `feed` ends first.
+        start: What all runs begin from.
+        starts: What each run begins from, along a first axis; or `None`.
+        first: The steps that earlier calls took.
+        cuts: The steps after which entries are pruned, each with how many go on.
+        maximize: Whether the highest score wins.
+        mesh: The devices to spread the runs over.
+        data_mesh: The devices that the programs' own arrays are spread over.
+        feed: Given the steps already taken, pairs of a chunk of data and the steps that it is for.
+        total: The steps to show on the progress bar, if `feed` ends the run.
+        gpu_forms: Loop as on a GPU wherever it runs, for a check.
+    """
+
+    groups: list[Group]
+    seed_bits: Any
+    records: np.ndarray
+    start: Tree = None
+    starts: Tree = None
+    first: Count = dataclasses.field(default_factory=lambda: Count.of(0))
+    cuts: dict[int, int] = dataclasses.field(default_factory=dict)
+    maximize: bool = False
+    mesh: Mesh | None = None
+    data_mesh: Mesh | None = None
+    tile_size: int | None = None
+    progress: bool | None = None
+    feed: Callable[[int], Iterator[tuple[Any, int]]] | None = None
+    total: int | None = None
+    gpu_forms: bool = False
+
+    @property
+    def seeds(self) -> int:
+        return len(self.seed_bits)
+
+    @property
+    def runs(self) -> int:
+        return sum(len(group.entries) for group in self.groups) * self.seeds
+
+    def runs_of(self, group: Group) -> np.ndarray:
+        return (group.entries[:, None] * self.seeds + np.arange(self.seeds)).ravel()
+
+    def joined(self, parts: list[Tree]) -> Tree:
+        """One tree by run from one for each group, as in `Results`; `None` if they differ."""
+        if self.runs == 1:
+            return jax.tree.map(lambda leaf: leaf[None], parts[0])
+        forms = [(jax.tree.structure(p), [v.shape[1:] for v in jax.tree.leaves(p)]) for p in parts]
+        if len(parts) == 1 or any(form != forms[0] for form in forms):
+            return parts[0] if len(parts) == 1 else None
+        order = np.argsort(np.concatenate([*map(self.runs_of, self.groups)]))
+        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(parts)) else np
+        return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[order], *parts)

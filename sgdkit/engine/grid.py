@@ -1,0 +1,200 @@
+"""The entries of a sweep: every combination of a grid's values, or a list of points."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, describe, static
+
+
+class Choices(Module):
+    """The values of a key that is compiled in."""
+
+    options: tuple = static()
+
+
+def stack(key: str, values: Any, is_mode: bool = False) -> Any:
+    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
+    if len(values) == 0:
+        raise ValueError(f"grid[{key!r}] is empty. Give at least one value.")
+    if is_mode:
+        return Choices(tuple(v.item() if getattr(v, "shape", None) == () else v for v in values))
+    if hasattr(values, "shape"):
+        return values if tree.is_traced(values) else np.asarray(values)
+    values = [np.asarray(value) if tree.is_number_list(value) else value for value in values]
+    layouts = {(jax.tree.structure(v), *map(np.shape, jax.tree.leaves(v))) for v in values}
+    leaves = jax.tree.leaves(values)
+    if len(layouts) > 1 or not leaves or any(map(callable, leaves)):
+        return Choices(tuple(values))
+    xp = jnp if tree.is_traced(values) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *values)
+
+
+def length(values: Any) -> int:
+    return len(values.options if isinstance(values, Choices) else jax.tree.leaves(values)[0])
+
+
+def entry(values: Any, index: Any) -> Any:
+    if isinstance(values, Choices):
+        return values.options[index]
+    return jax.tree.map(lambda leaf: leaf[index], values)
+
+
+class Grid(NamedTuple):
+    values: dict[str, Any]  # for each key, stacked along a first axis or as `Choices`
+    is_list: bool
+
+    @staticmethod
+    def of(grid: Any, parse: Callable[[Any], dict[str, Any]]) -> "Grid":
+        """`parse` checks and stacks a dict of each key's values."""
+        is_list = isinstance(grid, list | tuple)
+        return Grid(parse(_columns(grid) if is_list else grid), is_list)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(length, self.values.values()))
+        return lengths[:1] if self.is_list else lengths
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return math.prod(self.shape)
+
+    def positions(self) -> dict[str, np.ndarray]:
+        """For each key, which of its values each entry takes."""
+        flat = np.arange(self.count)
+        if self.is_list or not self.values:
+            return dict.fromkeys(self.values, flat)
+        return dict(zip(self.values, np.unravel_index(flat, self.shape), strict=True))
+
+    def at(self, number: int) -> dict[str, Any]:
+        return {k: entry(self.values[k], int(i[number])) for k, i in self.positions().items()}
+
+    def compiled_in(self, number: int) -> dict[str, Any]:
+        return {k: v for k, v in self.at(number).items() if isinstance(self.values[k], Choices)}
+
+    def numbers(self) -> dict[str, Any]:
+        """For each key that is not compiled in, every entry's value."""
+        pairs = self.positions().items()
+        return {
+            k: entry(self.values[k], i) for k, i in pairs if not isinstance(self.values[k], Choices)
+        }
+
+    def labels(self) -> dict[str, list]:
+        """For each key, a number or a short text for each of its values."""
+        return {key: _labels(values) for key, values in self.values.items()}
+
+    def sort_keys(self) -> list[np.ndarray]:
+        """For each key, the rank of each entry's value, which does not depend on their order."""
+        ranks = {
+            key: np.unique(labels, return_inverse=True)[1] for key, labels in self.labels().items()
+        }
+        return [ranks[key][where] for key, where in sorted(self.positions().items())]
+
+    def entry_labels(self) -> list[dict[str, Any]]:
+        columns = self.labels().values()
+        rows = zip(*columns, strict=True) if self.is_list else itertools.product(*columns)
+        return [dict(zip(self.values, row, strict=True)) for row in rows]
+
+    def groups(self) -> list[np.ndarray]:
+        """The entries that share a compiled program."""
+        labels = np.zeros(self.count, int)
+        for key, where in self.positions().items():
+            if isinstance(values := self.values[key], Choices):
+                names = [v if isinstance(v, int | float | str) else id(v) for v in values.options]
+                labels = labels * len(names) + np.array([names.index(n) for n in names])[where]
+                labels = np.unique(labels, return_inverse=True)[1]
+        return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+
+
+def _labels(values: Any) -> list:
+    options = [entry(values, index) for index in range(length(values))]
+    names = [_label(option, index) for index, option in enumerate(options)]
+    if not isinstance(values, Choices):
+        return names
+    # Two functions or optimisers may go by one name.
+    kinds = {
+        id(o): n
+        for o, n in zip(options, names, strict=True)
+        if not isinstance(o, int | float | str)
+    }
+    shared = {name for name in kinds.values() if [*kinds.values()].count(name) > 1}
+    return [
+        f"{n} #{[*kinds].index(id(o))}" if n in shared else n
+        for o, n in zip(options, names, strict=True)
+    ]
+
+
+def _label(value: Any, index: int) -> Any:
+    if isinstance(value, np.generic | int | float | str):
+        return value.item() if isinstance(value, np.generic) else value
+    if callable(getattr(value, "update", None)) and isinstance(value, tuple):
+        return " + ".join(_transformations(value.update)) or index  # type: ignore[attr-defined]
+    is_array = isinstance(value, jax.Array | np.ndarray)
+    return index if is_array and value.ndim else describe(value)
+
+
+def _transformations(node: Any) -> Iterator[str]:
+    """The names of the parts of an optax optimiser, from the closures that it is made of."""
+    name = getattr(node, "__qualname__", "").partition(".")[0]
+    if isinstance(node, tuple | list) or name in ("chain", "with_extra_args_support"):
+        parts = [cell.cell_contents for cell in node.__closure__] if name else node  # type: ignore[union-attr]
+        yield from (found for part in parts for found in _transformations(part))
+    elif "update" in getattr(node, "__name__", "") and name != "identity":
+        yield name
+
+
+def _columns(points: Any) -> dict[str, list]:
+    if not points or not all(isinstance(point, Mapping) and point for point in points):
+        raise TypeError(
+            f'grid must be a dict of lists, or a list of dicts such as [{{"step_size": 0.1}}], not '
+            f"{points!r}."
+        )
+    for index, point in enumerate(points):
+        if point.keys() != points[0].keys():
+            raise ValueError(
+                f"grid[{index}] has the keys {sorted(point)}, but grid[0] has {sorted(points[0])}. "
+                "Give every point the same keys."
+            )
+    return {key: [point[key] for point in points] for key in points[0]}
+
+
+def random_grid(space: Mapping[str, Any], n: int, seed: int = 0) -> list[dict[str, Any]]:
+    """`n` points for `sweep`, spread evenly over the space by a scrambled Sobol sequence.
+
+    Args:
+        space: For each grid key, a distribution from `scipy.stats` or a list to choose from.
+
+    >>> import scipy.stats
+    >>> space = {"step_size": scipy.stats.loguniform(1e-3, 1), "batch_size": [8, 32]}
+    >>> sorted(point["batch_size"] for point in sk.random_grid(space, 4))
+    [8, 8, 32, 32]
+    """
+    from scipy.stats import qmc  # Importing it takes longer than all of sgdkit.
+
+    if not (isinstance(space, Mapping) and space):
+        raise TypeError(f"space must be a dict of distributions or lists, not {space!r}.")
+    n, seed = checks.integer("n", n), checks.integer("seed", seed, 0)
+    uniform = qmc.Sobol(len(space), seed=seed).random_base2((n - 1).bit_length())[:n]
+    columns = [_draw(*item, u) for item, u in zip(space.items(), uniform.T, strict=True)]
+    return [dict(zip(space, point, strict=True)) for point in zip(*columns, strict=True)]
+
+
+def _draw(key: str, source: Any, uniform: np.ndarray) -> list:
+    if isinstance(source, list | tuple | range | np.ndarray) and len(source):
+        return [source[int(u * len(source))] for u in uniform]
+    # SciPy's distributions have two interfaces, and no common base class.
+    quantile = getattr(source, "ppf", None) or getattr(source, "icdf", None)
+    if quantile is None:
+        raise TypeError(
+            f"space[{key!r}] must be a distribution such as scipy.stats.loguniform(1e-4, 1), or a "
+            f"list that is not empty, but got {source!r}."
+        )
+    values = np.asarray(quantile(uniform.clip(1e-12)))
+    return (values.astype(int) if (values == values.round()).all() else values).tolist()

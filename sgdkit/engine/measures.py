@@ -1,0 +1,103 @@
+"""The user's metrics and score."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import describe
+from sgdkit.core.packing import unpack
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.functions import Traced, trace
+
+_NOT_TRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+
+
+class OnHost(NamedTuple):
+    """A function that JAX cannot trace, such as scikit-learn's. It gets one run at a time."""
+
+    name: str
+    fn: Callable
+
+    def __call__(self, answer: Tree, values: dict) -> Any:
+        if not all(np.isfinite(leaf).all() for leaf in tree.floats(answer)):
+            return np.nan
+        return np.reshape(_one_number(self.name, self.fn(unpack(answer), values)), ())
+
+    def over_runs(self, answers: Tree, values: dict, shape: tuple[int, ...]) -> np.ndarray:
+        """`shape` is that of the leading axes."""
+        if tree.is_traced(answers):
+            raise TypeError(f"{self.name} must be written with JAX to run under jit.")
+        inputs, found = devices.fetch((answers, values)), np.empty(shape, tree.dtype(answers))
+        for index in np.ndindex(shape):
+            found[index] = self(*jax.tree.map(lambda leaf: leaf[index], inputs))  # noqa: B023
+        return found
+
+
+class Measures(NamedTuple):
+    """Functions of a run's answer and its values of the grid, each `Traced` or `OnHost`."""
+
+    metrics: dict[str, Any] = {}  # noqa: RUF012
+    score: Any = None  # or the name of a metric or a log; by default the objective
+    answer: Any = None  # the structure of one
+
+    @staticmethod
+    def of(metrics: Any, score: Any, call: Callable, answer: Tree, values: dict) -> "Measures":
+        """`call(fn, answer, values)` gives a function the arguments that the user expects."""
+
+        def measure(name: str, fn: Callable) -> Traced | OnHost:
+            @full_precision
+            def traceable(answer: Tree, values: dict) -> Array:
+                value = _one_number(name, call(fn, unpack(answer), values))
+                return jnp.asarray(value).reshape(()).astype(tree.dtype(answer))
+
+            checks.function(name, fn, "of the parameters")
+            try:
+                return trace(traceable, answer, values)
+            except _NOT_TRACEABLE:
+                return OnHost(name, lambda answer, values: call(fn, answer, values))
+
+        named = {name: measure(f"metrics[{name!r}]", fn) for name, fn in (metrics or {}).items()}
+        return Measures(
+            named,
+            score if isinstance(score, str | None) else measure("score", score),
+            jax.tree.structure(answer),
+        )
+
+    @property
+    def scorer(self) -> dict[str, Any]:
+        """The score, if it is a function of its own."""
+        return {} if isinstance(self.score, str | None) else {"score": self.score}
+
+
+def check_request(metrics: Any, score: Any, maximize: Any, logs: Collection[str] = ()) -> None:
+    if not isinstance(metrics, Mapping | None):
+        raise TypeError(f'metrics must be a dict such as {{"accuracy": fun}}, not {metrics!r}.')
+    names = [*(metrics or {}), *logs]
+    if isinstance(score, str) and score not in names:
+        close = difflib.get_close_matches(score, names, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else "Add it to metrics."
+        raise ValueError(f"score={score!r} is not one of the metrics {names}. {hint}")
+    if maximize and score is None:
+        raise ValueError("maximize=True needs a score: the objective itself is minimised.")
+    if maximize is None and re.search(r"accuracy|(\b|_)(acc|auc|f1|r2)(\b|_)", describe(score)):
+        checks.warn(
+            f"score is {describe(score)}, and the lowest score wins. Pass maximize=True if higher "
+            "is better, or maximize=False to silence this."
+        )
+
+
+def _one_number(name: str, value: Any) -> Any:
+    if not jax.tree_util.all_leaves([value]) or math.prod(np.shape(value)) != 1:
+        shape = jax.tree.map(np.shape, value)
+        raise ValueError(f"{name} must return one number, but returned shape {shape}.")
+    return value
