@@ -1,0 +1,143 @@
+"""Saving an experiment as it goes, and going on only from one that is the same."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sgdkit.core.xla import devices
+from sgdkit.engine.experiment import Experiment
+from sgdkit.engine.functions import Traced
+from sgdkit.engine.host import Pace
+from sgdkit.engine.results import Ledger
+from sgdkit.engine.saving import fingerprint
+from sgdkit.engine.saving.folder import FORMAT, Folder, Stored
+from sgdkit.engine.saving.probes import Probes
+from sgdkit.engine.status import Status
+from sgdkit.engine.tiling.plan import Shape
+from sgdkit.engine.tiling.runner import Runner
+from sgdkit.engine.tiling.tiles import Shelf, Tile
+
+_SECONDS = 120  # between chances to save; one is taken if the last save is half this old
+
+
+class Saved(NamedTuple):
+    """An experiment part-way through. It keeps its records and cuts, which a release may change."""
+
+    records: np.ndarray
+    cuts: dict[int, int]
+    shapes: list[list[Shape] | None]  # of each group's tiles, on which rounding depends
+    ledger: Ledger
+    snapshots: list[tuple[np.ndarray, list]]  # each group's begun runs, and their arrays
+
+
+class Checkpoint:
+    """Nothing is written until what the folder holds has proved to be this experiment's.
+
+    Args:
+        identity: By name, the numbers and modes that must be the same, and what to say if not.
+        initialisers: By name, functions of a seed's bits that make the start.
+        upgrade: Reads what an earlier format left in the folder, or returns `None`.
+    """
+
+    def __init__(
+        self,
+        folder: Folder,
+        experiment: Experiment,
+        identity: dict[str, tuple[Any, str]],
+        initialisers: dict[str, Traced],
+        upgrade: Callable[[], Saved | None],
+    ) -> None:
+        self._initialisers = initialisers
+        self._folder, self._mesh = folder, experiment.mesh or experiment.data_mesh
+        self._digests = {
+            k: fingerprint.digest(v, experiment.data_mesh) for k, (v, _) in identity.items()
+        }
+        self._pace, self._saved_at = Pace(self._mesh, _SECONDS), time.monotonic()
+        stored = folder.stored
+        self._stored = stored if stored is not None and stored.header["format"] == FORMAT else None
+        for name, (_, difference) in identity.items() if self._stored else ():
+            if self._stored.header.get(name) != self._digests[name]:  # type: ignore[union-attr]
+                raise folder.refusal(f"it comes from {difference}")
+        self.saved = _saved(self._stored) if self._stored else upgrade()
+        self.timing = self._pace.timing
+
+    def restore(self, runners: list[Runner], shelf: Shelf) -> None:
+        self._runners, self._shelf = runners, shelf
+        self._probes = [Probes(runner, self._initialisers) for runner in runners]
+        steps = int(runners[0].experiment.records[-1])
+        self._tenths = sorted({-(-steps * tenth // 10) for tenth in range(1, 11)})
+        if self.saved is None:
+            return
+        for runner, (runs, arrays) in zip(runners, self.saved.snapshots, strict=True):
+            shapes, structure = jax.tree.flatten(runner.one_run.shapes)
+            # By order and not by path, since an upgraded library may rename its fields.
+            wanted = [((len(runs), *leaf.shape), leaf.dtype) for leaf in shapes]
+            if len(runs) and wanted != [(array.shape, array.dtype) for array in arrays]:
+                raise self._folder.refusal(
+                    "its arrays have other shapes, as from another model or optimiser"
+                )
+            if len(runs):
+                carry, memory = jax.tree.unflatten(structure, arrays)
+                shelf.put(
+                    Tile(runs, np.ones(len(runs), bool), runs.shape, carry=carry, memory=memory)
+                )
+        if self._stored is not None:
+            self._check_code(self._stored.header, self.saved.ledger)
+
+    def _check_code(self, header: dict, ledger: Ledger) -> None:
+        now = fingerprint.versions()
+        upgraded = any(now.get(name, then) != then for name, then in header["versions"].items())
+        for probes, then in zip(self._probes, header["code"], strict=True):
+            changed = probes.changed(then, upgraded, lambda run: self._state_of(run, ledger))
+            if changed is not None:
+                raise self._folder.refusal(f"{changed} has changed since it was written")
+
+    def _state_of(self, run: int, ledger: Ledger) -> tuple:
+        stacked = self._shelf.on_host(np.array([run]), lambda tile: tile.carry.state)
+        return jax.tree.map(lambda leaf: leaf[0], stacked), int(ledger.steps[run])
+
+    def stop(self, done: int, end: int) -> int:
+        """The next step at which to consider saving."""
+        return self._pace.stop(done, min([end, *(tenth for tenth in self._tenths if tenth > done)]))
+
+    def offer(self, ledger: Ledger, done: int, records: np.ndarray, urgent: bool) -> None:
+        waited = devices.from_each_process(time.monotonic() - self._saved_at, self._mesh).max()
+        if urgent or done in self._tenths or waited >= _SECONDS / 2:
+            self.write(ledger, done, records)
+            self._saved_at = time.monotonic()
+
+    def write(self, ledger: Ledger, done: int, records: np.ndarray) -> None:
+        groups, code = [], []
+        for runner, probes in zip(self._runners, self._probes, strict=True):
+            runs = runner.runs[[tile is not None for tile in self._shelf.holders(runner.runs)]]
+            arrays = self._shelf.on_host(runs, lambda tile: (tile.carry, tile.memory))
+            groups.append({"runs": runs, "arrays": arrays})
+            healthy = runs[ledger.status[runs] != Status.DIVERGED][:1].tolist()
+            code.append(probes.describe(*healthy, state_of=lambda run: self._state_of(run, ledger)))
+        header = {
+            **self._digests,
+            "code": code,
+            "versions": fingerprint.versions(),
+            "records": records.tolist(),
+            "cuts": list(self._runners[0].experiment.cuts.items()),
+            "tiles": [runner.shapes for runner in self._runners],
+            "tables": [sorted(tables) for tables in ledger[3:]],
+        }
+        self._folder.write(done, header, {"ledger": ledger, "groups": groups})
+
+
+def _saved(stored: Stored) -> Saved:
+    header, arrays = stored.header, iter(stored.under("ledger"))
+    status, steps, recorded = (next(arrays) for _ in range(3))
+    observed, metrics, last = ({name: next(arrays) for name in own} for own in header["tables"])
+    groups = [f"groups/{number}" for number in range(len(header["tiles"]))]
+    return Saved(
+        records=np.array(header["records"], np.int64),
+        cuts=dict(header["cuts"]),
+        shapes=[[Shape(*shape) for shape in own] for own in header["tiles"]],
+        ledger=Ledger(status, steps, recorded, observed, metrics, last),
+        snapshots=[(stored.under(f"{g}/runs")[0], stored.under(f"{g}/arrays")) for g in groups],
+    )

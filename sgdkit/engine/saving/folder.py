@@ -1,0 +1,158 @@
+"""A directory of checkpoints, written through Orbax. docs/scaling.md describes the format."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks
+from sgdkit.engine.functions import bytes_of
+
+FORMAT = 2
+_KEPT = 2
+
+
+class Stored(NamedTuple):
+    header: dict
+    arrays: list[tuple[str, np.ndarray]]  # with their paths
+
+    def under(self, prefix: str) -> list[np.ndarray]:
+        return [array for path, array in self.arrays if f"{path}/".startswith(f"{prefix}/")]
+
+
+class Folder:
+    """`stored` is its last checkpoint, or `None`."""
+
+    def __init__(self, directory: Path) -> None:
+        self._orbax = checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
+        self.directory = directory
+        self.stored = self._read() if self._paths() else None
+
+    def _paths(self) -> list[Path]:
+        """Orbax gives a checkpoint its name only once it is whole."""
+        paths = self.directory.iterdir() if self.directory.exists() else ()
+        found = (path for path in paths if re.fullmatch(r"step_\d+", path.name))
+        return sorted(found, key=lambda path: int(path.name[5:]))
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {[self.directory, *self._paths()][-1]} cannot be used, because {reason}. "
+            "It has been left as it is. Give another directory, or move it away."
+        )
+
+    def _read(self) -> Stored:
+        path = self._paths()[-1]
+        try:
+            restore = {
+                name: self._orbax.RestoreArgs(restore_type=np.ndarray)
+                for name in ("header", "data", "sha256")
+            }
+            item = self._checkpointer().restore(path, restore_args=restore)
+            header, intact = (
+                json.loads(item["header"].tobytes()),
+                (_checksum(item) == item["sha256"]).all(),
+            )
+        except Exception as error:  # Orbax and TensorStore raise many kinds.
+            if _is_transient(error):
+                raise OSError(
+                    f"checkpoint {path} could not be read ({error}). It has been left as it "
+                    "is. Check the storage and its permissions, and try again."
+                ) from error
+            raise self.refusal(f"it is damaged ({type(error).__name__})") from error
+        if not intact:
+            raise self.refusal("it is damaged (its checksum differs)")
+        if header["format"] > FORMAT:
+            raise self.refusal(f"it has format {header['format']}, from a later sgdkit")
+        described = [(name, jnp.dtype(dtype), shape) for name, dtype, shape in header["leaves"]]
+        ends = np.cumsum([dtype.itemsize * math.prod(shape) for _, dtype, shape in described])
+        parts = zip(described, np.split(item["data"], ends[:-1]), strict=True)
+        arrays = [
+            (name, part.copy().view(dtype).reshape(shape)) for (name, dtype, shape), part in parts
+        ]
+        return Stored(header, arrays)
+
+    def _checkpointer(self) -> Any:
+        return self._orbax.Checkpointer(self._orbax.PyTreeCheckpointHandler())
+
+    def write(self, step: int, header: dict, contents: Any) -> None:
+        """Names only ever rise, also when runs that were pruned go on from an earlier step."""
+        leaves = jax.tree.leaves_with_path(contents)
+        described = [
+            [jax.tree_util.keystr(path, simple=True, separator="/"), str(leaf.dtype), leaf.shape]
+            for path, leaf in leaves
+        ]
+        text = json.dumps({**header, "format": FORMAT, "steps": step, "leaves": described})
+        data = np.concatenate([bytes_of(leaf) for _, leaf in leaves])
+        item = {"header": np.frombuffer(text.encode(), np.uint8), "data": data}
+        number = max([step, *(int(path.name[5:]) + 1 for path in self._paths())])
+        self._checkpointer().save(
+            self.directory / f"step_{number}", {**item, "sha256": _checksum(item)}
+        )
+        if jax.process_index() == 0:
+            unfinished = self.directory.glob("step_*.orbax-checkpoint-tmp*")
+            for old in *self._paths()[:-_KEPT], *unfinished:
+                shutil.rmtree(old, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def opened(directory: Any) -> Iterator[Folder | None]:
+    """The folder, which no other call may use meanwhile; or `None` for no directory."""
+    if directory is None:
+        yield None
+        return
+    path = Path(checks.local_path("checkpoint", directory)).expanduser().absolute()
+    checks.extra("orbax.checkpoint", "sgdkit[checkpoint]")
+    path.mkdir(parents=True, exist_ok=True)
+    with (
+        _locked(path)
+        if os.name == "posix" and jax.process_index() == 0
+        else contextlib.nullcontext()
+    ):
+        yield Folder(path)
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The system drops the lock when its process dies, so a crash leaves nothing to clean up."""
+    import fcntl  # Windows has none.
+
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise ValueError(
+            f"checkpoint {path} is in use by another run. Wait for that one to end, or give "
+            "another directory."
+        ) from None
+    except OSError:
+        pass  # Some network file systems cannot lock.
+    try:
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _is_transient(error: BaseException | None) -> bool:
+    """Whether the storage failed, and not the contents. TensorStore says so only in its message."""
+    if error is None or isinstance(error, FileNotFoundError):
+        return False
+    codes = "UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|RESOURCE_EXHAUSTED|Input/output error"
+    failed = isinstance(error, OSError | MemoryError) or re.search(codes, str(error))
+    return bool(failed) or _is_transient(error.__cause__)
+
+
+def _checksum(item: dict) -> np.ndarray:
+    hasher = hashlib.sha256(item["header"])
+    hasher.update(item["data"])
+    return np.frombuffer(hasher.digest(), np.uint8)

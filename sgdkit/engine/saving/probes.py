@@ -1,0 +1,119 @@
+"""Telling whether the user's functions are those that a checkpoint was written with.
+
+Each is known by a digest of its traced program and of the arrays that it reads. Upgrading a library
+changes digests too, so then each is compared by what it gives at a saved state.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.functions import Traced, trace
+from sgdkit.engine.program import Program, Trial
+from sgdkit.engine.saving import fingerprint
+from sgdkit.engine.tiling.runner import Runner
+
+_TOLERANCE = 2e-3  # far above the rounding of another compiler or device
+
+
+class Probes:
+    """Those of one group. `state_of(run)` gives a run's state, and the steps that it has taken."""
+
+    def __init__(self, runner: Runner, initialisers: dict[str, Traced]) -> None:
+        self._initialisers = initialisers
+        self._runner, measures = runner, runner.group.measures
+        self._program = runner.program
+        shapes = runner.one_run.shapes[0].state
+        self._parts = {
+            name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
+            for name, probe in self._program.probes().items()
+        }
+        self._measures = {f"metrics[{name!r}]": fn for name, fn in measures.metrics.items()}
+        if (
+            measures.scorer and runner.experiment.cuts
+        ):  # Otherwise it has had no effect on the runs.
+            self._measures["the score"] = measures.score
+        self._digests = {
+            name: fingerprint.digest((fn.code.digest, fn.constants))
+            if isinstance(fn, Traced)
+            else None
+            for name, fn in (initialisers | self._parts | self._measures).items()
+        }
+
+    def _arguments(self, run: int, state: Tree, steps: int) -> tuple:
+        experiment = self._runner.experiment
+        entry, seed = divmod(run, experiment.seeds)
+        values = jax.tree.map(lambda leaf: leaf[entry], self._runner.group.values)
+        counts = (Count.of(int(experiment.first) + int(n)) for n in (steps, experiment.records[-1]))
+        return self._program, values, Trial(state, experiment.seed_bits[seed], *counts)
+
+    @functools.cached_property
+    def _read(self) -> Traced:
+        arguments = self._arguments(self._runner.runs[0], self._runner.one_run.shapes[0].state, 0)
+        return trace(
+            _at(lambda program, trial: nearby(program.read(trial.state, trial.count))), *arguments
+        )
+
+    def _numbers(self, name: str, run: int, state_of: Callable) -> list[float]:
+        arguments = self._arguments(run, *state_of(run))
+        if name in self._initialisers:
+            return _summary(self._initialisers[name](arguments[2].seed_bits))
+        if name in self._parts:
+            return _summary(self._parts[name](*arguments))
+        answer = devices.fetch(self._read(*arguments))
+        return _summary(self._measures[name](answer, arguments[1]))
+
+    def describe(self, run: int | None = None, *, state_of: Callable) -> dict[str, Any]:
+        """For the header. `run` is one that has begun and has not diverged, if there is any."""
+        names = () if run is None else self._digests
+        numbers = {name: self._numbers(name, run, state_of) for name in names}  # type: ignore[arg-type]
+        return {"digests": self._digests, "run": run, "numbers": numbers}
+
+    def changed(self, then: dict[str, Any], upgraded: bool, state_of: Callable) -> str | None:
+        """The name of the first part that differs."""
+        for name in self._digests | then["digests"]:
+            digests = self._digests.get(name, ""), then["digests"].get(name, "")
+            if digests[0] is not None and digests[0] == digests[1]:
+                continue
+            if not (upgraded or digests == (None, None)):
+                return name
+            if name in then["numbers"] and name in self._digests:
+                old, new = then["numbers"][name], self._numbers(name, then["run"], state_of)
+                scales = np.repeat(np.reshape(old, (-1, 4))[:, 0], 4)
+                if len(old) != len(new) or not np.allclose(
+                    new, old, 0, _TOLERANCE * np.nan_to_num(scales), equal_nan=True
+                ):
+                    return name
+        return None
+
+
+def nearby(x: Tree) -> Tree:
+    """At a minimiser itself, a gradient or a step would be nothing but rounding."""
+    return tree.map(lambda leaf: 1.0625 * leaf + 1 / 128, x)
+
+
+def _at(probe: Callable) -> Callable:
+    @full_precision
+    def bound(program: Program, values: dict, trial: Trial) -> Tree:
+        return probe(program.at(values), trial)
+
+    return bound
+
+
+def _summary(results: Any) -> list[float]:
+    """For each item of a tuple of results: its norm, and three projections of about that size."""
+    numbers = []
+    for result in results if type(results) is tuple else [results]:
+        leaves = [np.ravel(leaf).astype(float) for leaf in tree.floats(devices.fetch(result))]
+        vector = np.concatenate([np.zeros(0), *leaves])
+        phases = np.arange(1.0, len(vector) + 1)
+        numbers += [np.linalg.norm(vector), *(vector @ np.cos(k * phases) for k in (1, 2, 3))]
+    return [*map(float, numbers)]
