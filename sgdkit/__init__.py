@@ -7,6 +7,8 @@ from sgdkit import losses, mirrors, penalties, schedules, sets
 from sgdkit._moved import keep_old_names as _keep_old_names
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
+from sgdkit.engine.grid import random_grid
+from sgdkit.engine.ranking import Halving
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Cost, Method, Stochastic
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -41,13 +43,10 @@ from sgdkit.problems.oracle import Oracle
 from sgdkit.problems.training import Training
 from sgdkit.run.paths.path import path
 from sgdkit.run.paths.result import Path
-from sgdkit.run.saving.results import load
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
-from sgdkit.run.sweeps.entries import random_grid
-from sgdkit.run.sweeps.pruning import Halving
-from sgdkit.run.sweeps.result import Sweep
+from sgdkit.run.sweeps.result import Sweep, load
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.stats.intervals import Intervals, confidence_intervals
 from sgdkit.stats.summary import Summary, summary

@@ -23,19 +23,22 @@ _HOMES = {
 }
 _RENAMED = {
     "problems.linear": "problems.linear.model",
-    "run.loop": "run.descent.driver",
-    "run.loop.driver": "run.descent.driver",
+    "run.loop": "run.descent.state",
+    "run.loop.driver": "run.descent.state",
     "run.loop.stopping": "engine.status",
     "run.path": "run.paths.result",
     "run.stopping": "engine.status",
     "run.sweep_result": "run.sweeps.result",
+    "run.sweeps.grid": "engine.grid",
+    "run.sweeps.pruning": "engine.ranking",
 }
+_CLASSES = {"Output": "Averager"}
 
 
 def _find(home: str, name: str) -> Any:
     if not name.lstrip("_")[:1].isupper():
         raise AttributeError(name)
-    return getattr(importlib.import_module(f"sgdkit.{home}"), name)
+    return getattr(importlib.import_module(f"sgdkit.{home}"), _CLASSES.get(name, name))
 
 
 def keep_old_names() -> None:

@@ -6,22 +6,15 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.engine.status import Status
 from sgdkit.run.paths.result import Path, flat_coefficients, is_numbers, mean_and_error
 from sgdkit.run.solution import Solution
-from sgdkit.run.sweeps.result import (
-    Sweep,
-    best_first,
-    entry_labels,
-    grid_labels,
-    is_list,
-    score_name,
-)
+from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, score_name, standings
 from sgdkit.theory.guarantees import Guarantee
 
 __all__ = ["convergence", "path", "sensitivity", "validation"]
 
 _MOST_CURVES = 8
+_BAND = "10–90% of seeds"
 _IN_GREY = "_other pruned entries"  # matplotlib leaves a label with an underscore out of the legend
 
 
@@ -39,7 +32,7 @@ def _band(ax: Any, x: Any, values: np.ndarray, label: str | None, **style: Any) 
     (line,) = ax.plot(x, values.mean(0), label=label, **style)
     if len(values) > 1:
         low, high = np.percentile(values, [10, 90], axis=0)
-        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, gid=_BAND)
     return line
 
 
@@ -50,7 +43,10 @@ def _finish(ax: Any, values: np.ndarray) -> Any:
     if ax.get_xscale() == "log":
         ax.tick_params("x", which="minor", labelbottom=False)
     handles, labels = ax.get_legend_handles_labels()
-    if once := dict(zip(labels, handles, strict=True)):
+    once = dict(zip(labels, handles, strict=True))
+    if bands := [band for band in ax.collections if band.get_gid() == _BAND]:
+        once[_BAND] = bands[0]
+    if once:
         ax.legend(once.values(), once.keys(), fontsize="small")
     return ax
 
@@ -73,8 +69,8 @@ def _curves(result: Any, label: str | None, only_best: bool, metric: str | None)
     values = np.asarray(result.history.value if metric is None else metrics[metric], float)
     if isinstance(result, Solution):
         return [(label, values[None], False)]
-    values, labels = values.reshape(-1, *values.shape[-2:]), entry_labels(result)
-    pruned = (np.asarray(result.status) == Status.PRUNED).reshape(len(values), -1).any(1)
+    values, labels = values.reshape(-1, *values.shape[-2:]), grid_of(result).entry_labels()
+    pruned = standings(result).pruned
     order = best_first(result)[: 1 if only_best else None]
     named = _MOST_CURVES // 2 if pruned.any() else _MOST_CURVES
     curves = []
@@ -169,7 +165,7 @@ def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None
     """
     if not isinstance(key, str | list | tuple | None):
         key, ax = None, key
-    if isinstance(runs, Sweep) and is_list(runs):
+    if isinstance(runs, Sweep) and grid_of(runs).is_list:
         return _against_each_key(runs, key, ax)
     named = runs if isinstance(runs, Mapping) else {label: runs}
     prepared = {name: _marginal(one, key) for name, one in named.items()}
@@ -205,8 +201,8 @@ def _against_each_key(runs: Sweep, key: Any, axes: Any) -> Any:
         ]
     if np.size(axes) != len(keys):
         raise ValueError(f"ax must hold one axes for each of the keys {keys}.")
-    means, labels = np.asarray(runs.score, float).mean(-1), entry_labels(runs)
-    pruned, lost = (np.asarray(runs.status) == Status.PRUNED).any(-1), ~np.isfinite(means)
+    means, labels = np.asarray(runs.score, float).mean(-1), grid_of(runs).entry_labels()
+    pruned, lost = standings(runs).pruned, standings(runs).lost.any(1)
     for ax, name in zip(np.ravel(axes), keys, strict=True):
         x = np.array([entry[name] for entry in labels])
         numeric = x.dtype.kind in "if" and len(set(x)) > 4
@@ -235,15 +231,17 @@ def _marginal(runs: Sweep, key: Any) -> tuple[list[str], list, np.ndarray]:
     keys = names if key is None else [key] if isinstance(key, str) else list(key)
     if not 1 <= len(keys) <= 2 or not set(keys) <= set(names):
         raise ValueError(f"key must name one or two of the grid's keys, {names}, but got {key!r}.")
-    if is_list(runs):
+    if grid_of(runs).is_list:
         raise ValueError("runs is a dict, but a sweep over a list of points is drawn on its own.")
     axes = [names.index(name) for name in keys]
     scores = np.moveaxis(np.asarray(runs.score, float), axes, range(len(axes)))
     scores = scores.reshape(*scores.shape[: len(axes)], -1, scores.shape[-1])
-    best = (scores.mean(-1) * (-1 if runs.maximize else 1)).argmin(-1)[..., None, None]
+    ranks = np.argsort(best_first(runs)).reshape(runs.score.shape[:-1])
+    ranks = np.moveaxis(ranks, axes, range(len(axes))).reshape(scores.shape[:-1])
+    best = ranks.argmin(-1)[..., None, None]
     return (
         keys,
-        [grid_labels(runs)[a] for a in axes],
+        [grid_of(runs).labels()[name] for name in keys],
         np.take_along_axis(scores, best, -2)[..., 0, :],
     )
 
@@ -259,7 +257,8 @@ def _heat_map(ax: Any, keys: list[str], ticks: list, means: np.ndarray, runs: Sw
         axis.set_ticks(shown, texts)
         axis.set_label_text(key)
     if np.isfinite(means).any():
-        ax.plot(*np.unravel_index((-means if runs.maximize else means).argmin(), means.shape), "w*")
+        best = np.unravel_index(best_first(runs)[0], runs.score.shape[:-1])
+        ax.plot(*(best[[*runs.grid].index(key)] for key in keys), "w*")
     return ax
 
 

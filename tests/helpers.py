@@ -2,16 +2,20 @@
 
 import contextlib
 import warnings
+from unittest import mock
 
 import cvxpy as cp
 import jax
 import numpy as np
+import pytest
 from sklearn import datasets
 
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.run.descent.blocks import batch_at
+from sgdkit.engine.loop import Loop
+from sgdkit.engine.saving.folder import Folder
+from sgdkit.problems.examples import draw
 
 
 def close(actual, expected, tol=1e-5):
@@ -45,7 +49,11 @@ def real(loss, scaled=False):
 def batches(problem, method, steps, seed=0):
     """The batches that `solve` draws."""
     words, counts = random.seed_bits(seed), Count.of(np.arange(steps))
-    return np.asarray(jax.jit(jax.vmap(lambda c: batch_at(problem, method, words, c)))(counts))
+    return np.asarray(
+        jax.jit(jax.vmap(lambda c: draw(problem, words, c, method.batch_size, method.reshuffle)))(
+            counts
+        )
+    )
 
 
 def minimize(objective, constraints=()):
@@ -144,3 +152,38 @@ def no_compilation():
     _compiled.clear()
     yield
     assert _compiled == []
+
+
+@contextlib.contextmanager
+def interrupted(after):
+    """Ctrl-C, once a checkpoint of at least so many steps has been written."""
+    write = Folder.write
+
+    def crash(folder, step, *args):
+        write(folder, step, *args)
+        if step >= after:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Folder, "write", crash), pytest.raises(KeyboardInterrupt):
+        yield
+
+
+@contextlib.contextmanager
+def unwritten_checkpoints():
+    """Yields the steps at which checkpoints would have been written."""
+    steps = []
+    with mock.patch.object(Folder, "write", lambda _, step, *rest: steps.append(step)):
+        yield steps
+
+
+@contextlib.contextmanager
+def watching_rounds():
+    """Yields the first step, the length and the runs of each round that the engine takes."""
+    rounds, take = [], Loop._take_round
+
+    def watched(loop, runner, tile, steps, done):
+        rounds.append((done, int(steps.length), len(tile.runs)))
+        take(loop, runner, tile, steps, done)
+
+    with mock.patch.object(Loop, "_take_round", watched):
+        yield rounds

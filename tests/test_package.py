@@ -41,6 +41,11 @@ def test_imports_point_one_way():
                         assert RANK[parts[1]] < RANK[own], f"{path} imports {node.module}"
 
 
+def test_the_engine_imports_only_the_core():
+    for path in (ROOT / "sgdkit/engine").rglob("*.py"):
+        assert set(re.findall(r"from sgdkit\.?(\w*)", path.read_text())) <= {"core", "engine"}, path
+
+
 def test_no_imports_form_a_circle():
     """Those inside functions and under TYPE_CHECKING count too."""
     files = {
@@ -55,8 +60,7 @@ def test_no_imports_form_a_circle():
             elif isinstance(node, ast.ImportFrom):
                 names = (f"{node.module}.{alias.name}" for alias in node.names)
                 imports[module] |= {name if name in files else node.module for name in names}
-    checked = {name: imports[name] for name in files if not name.startswith("sgdkit.run.")}
-    graphlib.TopologicalSorter(checked).prepare()  # Its error lists the circle.
+    graphlib.TopologicalSorter(imports).prepare()  # Its error lists the circle.
 
 
 def private_names(module):

@@ -20,9 +20,9 @@ from sgdkit.estimators.rows import Rows, checked_offset
 from sgdkit.problems.base import Traits
 from sgdkit.problems.linear.model import LinearModel
 from sgdkit.run.request import default_tol
+from sgdkit.run.settings import warn_if_flattened
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
-from sgdkit.run.sweeps.grid import warn_if_flattened
 
 _DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _NO_OFFSET = (

@@ -27,7 +27,7 @@ from sgdkit.problems.base import (
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import Examples, Gathered
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.training import with_fresh_key
+from sgdkit.problems.training import Training, in_batches_of, with_fresh_key
 
 
 class Cost(NamedTuple):
@@ -98,7 +98,7 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
             steps: How many steps will be taken, which some default step sizes depend on.
         """
         check_problem(problem)
-        problem, x0 = split_start(problem, x0)
+        problem, x0 = split_start(in_batches_of(problem, self.batch_size), x0)
         self.check(problem, x0)
         return devices.own_buffers(Rule(self, problem).begin(x0, steps)[0])
 
@@ -108,13 +108,16 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
         For a data set that is an array of row numbers. A method that does not revisit examples also
         takes rows of your own, laid out like the data: for a `LinearModel`, a pair `(A, b)`.
         """
-        rule, batch = Rule(self, problem), with_fresh_key(as_batch(problem, batch), state.count)
+        rule, batch = (
+            Rule(self, problem),
+            with_fresh_key(problem, as_batch(problem, batch), state.count),
+        )
         if isinstance(batch, Gathered) and (self.revisits_examples or isinstance(state, LazyState)):
             raise ValueError(
                 f"batch must be row numbers, from problem.sample: here {type(self).__name__} reads "
                 "the problem's own rows. sk.SGD on dense data takes any rows."
             )
-        return rule.advance(rule.refreshed(state), batch)
+        return rule.advance(rule.refreshed(state), batch)[0]
 
     def rate(self, state: State) -> Array:
         """The step size for the coming step: the method's number, schedule or default."""
@@ -139,7 +142,8 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
 
     def check(self, problem: Problem, x0: Tree) -> None:
         """Raise a `ValueError`, before anything is compiled, for a problem that does not suit."""
-        if self.batch_size == "full" and not problem.has_exact_gradient:
+        takes_all_rows = isinstance(self, Stochastic) and isinstance(problem, Training)
+        if self.batch_size == "full" and not (problem.has_exact_gradient or takes_all_rows):
             raise ValueError(
                 f"{self} needs exact gradients, which this {type(problem).__name__} does not have. "
                 "Use a stochastic method with an integer batch_size, such as sk.SGD()."

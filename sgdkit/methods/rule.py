@@ -18,7 +18,7 @@ from sgdkit.mirrors import Mirror, MirrorOnSet
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.training import Training, model_state_of, next_model_state, with_model_state
+from sgdkit.problems.training import Training, model_state_of, with_forward_pass, with_model_state
 
 
 class Hooks(Protocol):
@@ -119,17 +119,22 @@ class Rule(NamedTuple):
         point, memory = update_when(due, refresh, (state.point, state.memory))
         return state._replace(point=point, memory=memory)
 
-    def advance(self, state: State, batch: Any) -> State:
+    def advance(self, state: State, batch: Any) -> tuple[State, Array | None]:
+        """The next state; and for a `Training`, the batch's loss before the step."""
         method, count = self.method, state.count + 1
         if isinstance(state, LazyState):
-            return sparse.step(self.problem, state, batch, method.rate(state))._replace(count=count)
+            new = sparse.step(self.problem, state, batch, method.rate(state))
+            return new._replace(count=count), None
         # Variance reduction and dual ascent converge to rounding, so their batches count as exact.
         noisy = batch is not None and not method.revisits_examples
+        update = method.update if noisy else full_precision(method.update)
         problem = with_model_state(self.problem, state.model_state)
-        new = (method.update if noisy else full_precision(method.update))(problem, state, batch)
+        new, loss, model_state = with_forward_pass(
+            problem, state.point, batch, lambda problem: update(problem, state, batch)
+        )
         if not isinstance(new, State):
             raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")
-        return new._replace(count=count, model_state=next_model_state(problem, state.point, batch))
+        return new._replace(count=count, model_state=model_state), loss
 
     def longest_block(self, state: State, x: Tree) -> int:
         return (

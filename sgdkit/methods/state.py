@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Number, Tree
@@ -50,13 +49,8 @@ class State(Module):
         return self._replace(**{name: new for name, new in fields.items() if new is not ...})
 
     def divergence_probe(self) -> Tree:
-        """Numbers that stop being finite when the run blows up. They are read at every step."""
+        """Numbers that stop being finite when the run blows up. They are read between blocks."""
         return self.point
-
-
-def is_healthy(state: State) -> Array:
-    """False once the run has blown up."""
-    return tree.all(jnp.isfinite, state.divergence_probe())
 
 
 class Setup(NamedTuple):

@@ -18,6 +18,7 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.intake import checked_rows
+from sgdkit.engine import grid as grids
 from sgdkit.methods.base import Method
 from sgdkit.methods.stochastic.variable_metric import VariableMetric
 from sgdkit.online.learner import begin, checked_start, update
@@ -27,10 +28,9 @@ from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.per_example import example_losses
 from sgdkit.problems.rounds import Rounds
-from sgdkit.run import request
+from sgdkit.run import request, settings
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
-from sgdkit.run.sweeps import grid as grids
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -107,7 +107,7 @@ def play(
             raise ValueError(f"rounds is {rounds}, but stream has {length} rows. Leave rounds out.")
         rounds = length
     stream, rounds = None if adversary else stream, checks.integer("rounds", rounds)
-    values = grids.parse(problem, method, grid)
+    values = settings.parse(problem, method, grid)
     if any(key.startswith("problem.") for key in values):
         raise ValueError("grid may vary only the method: regret is measured on one problem.")
     shape = tuple(map(grids.length, values.values()))
@@ -116,7 +116,7 @@ def play(
         for index in np.ndindex(shape)
     ]
     methods = [
-        request.in_dtype(*grids.configure(problem, method, entry), tree.dtype(x0))[1]
+        request.in_dtype(*settings.configure(problem, method, entry), tree.dtype(x0))[1]
         for entry in entries
     ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *methods)

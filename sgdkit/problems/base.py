@@ -63,6 +63,7 @@ class Problem(
     _has_intercept = False
     _is_linear = False
     _takes_complex = False  # whether its loss unpacks x, and JAX finds its gradient
+    _fetched = None  # during a step on a GPU: its batch, and the same with the rows read in advance
     _has_single_examples = True  # whether one example's loss can be tried, for estimates
     _states_constants = False  # whether `constants` is overridden to state them
 
@@ -250,13 +251,23 @@ def loss_of(problem: Problem, x: Tree, batch: Any) -> Array:
     return as_scalar("batch_loss", problem.batch_loss(x, batch), x)
 
 
+def with_fetched(problem: Problem, batch: Any, rows: Any) -> Problem:
+    """The problem for one step, whose gradient need not read this batch's rows again."""
+    return problem._replace(_fetched=(batch, rows))
+
+
+def fetched(problem: Problem, batch: Any) -> Any:
+    known = problem._fetched
+    return known[1] if known is not None and batch is known[0] else batch
+
+
 @on_own_mesh
 def evaluate(problem: Problem, x: Tree, batch: Any) -> tuple[Array, Tree]:
     """`value_and_grad`, with exact products unless a minibatch's noise hides their rounding."""
     if batch is None:
         return full_precision(problem.value_and_grad)(x, None)
     with jax.named_scope("minibatch_gradient"):
-        return problem.value_and_grad(x, batch)
+        return problem.value_and_grad(x, fetched(problem, batch))
 
 
 def with_dtype(problem: Problem, dtype: Any) -> Problem:

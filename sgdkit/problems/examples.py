@@ -19,7 +19,7 @@ from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.data.intake import on_device, weights_of
 from sgdkit.data.sharded import Shards
 from sgdkit.data.sparse import Rows
-from sgdkit.problems.base import Problem, sampling
+from sgdkit.problems.base import Problem, Traits, sampling
 
 
 class Gathered(NamedTuple):
@@ -80,7 +80,7 @@ class Examples(Problem):
         """A batch from rows that are laid out like the problem's own."""
         raise NotImplementedError
 
-    def _with_key(self, rows: Array, key: Array) -> Any:
+    def _with_key(self, rows: Array | None, key: Array) -> Any:
         return rows
 
     def _spread(self, shards: Shards) -> dict[str, Any]:
@@ -148,8 +148,11 @@ def in_order(problem: Examples, first: Count, batches: Any) -> Examples:
     return problem._replace(_order=(first, batches))
 
 
-def draw(problem: Problem, seed_bits: Array, count: Count, size: int, reshuffle: bool) -> Any:
+def draw(problem: Problem, seed_bits: Array, count: Count, size: Any, reshuffle: bool) -> Any:
     """The batch of the step with this count."""
+    if size == "full" or Traits.of(problem).deterministic:
+        is_data = isinstance(problem, Examples)
+        return problem._with_key(None, random.step_key(seed_bits, count)) if is_data else None  # type: ignore[attr-defined]
     if isinstance(problem, Examples) and problem._order is not None:
         first, batches = problem._order
         return take(batches, jnp.minimum(first.until(count), len(batches) - 1))

@@ -1,5 +1,8 @@
 """Training a model that has a state of its own, and draws random numbers."""
 
+import dataclasses
+import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgdkit.core import checks, random
+from sgdkit.core import checks, random, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import take
 from sgdkit.core.count import Count
 from sgdkit.core.module import assign, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.platforms import T
 from sgdkit.data.intake import as_arguments, checked_rows, shaped_like
-from sgdkit.problems.base import Problem, sampling, set_up
+from sgdkit.problems.base import Problem, fetched, loss_of, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.examples import Examples, Gathered, Keyed, place
 
@@ -35,8 +39,10 @@ class Training(Examples):
     the float arrays in `params` are optimised. The model state is always that after the last step,
     also beside an averaged or best `x`, so the default output is the last iterate.
 
-    `value` is the loss in training mode on at most 512 evenly spaced rows, with a fixed key. To
-    compare models, give `sweep` a metric on held-out data.
+    `value` is the loss in training mode on at most 512 evenly spaced rows, with fixed keys. A run
+    takes them in batches of its method's size, or with `"full"` takes all the rows. The history is
+    the mean of the steps' own losses between records, and ends with `value`. To compare models,
+    give `sweep` a metric on held-out data.
 
     Args:
         loss: `loss(params, model_state, batch, key, *args)` returns `(value, model_state)`.
@@ -53,8 +59,11 @@ class Training(Examples):
     loss: Callable = static()
     data: Tree
     args: tuple
-    _held: tuple | None  # inside a run, the model state; x is then the parameters alone
+    # Inside a run: the model state, so that x is the parameters alone; and the method's batch size.
+    _model_state: tuple | None = dataclasses.field(default=None, kw_only=True)
+    _batch_size: int | str | None = static(default=None, kw_only=True)
 
+    _passes = None  # during a step, a list that keeps what each forward pass gave
     has_exact_gradient = False  # type: ignore[assignment]
     _takes_complex = True
     _has_single_examples = False
@@ -71,7 +80,7 @@ class Training(Examples):
     ) -> None:
         checks.function("loss", loss, "loss(params, model_state, batch, key)")
         assign(self, loss=loss, data=checked_rows("data", data), args=as_arguments(args))
-        assign(self, _held=None, _order=None, _mesh=None)
+        assign(self, _order=None, _mesh=None)
         self._weigh(None)
         set_up(self, penalty, constraint, constants)
         place(self, None, "data")
@@ -80,21 +89,36 @@ class Training(Examples):
     def size(self) -> int:
         return len(jax.tree.leaves(self.data)[0])
 
-    @sampling
     def sample(self, key: Array, batch_size: Any = 1) -> Keyed:
-        return self._with_key(random.indices(key, self.size, batch_size), key)
+        if isinstance(batch_size, str):
+            checks.choice("batch_size", batch_size, ["full"])
+            return self._with_key(None, key)
+        size = checks.integer("batch_size", batch_size)
+        return self._with_key(random.indices(key, self.size, size), key)
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
         return self._apply(x, batch)[0]
 
     def full_loss(self, x: Tree) -> Array:
-        size = min(self.size, VALUE_BATCH)
-        count = min(self.size // size, _VALUE_BATCHES)
-        rows = np.linspace(0, self.size - 1, size * count).round().astype(np.int32)
-        bits = np.arange(2 * count, dtype=np.uint32).reshape(count, 2)
-        return lax.map(
-            lambda batch: self.batch_loss(x, batch), Keyed(rows.reshape(size, count).T, bits)
-        ).mean()
+        if self._batch_size == "full":
+            return self.batch_loss(x, Keyed(None, np.arange(2, dtype=np.uint32)))
+        rows, shares = _value_batches(self.size, self._batch_size)
+        bits = np.arange(2 * len(rows), dtype=np.uint32).reshape(-1, 2)
+        losses = lax.map(lambda batch: self.batch_loss(x, batch), Keyed(rows, bits))
+        return (losses * shares.astype(losses.dtype)).sum()
+
+    def value_and_grad(self, x: Tree, batch: Any = None) -> tuple[Array, Tree]:
+        if batch is None:
+            return super().value_and_grad(x)
+        forward = jax.value_and_grad(
+            lambda v: self._apply(tree.with_floats(x, v), batch), has_aux=True
+        )
+        result, slopes = forward(tree.floats(x))
+        if self._passes is not None:
+            self._passes.append(
+                (_trace_state(), jax.tree.leaves(x), batch.key_bits, batch.rows, result)
+            )
+        return result[0], tree.with_floats(x, slopes)
 
     def _split(self, start: Tree) -> tuple[Problem, Tree]:
         if isinstance(start, Model):
@@ -102,13 +126,13 @@ class Training(Examples):
         return self, start
 
     def _apply(self, x: Tree, batch: Keyed) -> tuple[Array, Tree]:
-        if self._held is None:
+        if self._model_state is None:
             raise ValueError(
                 "A Training's gradient needs the model state. Take steps with method.step, or "
                 "differentiate your loss itself."
             )
         key = jax.random.wrap_key_data(batch.key_bits, impl="threefry2x32")
-        state, rows = self._held[0], self._rows(batch.rows)[0]
+        state, rows = self._model_state[0], self._rows(batch.rows)[0]
         result = self.loss(unpack(x), unpack(state), rows, key, *self.args)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise TypeError(
@@ -120,9 +144,9 @@ class Training(Examples):
     def _rows(self, batch: Any) -> tuple:
         if isinstance(batch, Gathered):
             return batch.rows
-        return (jax.tree.map(lambda leaf: take(leaf, batch), self.data),)
+        return (self.data if batch is None else jax.tree.map(lambda v: take(v, batch), self.data),)
 
-    def _with_key(self, rows: Array, key: Array) -> Keyed:
+    def _with_key(self, rows: Array | None, key: Array) -> Keyed:
         return Keyed(rows, jax.random.key_data(key)[-2:])
 
     def _as_batch(self, batch: Any) -> Keyed:
@@ -131,7 +155,7 @@ class Training(Examples):
         return Keyed(Gathered((shaped_like(self.data, batch),)), None)
 
     def _as_start(self, x0: Tree) -> Tree:
-        if self._held is not None:
+        if self._model_state is not None:
             return super()._as_start(x0)
         if not (isinstance(x0, tuple) and len(x0) == 2):
             raise ValueError(
@@ -144,6 +168,23 @@ class Training(Examples):
         raise ValueError(
             "mesh cannot spread a Training's rows. Give it to sweep, to spread the runs."
         )
+
+
+def _value_batches(size: int, batch_size: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each batch's rows, and its share of the value, so that all the fixed rows count alike."""
+    usual = min(size, VALUE_BATCH)
+    count, length = usual * min(size // usual, _VALUE_BATCHES), batch_size or usual
+    rows = np.linspace(0, size - 1, count).round().astype(np.int32)
+    # The rows of a short batch join those of a whole one, and are gone through in a circle.
+    whole = count // length - 1 if count % length and count > length else count // length
+    mixed = np.concatenate(
+        [rows[first :: max(count // length, 1)] for first in range(max(count // length, 1))]
+    )
+    rest = mixed[whole * length :]
+    batches = np.append(mixed[: whole * length], np.resize(rest, math.lcm(len(rest), length)))
+    turns = len(batches) // length - whole
+    shares = [length / count] * whole + [len(rest) / count / max(turns, 1)] * turns
+    return batches.reshape(-1, length), np.array(shares)
 
 
 def _like_before(new: Tree, old: Tree) -> Tree:
@@ -167,23 +208,52 @@ def _like_before(new: Tree, old: Tree) -> Tree:
 
 def with_model_state(problem: Problem, model_state: Tree) -> Problem:
     """The problem as a function of the parameters alone."""
-    return problem._replace(_held=(model_state,)) if isinstance(problem, Training) else problem
+    return (
+        problem._replace(_model_state=(model_state,)) if isinstance(problem, Training) else problem
+    )
+
+
+def in_batches_of(problem: Problem, batch_size: int | str) -> Problem:
+    """A `Training` whose loss sees batches of no other size."""
+    return problem._replace(_batch_size=batch_size) if isinstance(problem, Training) else problem
 
 
 def model_state_of(problem: Problem) -> Tree:
-    return problem._held[0] if isinstance(problem, Training) and problem._held else None
+    return (
+        problem._model_state[0] if isinstance(problem, Training) and problem._model_state else None
+    )
 
 
-def with_fresh_key(batch: Any, count: Count) -> Any:
+def with_fresh_key(problem: Problem, batch: Any, count: Count) -> Any:
     """A batch of the user's own rows takes its key from the step's count."""
+    if batch is None and isinstance(problem, Training):
+        batch = Keyed(None, None)
     if isinstance(batch, Keyed) and batch.key_bits is None:
         return batch._replace(key_bits=random.fold(random.seed_bits(0), count))
     return batch
 
 
-def next_model_state(problem: Problem, x: Tree, batch: Any) -> Tree:
-    """XLA shares this forward pass with that of the gradient."""
-    if not isinstance(problem, Training) or not jax.tree.leaves(model_state_of(problem)):
-        return model_state_of(problem)
+def with_forward_pass(
+    problem: Problem, x: Tree, batch: Any, update: Callable[[Problem], T]
+) -> tuple[T, Array | None, Tree]:
+    """`update(problem)`, with a `Training`'s loss at `x` on this batch and its next model state.
+
+    They come from the forward pass of the method's own gradient, if it took one there.
+    """
+    if not isinstance(problem, Training):
+        return update(problem), None, None
+    passes: list[tuple] = []
+    new, given = update(problem._replace(_passes=passes)), fetched(problem, batch)
+    for level, leaves, key_bits, rows, result in passes:
+        same = key_bits is given.key_bits and rows is given.rows and level == _trace_state()
+        if same and all(map(operator.is_, leaves, jax.tree.leaves(x))):
+            return new, result[0], result[1]
     with jax.named_scope("minibatch_gradient"):
-        return problem._apply(x, batch)[1]
+        return new, loss_of(problem, x, given), problem._apply(x, given)[1]
+
+
+def _trace_state() -> Any:
+    """A pass inside a method's own loop or derivative gives values that cannot leave it."""
+    from jax.extend.core import get_opaque_trace_state  # Importing it adds to JAX's options.
+
+    return get_opaque_trace_state()

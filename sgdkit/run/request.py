@@ -1,19 +1,21 @@
 """The checks and conversions that `solve` and `sweep` make before anything is compiled."""
 
 import os
-from typing import Any
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.count import Count
 from sgdkit.core.packing import node_kinds
-from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
+from sgdkit.engine.functions import Traced, trace
+from sgdkit.engine.grid import entry
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import State
@@ -24,11 +26,9 @@ from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
 from sgdkit.problems.linear.structure import Linear, is_linear
-from sgdkit.problems.training import Training
+from sgdkit.problems.training import Training, in_batches_of
 from sgdkit.run.descent import outputs, records
-from sgdkit.run.descent.driver import RunState, method_state
-from sgdkit.run.descent.recorder import Clock
-from sgdkit.run.host.progress import Pace
+from sgdkit.run.descent.state import RunState, method_state
 
 # The names of nodes that hold a model's state. A Training's parameters should have none of Flax's,
 # but may have packed keys and Equinox's StateIndex.
@@ -39,8 +39,7 @@ _MODEL_STATE = _FLAX_STATE | {"_Key", "StateIndex"}
 def starting_point(problem: Problem, x0: Tree) -> tuple[Tree, Tree]:
     """The start, or `None` if the compiled program makes it; and parameters of its shape."""
     if x0 is None and isinstance(problem, LinearModel):
-        shapes = parameter_shapes(problem)
-        return None, jax.tree.map(lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), shapes)
+        return None, stand_in(parameter_shapes(problem))
     _warn_of_integers(x0[0] if isinstance(problem, Training) and isinstance(x0, tuple) else x0)
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), as_start(problem, x0))
     template = x0.params if isinstance(x0, training.Model) else x0
@@ -67,9 +66,100 @@ def from_init(init: Any, x0: Tree, state: Any, seed_bits: Any) -> Tree:
     return init(jax.random.wrap_key_data(jnp.asarray(seed_bits), impl="threefry2x32"))
 
 
+def traced_init(problem: Problem, init: Any, x0: Tree, state: Any) -> Traced | None:
+    """A network's `init` as a function of the seed's bits, to be compiled with the rest.
+
+    It is `None` for one that JAX cannot trace, or that draws random numbers of its own.
+    """
+
+    def start(seed_bits: Any) -> Tree:
+        return starting_point(problem, from_init(init, x0, state, seed_bits))[0]
+
+    if not isinstance(problem, Training):
+        return None
+    bits = np.zeros(2, np.uint32)
+    try:
+        traced = trace(start, bits)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return None
+    draws = any(isinstance(c, np.ndarray) for c in traced.constants)
+    return traced if not draws or traced.equals(trace(start, bits)) else None
+
+
+def stand_in(shapes: Tree) -> Tree:
+    """Ones of these shapes, which take no memory."""
+    return jax.tree.map(lambda s: np.broadcast_to(np.ones((), s.dtype), s.shape), shapes)
+
+
+class Beginning(NamedTuple):
+    """Where the runs of a call begin. This is where a model is packed.
+
+    Attributes:
+        shared: x0, a traced `init`, or `None`.
+        by_seed: What an `init` that is not traced gave, stacked.
+        state: To go on from.
+        example: A start of the right shape, which for a `Training` is a `Model`.
+        evaluated: Gives `init`'s starts as arrays, as format 1's digests have them.
+    """
+
+    shared: Any
+    by_seed: Tree
+    state: Any
+    example: Tree
+    evaluated: Callable[[], Tree]
+
+    @staticmethod
+    def of(
+        problem: Problem, x0: Tree, init: Any, state: Any, seed_bits: Any, axes: int = 0
+    ) -> "Beginning":
+        """`axes` is the number of leading axes that `state` has."""
+
+        def evaluated() -> Tree:
+            if init is None:
+                return None
+            return _stacked(
+                [starting_point(problem, from_init(init, x0, state, bits))[0] for bits in seed_bits]
+            )
+
+        if init is not None and (traced := traced_init(problem, init, x0, state)):
+            return Beginning(traced, None, None, stand_in(traced.shapes), evaluated)
+        if init is not None:
+            starts = evaluated()
+            return Beginning(None, starts, None, entry(starts, 0), lambda: starts)
+        if state is not None:
+            checks.instance("state", state, RunState | State, "solution.state")  # type: ignore[arg-type]
+            x0 = point_of(problem, entry(state, (0,) * axes) if axes else state)
+        x0, template = starting_point(problem, x0)
+        return Beginning(
+            x0 if state is None else None, None, state, template if x0 is None else x0, evaluated
+        )
+
+    @property
+    def template(self) -> Tree:
+        """Parameters of the right shape."""
+        return self.example.params if isinstance(self.example, training.Model) else self.example
+
+    def of_first_run(self) -> Any:
+        if self.state is not None:
+            return self.state
+        return self.shared if self.by_seed is None else self.example
+
+
+def _stacked(starts: list) -> Tree:
+    """By leaves, since a model may mark a shared layer with a new object each time it is built."""
+    forms = {
+        (re.sub("0x[0-9a-f]+", "", str(jax.tree.structure(s))), *map(np.shape, jax.tree.leaves(s)))
+        for s in starts
+    }
+    if len(forms) > 1:
+        raise ValueError("init must give the same shapes and settings for every seed.")
+    xp = jnp if tree.is_traced(starts) else np
+    columns = zip(*map(jax.tree.leaves, starts), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(starts[0]), map(xp.stack, columns))
+
+
 def point_of(problem: Problem, state: Any) -> Tree:
     """A state's iterate, in the form of a start."""
-    checks.instance("state", state, RunState | State, "solution.state")  # type: ignore[arg-type]
     inner = method_state(state)
     return (inner.x, inner.model_state) if isinstance(problem, Training) else inner.x
 
@@ -134,27 +224,19 @@ def in_dtype(problem: Problem, method: Method, dtype: Any) -> tuple[Problem, Met
     """Every number in the working dtype, so that 1, 1.0 and an array all share one program."""
     if isinstance(problem, LinearModel):
         problem = problem._replace(_names=None)  # Other column names need no other program.
-    return with_dtype(problem, dtype), tree.astype(method, dtype)
+    return in_batches_of(with_dtype(problem, dtype), method.batch_size), tree.astype(method, dtype)
 
 
 def history_steps(
     problem: Problem, method: Method, template: Tree, steps: int, count: Any, runs: int = 1
 ) -> np.ndarray:
-    if count is not None and checks.integer("records", count) > records.CAPACITY:
-        raise ValueError(f"records must be at most {records.CAPACITY}, but got {count}.")
+    count = None if count is None else checks.integer("records", count)
+    if isinstance(problem, Training):  # Its steps' own losses cost nothing.
+        return records.evenly(steps, count or 10, [])
     value_cost = gradient_cost(problem, template, "full") / 2 + 8 * tree.size(template) + 5000
     return records.for_history(
         steps, method.cost(problem, template).operations, value_cost, count, runs
     )
-
-
-def pace(problem: Problem, method: Method, template: Tree, mesh: Any, runs: int = 1) -> Pace:
-    """The first round surely takes under a second. A user's function may cost anything."""
-    on_cpu = platforms.platform_of(problem) == "cpu"
-    if not (isinstance(problem, LinearModel) and defines(problem.loss, "conjugate")):
-        return Pace(8 if on_cpu else 64, mesh, ahead=not on_cpu)
-    cost = runs * method.cost(problem, template).operations
-    return Pace(int(1e9 / cost if on_cpu else min(1e11 / cost, 2**12)), mesh, ahead=not on_cpu)
 
 
 def default_tol(problem: Problem, usual: float) -> float:
@@ -168,12 +250,6 @@ def tolerance(problem: Problem, dtype: Any, steps: Any, tol: Any) -> Any:
     if tol is None and steps is None and problem.has_exact_gradient:
         return default_tol(problem, 1e-4) if dtype == np.float32 else 1e-6
     return tol
-
-
-def first_clock(count: Count | None) -> Clock:
-    """For a call that goes on from this count, or begins."""
-    count = Count.of(0) if count is None else count
-    return Clock(count, Count.of(0), np.int32(0))  # type: ignore[arg-type]
 
 
 def for_shards(problem: Problem, method: Method) -> Method:

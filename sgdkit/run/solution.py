@@ -29,7 +29,7 @@ class Solution(Module):
         gap: A proven bound on value − optimum for a convex problem; `inf` where there is none.
         status: An `sk.Status`.
         steps: The steps taken, with those before a resumption.
-        history: At most 128 records of this call, as `.steps` and `.value`.
+        history: The records of this call, as `.steps` and `.value`.
         state: Pass it back to `solve` to go on. `state.x` is the last iterate.
         method: The method that ran.
         output: Which of the iterates, or which mean of them, `x` is.

@@ -9,28 +9,30 @@ import numpy as np
 from jax import lax
 
 from sgdkit.core import checks, random, tree
-from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.count import Count
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla import devices, platforms
+from sgdkit.core.xla import devices
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.engine import inline
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.loop import Loop
+from sgdkit.engine.saving import fingerprint
+from sgdkit.engine.saving.folder import Folder, opened
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.choice import choose, every_choice, quick_try
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.bounds.assess import is_provable
+from sgdkit.problems.bounds.implicit import attach
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows, spread_rows
-from sgdkit.run import fallbacks, request
-from sgdkit.run.descent import driver, records
-from sgdkit.run.descent.blocks import Mode
-from sgdkit.run.descent.driver import RunState
-from sgdkit.run.host import rounds
-from sgdkit.run.host.rounds import Tile
-from sgdkit.run.implicit import attach
-from sgdkit.run.saving.checkpoint import Saver
-from sgdkit.run.solution import History, Solution
+from sgdkit.run import checkpoints, fallbacks, request
+from sgdkit.run.descent import outcome, records
+from sgdkit.run.descent.program import Descent
+from sgdkit.run.descent.state import RunState, Start
+from sgdkit.run.solution import Solution
 
 
 @outside_user_mesh
@@ -69,7 +71,8 @@ def solve(
             method's theorem covers.
         state: An earlier `solution.state`, to go on from. It carries its seed and output.
         progress: Whether to show a bar. By default long work does, on a terminal or in a notebook.
-        records: The length of the history without `tol`. By default it costs a tenth of the run.
+        records: The length of the history without `tol`. By default it costs a tenth of the run,
+            and a `Training` has ten.
         mesh: Spread the problem's rows over these devices.
         checkpoint: A directory to save to. The same call goes on from its last checkpoint.
         init: In place of `x0`, a function that makes the start from the seed's key.
@@ -82,76 +85,59 @@ def solve(
     """
     check_problem(problem)
     request.check_output(problem, output)
-    if init is not None:
-        x0 = request.from_init(init, x0, state, random.seed_bits(seed))
     problem, x0 = devices.without_layout((spread_rows(problem, mesh), x0))
-    given, template = request.starting_point(
-        problem, x0 if state is None else request.point_of(problem, state)
-    )
-    mesh, saver = mesh_of_rows(problem), None
-    traced = under_jit() or tree.is_traced(problem, method, given, seed, state, tol)
-    if checkpoint is not None:
-        request.check_not_saving(checkpoint if traced else None)
-        saver = Saver(checkpoint, mesh)
-    reason = most = None
-    if method is None:
-        may_switch = not traced and steps is None and state is None
-        method, reason, most = _automatic(problem, template, state, saver, may_switch)
-    check_method(method)
-    method = request.for_shards(problem, method)
-    request.check_start(problem, method, template, x0, state, output)
-    steps, tol, test, record_steps = _plan(problem, method, template, steps, tol, records, most)
     seed_bits = state.seed_bits if isinstance(state, RunState) else random.seed_bits(seed)
-    named = problem  # with its columns' names, for the advice
-    problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
-    inputs = numbers, given if state is None else None, steps, seed_bits, state
-    fixed, inputs_fixed, tol_fixed = (
-        lax.stop_gradient((problem, inputs, tol)) if traced else (problem, inputs, tol)
-    )
-
-    mode, brief = Mode(None, test), not traced and request.is_brief(problem, method)
-    advance = driver.lightly_compiled_advance if brief else driver.compiled_advance
-    if not traced:
-        gpu, one_kernel = (
-            platforms.takes_gpu_forms(problem),
-            request.wants_one_kernel(problem, method),
+    start = request.Beginning.of(problem, x0, init, state, seed_bits[None])
+    point, template = start.of_first_run(), start.template
+    traced = under_jit() or tree.is_traced(problem, method, point, seed, tol)
+    request.check_not_saving(checkpoint if traced else None)
+    with opened(checkpoint) as folder:
+        reason = most = None
+        if method is None:
+            may_switch = not traced and steps is None and state is None
+            method, reason, most = _automatic(problem, template, state, folder, may_switch)
+        check_method(method)
+        method = request.for_shards(problem, method)
+        request.check_start(problem, method, template, x0, state, output)
+        horizon, tol, measure, record_steps = _plan(
+            problem, method, template, steps, tol, records, most
         )
-        mode = mode._replace(gpu=gpu, one_kernel=one_kernel)
-
-    def begin() -> Tile:
-        run = driver.compiled_start(Mode(output, test), fixed, *inputs_fixed)
-        return Tile([], seed_bits, run, request.first_clock(state and state.count))
-
-    def go_on(tile: Tile, _done: int, stop: int) -> Tile:
-        times = rounds.all_record_steps(record_steps), Count.of(stop)
-        run, clock = advance(
-            mode, fixed, inputs_fixed[0], tile.run, seed_bits, tile.clock, *times, tol_fixed
-        )
-        return tile._replace(run=run, clock=clock)
-
-    if traced:
-        tile = go_on(begin(), 0, record_steps[-1])
-    else:
-        if saver is not None:
-            saver.check(problem=problem, method=numbers, request=(inputs[1:], tol, output, records))
-            record_steps = saver.keep_record_steps(record_steps)
-        pace = request.pace(problem, method, template, mesh)
-        (tile,) = rounds.drive([begin], go_on, int(record_steps[-1]), pace, progress, saver)
-    solution = package(tile, record_steps, method)._replace(_test=test, _reason=reason, _tol=tol)
-    if tree.is_traced(solution.value, problem, inputs):
-        if reason is not None and test is not None and steps is None:
-            solution = fallbacks.finished_under_trace(
-                solve, fixed, solution._replace(_tol=tol_fixed)
+        named = problem  # with its columns' names, for the advice
+        problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
+        program, first = Descent(problem, numbers, tol, output, measure), Start(point, horizon)
+        if traced:
+            program, first = lax.stop_gradient((program, first))
+        else:
+            program = program._replace(
+                one_kernel=request.wants_one_kernel(problem, method),
+                is_brief=request.is_brief(problem, method),
             )
+        experiment = Experiment(
+            [Group(program)],
+            seed_bits[None],
+            record_steps,
+            first,
+            first=Count.of(0) if state is None else state.count,
+            data_mesh=mesh_of_rows(problem),
+            progress=progress,
+        )
+        saver = checkpoints.for_solve(folder, experiment, start, records) if folder else None
+        results = inline.run(experiment) if traced else Loop(experiment, saver).run()
+    solution = outcome.solution(results, experiment, method)
+    solution = solution._replace(_test=measure, _reason=reason, _tol=tol)
+    if traced and tree.is_traced(solution.value, problem, numbers, point):
+        if reason is not None and measure is not None and steps is None:
+            first_try = solution._replace(_tol=program.tol)
+            solution = fallbacks.finished_under_trace(solve, program.problem, first_try)
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
-        x, value = attach(problem, inputs[:2], pack(solution.x), solution.value, converged)
+        x, value = attach(problem, (numbers, point), pack(solution.x), solution.value, converged)
         return solution._replace(x=unpack(x), value=value)
-    again = functools.partial(solve, progress=progress)
+    again, x0 = functools.partial(solve, progress=progress), x0 if init is None else point
     return fallbacks.finished(again, named, solution, x0, steps, checkpoint)
 
 
 def _automatic(
-    problem: Problem, template: Tree, state: Any, saver: Saver | None, may_switch: bool
+    problem: Problem, template: Tree, state: Any, folder: Folder | None, may_switch: bool
 ) -> tuple[Method, str, int | None]:
     """The choice for this problem and device, unless the run began with another."""
     choice = (may_switch and quick_try(problem, template)) or (*choose(problem, template), None)
@@ -160,9 +146,11 @@ def _automatic(
         if isinstance(state, RunState):
             return type(method).__name__ == state.method_name
         numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
-        return saver is not None and saver.holds(numbers)
+        if folder is None or folder.stored is None:
+            return False
+        return folder.stored.header["method"] == fingerprint.digest(numbers, mesh_of_rows(problem))
 
-    if (state is None and saver is None) or began_with(choice[0]):
+    if (state is None and folder is None) or began_with(choice[0]):
         return choice
     earlier = next(filter(began_with, every_choice(problem, template)), None)
     return choice if earlier is None else (earlier, "the run that this one continues", None)
@@ -198,21 +186,3 @@ def _plan(
     )
     horizon = None if steps is None else np.asarray(steps, dtype)
     return horizon, tree.astype(checks.scalar("tol", tol), dtype), test, record_steps
-
-
-def package(tile: Tile, record_steps: np.ndarray, method: Method) -> Solution:
-    (_, seed_bits, run, clock), outcome = tile, tile.run.outcome
-    steps, status = outcome.steps.read(), outcome.status
-    if tree.is_traced(run, clock):
-        before = clock.elapsed.until(clock.count)
-        counts = before + jnp.asarray(np.minimum(record_steps, INT32_MAX), jnp.int32)
-        # A run that ended early repeats its last record.
-        values = jnp.where(counts <= steps, outcome.values[: len(record_steps)], outcome.value)
-        history = History(jnp.minimum(counts, steps), values)
-    else:
-        status, kept = Status(int(np.asarray(status))), int(np.asarray(clock.records))
-        counts = int(clock.count) - int(clock.elapsed) + record_steps[:kept]
-        history = History(np.minimum(counts, steps), np.asarray(outcome.values)[:kept])
-    state = RunState(run.state, run.output, seed_bits, type(method).__name__)
-    fields = unpack(outcome.x), outcome.value, outcome.gap, status, steps, history, state, method
-    return Solution(*fields, run.output.name, model_state=unpack(outcome.model_state))

@@ -1,9 +1,8 @@
 """Training on data that does not fit in memory."""
 
-import functools
+import itertools
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +10,29 @@ import numpy as np
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
-from sgdkit.core.packing import pack, unpack
+from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla import platforms
 from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.data import chunks
+from sgdkit.data.chunks import Chunk
 from sgdkit.data.intake import Ordered, declared_order
 from sgdkit.data.sparse import in_standard_shape, is_sparse
+from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.host import read_ahead
+from sgdkit.engine.loop import Loop
+from sgdkit.engine.program import Moment, Observation
 from sgdkit.engine.status import Status
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
 from sgdkit.problems.examples import Examples, in_order
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel
-from sgdkit.run import chunks, request
-from sgdkit.run.chunks import Chunk
-from sgdkit.run.descent import driver
-from sgdkit.run.descent.blocks import Mode
-from sgdkit.run.descent.driver import RunState
-from sgdkit.run.host import rounds
-from sgdkit.run.host.progress import Bar
-from sgdkit.run.host.rounds import Tile
+from sgdkit.run import request
+from sgdkit.run.descent import outcome
+from sgdkit.run.descent.program import Descent
+from sgdkit.run.descent.state import Run, RunState, Start
 from sgdkit.run.solution import History, Solution
-from sgdkit.run.solve import package
-from sgdkit.run.sweeps import tiles
 
 _NEVER = np.array([2**62])
 
@@ -108,26 +107,61 @@ def solve_stream(
             cut = chunks.from_batches(
                 (batch for _ in range(epochs) for batch in data), method.batch_size, chunk_bytes
             )
-        return _ahead(_as_problem(loss, problem, chunk) for chunk in cut)
+        return (_as_problem(loss, problem, chunk) for chunk in cut)
 
     total = epochs * -(-leaves[0].shape[0] // method.batch_size) if arrays else None
     order = [seed, 0 if state is None else int(state.count)] if shuffle else None
-    trainer = _Trainer(method, x0, total, random.seed_bits(seed), output, state)
+    parts = source(epochs, order)  # type: ignore[arg-type]
+    part, chunk = first = next(parts)
+    method = method._replace(batch_size=chunk.batches.shape[1])
+    seed_bits = (random.seed_bits(seed) if state is None else state.seed_bits)[None]
+    start = request.Beginning.of(part, x0, None, state, seed_bits)
+    request.check_output(part, output)
+    request.check_start(part, method, start.template, x0, state, output)
+    dtype, count = tree.dtype(start.template), Count.of(0) if state is None else state.count
+
+    def fed(part: Examples, chunk: Chunk) -> tuple[tuple, int]:
+        return (request.in_dtype(part, method, dtype)[0], chunk.batches), chunk.steps
+
+    program = _Streamed(*request.in_dtype(part, method, dtype), output=output)
+    experiment = Experiment(
+        [Group(program.fed(fed(*first)[0], count))],
+        seed_bits,
+        _NEVER,
+        Start(start.of_first_run(), None if total is None else np.asarray(total, dtype)),
+        first=count,
+        progress=progress,
+        feed=lambda _: itertools.starmap(fed, itertools.chain([first], parts)),
+        total=total,
+    )
+    loop = Loop(experiment)
+
+    def finished(results: Any) -> Solution:
+        solution = outcome.solution(results, experiment, method)
+        return solution._replace(history=History(np.zeros(0, int), np.zeros(0)))
+
     try:
-        with Bar(total, progress) as bar:
-            for part, chunk in source(epochs, order):  # type: ignore[arg-type]
-                if not trainer.train(part, chunk):
-                    break
-                bar.add(chunk.steps)
+        solution = finished(loop.run())
     except (Exception, KeyboardInterrupt) as error:
-        if trainer.tile is not None:
-            error.solution = trainer.solution()  # type: ignore[union-attr]
+        if loop.ledger.steps.any():
+            error.solution = finished(loop.results())  # type: ignore[union-attr]
             error.add_note("The progress so far is in this exception's .solution.")
         raise
-    solution = trainer.solution()
     if evaluate and solution.status != Status.DIVERGED:
-        return solution._replace(value=_mean_value(source(1, None), pack(solution.x)))
+        return solution._replace(value=_mean_value(read_ahead(source(1, None)), pack(solution.x)))
     return solution
+
+
+class _Streamed(Descent):
+    """Its problem is one chunk, on which a value would say little."""
+
+    concludes = False
+
+    def fed(self, chunk: tuple[Examples, np.ndarray], count: Count) -> "_Streamed":
+        return self._replace(problem=in_order(chunk[0], count, chunk[1]))
+
+    def observe(self, run: Run, x: Tree, memory: Any, moment: Moment) -> Observation:
+        return Observation({}, memory=memory)
 
 
 def _classes(labels: Any) -> Ordered:
@@ -158,83 +192,7 @@ def _as_problem(loss: Any, options: dict, chunk: Chunk) -> tuple[Examples, Chunk
     return part._replace(weights=weights), chunk._replace(rows=None)
 
 
-def _ahead(items: Iterator) -> Iterator:
-    """The same items, each made in another thread while the one before is in use."""
-    following = tiles.as_caller(functools.partial(next, items, None))
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(following)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(following)
-            yield item
-
-
-class _Trainer:
-    def __init__(
-        self, method: Any, x0: Tree, steps: int | None, seed_bits: Any, output: Any, state: Any
-    ) -> None:
-        self.method, self.x0, self.steps, self.output, self.state = method, x0, steps, output, state
-        self.seed_bits, self.done = seed_bits if state is None else state.seed_bits, 0
-        self.tile: Any = None
-
-    def _begin(self, part: Examples, chunk: Chunk) -> Tile:
-        self.method = self.method._replace(batch_size=chunk.batches.shape[1])
-        x0, self.template = request.starting_point(
-            part, self.x0 if self.state is None else request.point_of(part, self.state)
-        )
-        request.check_output(part, self.output)
-        request.check_start(part, self.method, self.template, self.x0, self.state, self.output)
-        dtype = tree.dtype(self.template)
-        steps = None if self.steps is None else np.asarray(self.steps, dtype)
-        run = driver.compiled_start(
-            Mode(self.output, None),
-            *request.in_dtype(part, self.method, dtype),
-            x0,
-            steps,
-            self.seed_bits,
-            self.state,
-        )
-        return Tile([], self.seed_bits, run, request.first_clock(self.state and self.state.count))
-
-    def train(self, part: Examples, chunk: Chunk) -> bool:
-        """Whether the run can go on."""
-        tile = self.tile or self._begin(part, chunk)
-        typed, method = request.in_dtype(part, self.method, tree.dtype(self.template))
-        self.part: Any = in_order(cast(Examples, typed), tile.clock.count, chunk.batches)
-        times = rounds.all_record_steps(_NEVER), Count.of(self.done + chunk.steps)
-        run, clock = driver.compiled_advance(
-            Mode(None, None, gpu=platforms.takes_gpu_forms(part)),
-            self.part,
-            method,
-            tile.run,
-            self.seed_bits,
-            tile.clock,
-            *times,
-            None,
-        )
-        self.tile, self.done = tile._replace(run=run, clock=clock), self.done + chunk.steps
-        # An accelerator is left to work on this chunk while the next is sent.
-        known = run if platforms.platform_of(part) == "cpu" else tile.run
-        return np.asarray(known.outcome.status) == Status.MAX_STEPS
-
-    def solution(self) -> Solution:
-        solution = package(self.tile, _NEVER, self.method)
-        value = (
-            solution.value
-            if solution.status == Status.DIVERGED
-            else jnp.full_like(solution.value, jnp.nan)
-        )
-        x = _read(self.tile.run.output, self.part, self.tile.run.state)
-        return solution._replace(
-            x=unpack(x), value=value, history=History(np.zeros(0, int), np.zeros(0))
-        )
-
-
-@jax.jit
-def _read(output: Any, part: Examples, state: Any) -> Tree:
-    return output.read(part, state)
-
-
-@jax.jit
+@jit
 def _value(part: Examples, x: Tree) -> Any:
     real = (part.weights > 0).astype(part.weights.dtype)
     return part._replace(weights=real / real.mean()).value(x)

@@ -4,13 +4,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgdkit.core import tree
+from sgdkit.core import random, tree
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.loop import Loop
 from sgdkit.methods import base
 from sgdkit.methods.state import State
 from sgdkit.problems.base import Problem, Traits, as_start, check_problem
 from sgdkit.problems.geometry import Geometry
+from sgdkit.run import request
+from sgdkit.run.descent.outcome import split
+from sgdkit.run.descent.program import Descent
+from sgdkit.run.descent.state import Start
 from sgdkit.run.solve import solve
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.testing.probes import Probe
@@ -22,7 +28,8 @@ def check_method(
     """Check that the method is a pure update rule that makes progress on this problem.
 
     Its state must keep its shapes and dtypes, and its iterate stay in the set. It must run
-    under `jit` and `grad`. A resumed run, and one inside a sweep, must equal a plain one.
+    under `jit` and `grad`. A resumed run, one inside a sweep, and one in the loops that a GPU
+    uses must each equal a plain one.
 
     >>> sk.testing.check_method(sk.GradientDescent(0.1), sk.Objective(jnp.square), 1.0)
     """
@@ -61,3 +68,16 @@ def check_method(
     with probe.trying("a step fails under vmap"):
         runs = sweep(problem, method, seeds=2, x0=x0, steps=steps)
     probe.equal(pack(runs[1].x), pack(whole.x), "a run inside a sweep differs from a plain one")
+    with probe.trying("a step fails in a GPU's loops"):
+        in_blocks = _as_on_a_gpu(problem, method, x0, steps)
+    probe.equal(in_blocks, pack(whole.x), "a run in a GPU's loops differs from a plain one")
+
+
+def _as_on_a_gpu(problem: Problem, method: base.Method, x0: Tree, steps: int) -> Tree:
+    x0, template = request.starting_point(problem, x0)
+    program = Descent(
+        *request.in_dtype(problem, request.for_shards(problem, method), tree.dtype(template))
+    )
+    start, seed_bits = Start(x0, np.asarray(steps, tree.dtype(template))), random.seed_bits(1)[None]
+    experiment = Experiment([Group(program)], seed_bits, np.array([steps]), start, gpu_forms=True)
+    return split(experiment, Loop(experiment).run().answers[0])[0]

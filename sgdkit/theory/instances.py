@@ -15,7 +15,7 @@ from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
-from sgdkit.run.sweeps.grid import configure
+from sgdkit.run.settings import configure
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.sets import L2Ball, LinfBall
 

@@ -10,11 +10,9 @@ import scipy.sparse
 import sgdkit as sk
 from sgdkit.core.xla import platforms
 from sgdkit.estimators import LinearClassifier
-from sgdkit.run.host import rounds
-from sgdkit.run.sweeps import batched
 from tests.accelerators.imitation import branches_of, counting_waits
 from tests.catalogue import METHODS
-from tests.helpers import close, same, toy
+from tests.helpers import close, same, toy, watching_rounds
 
 T, SIMPLEX = sk.transforms, sk.sets.Simplex()
 GRID = {"step_size": [0.1, 0.2, 0.3]}
@@ -118,31 +116,19 @@ def test_a_methods_state_can_be_donated(name):
     assert_can_be_donated(x0, method.init(sk.LinearModel(*toy(), **arguments), x0))
 
 
-def test_on_an_accelerator_a_sweep_is_one_tile_and_stays_there(pretend, monkeypatch):
-    problem, tiles = sk.LinearModel(*toy(), sk.losses.Logistic()), []
+def test_on_an_accelerator_a_sweep_is_one_tile_and_stays_there(pretend):
+    problem = sk.LinearModel(*toy(), sk.losses.Logistic())
     expected = sk.sweep(problem, sk.SGD(), GRID, seeds=3, steps=50)
     pretend("gpu")
-    begin = batched.Job.begin
-    monkeypatch.setattr(batched.Job, "begin", lambda *args: tiles.append(1) or begin(*args))
-    for tile_size, count in (None, 1), (2, 6):
-        tiles.clear()
-        runs = sk.sweep(problem, sk.SGD(), GRID, seeds=3, steps=50, tile_size=tile_size)
+    for tile_size, size in (None, 9), (2, 2):
+        with watching_rounds() as rounds:
+            runs = sk.sweep(problem, sk.SGD(), GRID, seeds=3, steps=50, tile_size=tile_size)
         close(
             (runs.x, runs.state.x, runs.best.value),
             (expected.x, expected.state.x, expected.best.value),
         )
-        assert len(tiles) == count
+        assert {runs for _, _, runs in rounds} == {size}
         assert isinstance(runs.state.x, jax.Array)
-
-
-def test_on_an_accelerator_a_round_is_sent_before_the_last_is_read(pretend, monkeypatch):
-    problem, read = sk.Objective(lambda x: (x - 1) ** 2), []
-    expected = sk.solve(problem, sk.SGD(1e-3), x0=0.0, steps=999)
-    pretend("gpu")
-    monkeypatch.setattr(rounds, "_going", lambda tile: read.append(int(tile.clock.elapsed)) or True)
-    same(sk.solve(problem, sk.SGD(1e-3), x0=0.0, steps=999).x, expected.x)
-    assert read[0] == 0
-    assert read[-1] < 999
 
 
 @pytest.mark.slow
@@ -162,3 +148,23 @@ def test_a_tpu_fits_float64_in_float32_and_says_so(pretend):
     with branches_of("tpu"), pytest.warns(UserWarning, match="fitted in float32") as caught:
         assert LinearClassifier().fit(*toy(dtype=np.float64)).coef_.dtype == np.float32
     assert len(caught) == 1
+
+
+def test_a_method_gets_row_numbers_on_every_device():
+    class FirstRow(sk.Stochastic):
+        def update(self, problem, state, batch):
+            g = problem.grad(state.x, batch) + problem.grad(state.x, batch[:1])
+            return state.replace(x=state.x - g / len(batch) + 0.01 * batch[0].astype(float))
+
+    problem, method = sk.LinearModel(*toy(), sk.losses.Logistic()), FirstRow(1.0, 4)
+    expected = sk.solve(problem, method, steps=80).x
+    with branches_of("cuda"):
+        close(sk.solve(problem, method, steps=80).x, expected, 1e-4)
+
+
+def test_what_the_user_holds_is_never_donated():
+    x0, problem = jnp.ones(5), sk.LinearModel(*toy(), sk.losses.Logistic())
+    first = sk.solve(problem, sk.SGD(0.1), x0=x0, steps=9, output="last")
+    before = jax.tree.map(np.array, (x0, first.x, first.state))
+    sk.solve(problem, sk.SGD(0.1), state=first.state, steps=9)
+    same((x0, first.x, first.state), before)

@@ -10,7 +10,7 @@ from flax import linen, nnx
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.run.descent.blocks import batch_at
+from sgdkit.problems.examples import draw
 from tests.helpers import close, same, toy
 
 A, B = toy()
@@ -38,7 +38,7 @@ PROBLEM = sk.Training(loss, (A, B), 0.1)
 def test_a_run_equals_a_loop_by_hand(method):
     (w, state), keys = init(jax.random.key(3)), set()
     for k in range(12):
-        rows, bits = batch_at(PROBLEM, method, random.seed_bits(3), Count.of(k))
+        rows, bits = draw(PROBLEM, random.seed_bits(3), Count.of(k), 4, method.reshuffle)
         key = jax.random.wrap_key_data(bits)
         g, state = jax.grad(loss, has_aux=True)(w, state, (A[rows], B[rows]), key, 0.1)
         w, keys = w - 0.1 * g, keys | {tuple(bits.tolist())}
@@ -47,7 +47,36 @@ def test_a_run_equals_a_loop_by_hand(method):
     close((solution.x, solution.model_state["mean"]), (w, state["mean"]))
     assert solution.model_state["steps"] == len(keys) == 12
     assert solution.model_state["key"] == key
-    close(PROBLEM.value((solution.x, solution.model_state)), solution.value)
+
+
+@pytest.mark.parametrize(
+    ("rows", "size"), [(40, 24), (40, 64), (700, 24), (700, 100), (40, "full")]
+)
+def test_the_loss_sees_only_the_methods_batches_and_value_weighs_its_rows_alike(rows, size):
+    def error(w, _, batch, key):
+        assert len(batch) == (rows if size == "full" else size)
+        return jnp.mean((w - batch) ** 2), None
+
+    data = np.arange(rows, dtype=np.float32) ** 2 / rows**2
+    fixed = data[np.linspace(0, rows - 1, min(rows, 512)).round().astype(int)]
+    solution = sk.solve(sk.Training(error, data), sk.SGD(0.01, size), x0=(1.0, None), steps=20)
+    close(solution.value, np.mean((solution.x - fixed) ** 2), 1e-6)
+    assert solution.history.value[-1] == solution.value
+
+
+def test_the_history_is_the_mean_of_the_steps_own_losses_from_one_forward_pass():
+    passes = []
+
+    def error(w, count, batch, key):
+        jax.debug.callback(lambda: passes.append(1))
+        return w**2, count + 1
+
+    problem = sk.Training(error, np.zeros(2), penalty=sk.penalties.L1(0.0))
+    solution = sk.solve(problem, sk.SGD(0.1, 2), x0=(1.0, 0), steps=6, records=3)
+    losses = 0.64 ** np.arange(7)
+    close(solution.history.value, np.array([losses[:2].mean(), losses[2:4].mean(), losses[6]]))
+    jax.effects_barrier()
+    assert len(passes) == 6 + 1
 
 
 def test_a_sweep_gives_each_seed_its_start_and_equals_solve():

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 
 import sgdkit as sk
-from sgdkit.run.descent import driver
-from sgdkit.run.sweeps import batched
+from sgdkit.core.xla import platforms
+from sgdkit.engine.compiled.cache import Compiled
+from sgdkit.engine.tiling.tiles import Shelf
 
 rng = np.random.default_rng(0)
 A, WEIGHTS = rng.normal(size=(103, 5)).astype(np.float32), np.linspace(0.1, 3, 103)
@@ -37,12 +38,18 @@ def model(rows=slice(None), convert=np.asarray, **options):
     )
 
 
-def compiled_text(module, name, call):
-    original, seen = getattr(module, name), []
-    setattr(module, name, lambda *args: seen.append(args) or original(*args))
-    result = call()
-    setattr(module, name, original)
-    return result, original.lower(*seen[0]).compile().as_text()
+def compiled_text(call):
+    """The result, and the text of every program that the engine ran for it."""
+    original, texts = Compiled.__call__, {}
+
+    def watched(self, *args):
+        if self._jitted is not None and self not in texts:
+            leaves = *self._constants, *jax.tree.leaves(args)
+            texts[self] = self._jitted.lower(*leaves).compile().as_text()
+        return original(self, *args)
+
+    with mock.patch.object(Compiled, "__call__", watched):
+        return call(), "\n".join(texts.values())
 
 
 def sweep(**options):
@@ -52,17 +59,30 @@ def sweep(**options):
 
 
 def sweeps(mesh):
-    spread, text = compiled_text(batched, "_advance", sweep)
+    metrics = {"size": lambda x: jnp.abs(x.coef).sum()}
+    (spread, pruned), text = compiled_text(
+        lambda: (sweep(), sweep(metrics=metrics, prune=sk.Halving()))
+    )
     assert "num_partitions=4" in text
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter", text)
     with jax.default_device(jax.local_devices()[0]):
         alone = sweep()
     close(*((runs.x.coef[:2], runs.value[:2], runs.status) for runs in (spread, alone)))
-    metrics = {"size": lambda x: jnp.abs(x.coef).sum()}
-    pruned = sweep(metrics=metrics, prune=sk.Halving())
     best = pruned.best_index[0]
     close(pruned.x.coef[best], alone.x.coef[best])
     close(pruned.metrics["size"][best, :, -1], np.abs(alone.x.coef[best]).sum(1))
+
+
+def pruning_on_accelerators():
+    """The states go from one tile to the next without a visit to the host."""
+    expected, on_host, visits = sweep(prune=sk.Halving()), Shelf.on_host, []
+    with (
+        mock.patch.object(platforms, "platform_of", lambda *_: "gpu"),
+        mock.patch.object(Shelf, "on_host", lambda *args: visits.append(1) or on_host(*args)),
+    ):
+        runs = sweep(prune=sk.Halving())
+    close(runs.x.coef[:2], expected.x.coef[:2])
+    assert len(visits) == 2  # for the answers and the states that are returned
 
 
 def rows(mesh, own):
@@ -76,9 +96,7 @@ def rows(mesh, own):
             for s in (sk.solve(p, sk.FISTA(), steps=5) for p in (sharded, model()))
         )
     )
-    solution, text = compiled_text(
-        driver, "compiled_advance", lambda: sk.solve(sharded, sk.SVRG(batch_size=6), tol=1e-5)
-    )
+    solution, text = compiled_text(lambda: sk.solve(sharded, sk.SVRG(batch_size=6), tol=1e-5))
     assert "all-reduce" in text
     assert "all-gather" not in text
     assert solution.status == sk.Status.CONVERGED
@@ -140,6 +158,7 @@ def one_process():
     with_no_cpu_backend(mesh)
     on_the_device_of_the_data()
     sweeps(mesh)
+    pruning_on_accelerators()
     sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
     x = sk.Coefficients(*map(jnp.asarray, x))
     close(

@@ -155,11 +155,11 @@ def as_design(A: Any) -> Any:
     return A if isinstance(A, Sparse | sharded.ShardedDesign) else Dense(A)
 
 
-def with_column_sizes(problem: Problem) -> Problem:
+def with_column_sizes(problem: Problem, sizes: Array | None = None) -> Problem:
     """The problem, with what every certificate needs worked out once."""
     if not is_linear(problem) or Linear.of(problem).sizes is not None:
         return problem
-    return problem._replace(_sizes=Linear.of(problem).column_sizes())
+    return problem._replace(_sizes=Linear.of(problem).column_sizes() if sizes is None else sizes)
 
 
 def with_columns(problem: Problem, chosen: Array) -> Problem:

@@ -1,1 +1,1 @@
-"""The compiled loop: blocks of steps, outputs, records and stopping."""
+"""A problem and a method as a program for the engine."""

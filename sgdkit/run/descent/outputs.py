@@ -19,16 +19,16 @@ MEANS = "mean", "step_weighted", "linear", "geometric", "shifted_mean"
 NAMES = "last", *MEANS, "suffix", "best", "random", "mean_with_spread"
 
 
-class Output(Module):
-    """The last iterate."""
+class Averager(Module):
+    """Keeps what a run returns. This one keeps nothing, and returns the last iterate."""
 
     name: str = static()
 
-    def add(self, problem: Problem, before: State, after: State) -> "Output":
+    def add(self, problem: Problem, before: State, after: State) -> "Averager":
         return self
 
-    def settle(self, count: Count) -> "Output":
-        """Fold recent terms in, at least at every power of two and every multiple of 1024."""
+    def settle(self, count: Count) -> "Averager":
+        """Fold recent terms in."""
         return self
 
     def read(self, problem: Problem, state: State) -> Tree:
@@ -40,18 +40,18 @@ def _feasible(problem: Problem, mean: Tree, state: State) -> Tree:
     return tree.cast_like(problem.project(mean), state.x)
 
 
-class KeptByState(Output):
+class KeptByState(Averager):
     """A mean of sparse iterates, which the method's state updates lazily."""
 
     def read(self, problem: Problem, state: Any) -> Tree:
         return state.mean
 
 
-class Mean(Output):
+class Mean(Averager):
     mean: RunningMean
     curvatures: tuple[Array, Array] | None  # μ, and the part of it that is in the prox
 
-    def add(self, problem: Problem, before: State, after: State) -> Output:
+    def add(self, problem: Problem, before: State, after: State) -> Averager:
         mean = self.mean
         weight: Number = 1.0
         if self.name == "linear":
@@ -64,14 +64,14 @@ class Mean(Output):
         counted = after if self.name == "shifted_mean" else before
         return self._replace(mean=mean.add(counted.x, weight))
 
-    def settle(self, count: Count) -> Output:
+    def settle(self, count: Count) -> Averager:
         return self._replace(mean=self.mean.fold())
 
     def read(self, problem: Problem, state: State) -> Tree:
         return _feasible(problem, self.mean.read(), state)
 
 
-class MeanWithSpread(Output):
+class MeanWithSpread(Averager):
     """The mean, and how much the running means x̄_s have varied, with weights s².
 
     It is Welford's update, on differences alone and with compensated sums: plain sums of
@@ -82,7 +82,7 @@ class MeanWithSpread(Output):
     sums: tuple[Tree, Tree]  # the last x̄ less the weighted mean of all; their weighted variance
     lost: tuple[Tree, Tree]
 
-    def add(self, problem: Problem, before: State, after: State) -> Output:
+    def add(self, problem: Problem, before: State, after: State) -> Averager:
         s, (offset, variance) = self.mean.weight + 1, self.sums
         share = 6 * s / ((s + 1) * (2 * s + 1))
         move = tree.map(jnp.divide, tree.sub(before.x, self.mean.read()), s)
@@ -93,7 +93,7 @@ class MeanWithSpread(Output):
         )
         return MeanWithSpread(self.name, self.mean.add(before.x), *sums)
 
-    def settle(self, count: Count) -> Output:
+    def settle(self, count: Count) -> Averager:
         return self._replace(mean=self.mean.fold())
 
     def read(self, problem: Problem, state: State) -> Tree:
@@ -108,17 +108,17 @@ class MeanWithSpread(Output):
         )
 
 
-class Suffix(Output):
+class Suffix(Averager):
     """The mean since the largest power of two that is at most K/2: it needs no horizon."""
 
     earlier: Tree
     earlier_weight: Array
     mean: RunningMean
 
-    def add(self, problem: Problem, before: State, after: State) -> Output:
+    def add(self, problem: Problem, before: State, after: State) -> Averager:
         return self._replace(mean=self.mean.add(before.x))
 
-    def settle(self, count: Count) -> Output:
+    def settle(self, count: Count) -> Averager:
         word = jnp.where(count.high == 0, count.low, jnp.where(count.low == 0, count.high, 3))
         mean = self.mean.read()
         turned = Suffix(self.name, mean, self.mean.weight, RunningMean.empty(mean))
@@ -129,13 +129,13 @@ class Suffix(Output):
         return _feasible(problem, tree.blend(self.earlier, self.mean.read(), share), state)
 
 
-class Best(Output):
+class Best(Averager):
     """The iterate of least objective, which costs a full evaluation at every step."""
 
     x: Tree
     value: Array
 
-    def add(self, problem: Problem, before: State, after: State) -> Output:
+    def add(self, problem: Problem, before: State, after: State) -> Averager:
         value = problem.value(after.x)
         return tree.where(value < self.value, Best(self.name, after.x, value), self)
 
@@ -143,14 +143,14 @@ class Best(Output):
         return self.x
 
 
-class Random(Output):
+class Random(Averager):
     """An iterate drawn with chance in proportion to its step size."""
 
     x: Tree
     total: tuple[Array, Array]
     seed_bits: Array
 
-    def add(self, problem: Problem, before: State, after: State) -> Output:
+    def add(self, problem: Problem, before: State, after: State) -> Averager:
         total = tree.add_compensated(*self.total, after.step_size)
         draw = random.uniform(random.fold(self.seed_bits, before.count), after.step_size.dtype)
         x = tree.where(draw * total[0] <= after.step_size, before.x, self.x)
@@ -160,10 +160,10 @@ class Random(Output):
         return self.x
 
 
-def begin(name: str, setup: Setup, state: State) -> Output:
+def begin(name: str, setup: Setup, state: State) -> Averager:
     x, zero = state.x, jnp.zeros((), setup.dtype)
     if name == "last":
-        return Output(name)
+        return Averager(name)
     if isinstance(state, LazyState) and setup.output == name:
         return KeptByState(name)
     if name == "mean_with_spread":

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-CAPACITY = 128
+from sgdkit.engine.compiled.blocks import GPU_BLOCK
+
+CAPACITY = 128  # tests of a tolerance
 _FREE = 2e7  # operations that nobody would notice
+_HOST = 4e5  # the host's part in a record, in operations
 
 
 def for_history(
@@ -13,8 +16,12 @@ def for_history(
     if records is None:
         # A record also cuts a block short, which wastes some steps' worth of work.
         budget = max(0.1 * steps * step_cost, _FREE * min(1, 10 / runs))
-        affordable = budget / max(value_cost, 16 * step_cost)
-        records = int(np.clip(affordable, 1, 64))
+        affordable = budget / max(value_cost, 40 * step_cost)
+        most = np.clip(0.1 * steps * step_cost / _HOST, 24, 64)
+        counts = for_history(steps, step_cost, value_cost, int(np.clip(affordable, 1, most)))
+        # A GPU takes whole blocks without waiting.
+        whole = np.where(counts > 2 * GPU_BLOCK, counts - counts % GPU_BLOCK, counts)
+        return np.union1d(whole[:-1], steps)
     records = min(records, steps)
     first = min(max(1.0, value_cost / step_cost), steps / records)
     ideal = (
@@ -42,12 +49,7 @@ def for_tolerance(steps: int, spacing: int) -> np.ndarray:
     )
 
 
-def padded(record_steps: np.ndarray) -> np.ndarray:
-    """Always the same length, so that another number of steps compiles nothing."""
-    return np.concatenate([record_steps, np.full(CAPACITY - len(record_steps), record_steps[-1])])
-
-
 def evenly(steps: int, records: int, also: list[int]) -> np.ndarray:
     """Counts spaced evenly, for curves of a metric, together with the given ones."""
-    even = np.ceil(np.linspace(0, steps, min(records, CAPACITY - len(also)) + 1)[1:])
+    even = np.ceil(np.linspace(0, steps, min(records, steps) + 1)[1:])
     return np.union1d(even.astype(np.int64), np.array(also, np.int64))

@@ -10,17 +10,17 @@ from sgdkit.core import checks, tree
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.data.arrays import as_arrays, unmasked
+from sgdkit.engine import grid
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, as_start, check_problem
 from sgdkit.problems.linear.model import LinearModel, axis_names
 from sgdkit.problems.training import Training
-from sgdkit.run import request
+from sgdkit.run import request, settings
 from sgdkit.run.paths import folds, held_out
 from sgdkit.run.paths.result import Path, is_numbers
 from sgdkit.run.paths.strengths import STRENGTH, at_value, default_values, simplest_first
 from sgdkit.run.paths.walk import Point, Walk
-from sgdkit.run.sweeps import grid
 
 
 def path(
@@ -139,5 +139,5 @@ def _checked_key(problem: Problem, key: str | None) -> str:
         key = "problem.constraint.radius" if problem.penalty is None else STRENGTH
     if not key.startswith("problem."):
         raise ValueError(f'key must be a path into the problem, such as "{STRENGTH}", not {key!r}.')
-    grid.check_key(problem, Method(), key)
+    settings.check_key(problem, Method(), key)
     return key

@@ -11,12 +11,12 @@ from sgdkit.core.module import Module, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.data.intake import distinct
+from sgdkit.engine import grid
 from sgdkit.engine.status import Status
 from sgdkit.problems.linear.model import coefficient_names
 from sgdkit.problems.linear.structure import Coefficients
 from sgdkit.run.paths.strengths import regularises, simplest_first
 from sgdkit.run.solution import History, Solution
-from sgdkit.run.sweeps import grid
 
 
 class Path(Module):

@@ -16,7 +16,7 @@ from sgdkit.penalties.base import Penalty, Structure
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear
-from sgdkit.run.sweeps import grid
+from sgdkit.run import settings
 from sgdkit.sets.base import project
 
 STRENGTH = "problem.penalty.strength"
@@ -24,10 +24,10 @@ STRENGTH = "problem.penalty.strength"
 
 def at_value(problem: Problem, key: str, value: Any) -> Problem:
     """A number scales the array that it would replace."""
-    old = grid.current(problem, None, key)
-    if tree.is_scalar(value) and grid.is_array(old):
+    old = settings.current(problem, None, key)
+    if tree.is_scalar(value) and settings.is_array(old):
         value = jax.tree.map(lambda leaf: leaf * value, old)
-    return grid.configure(problem, Method(), {key: value})[0]
+    return settings.configure(problem, Method(), {key: value})[0]
 
 
 def regularises(key: str) -> int:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from sgdkit.core import checks, random, tree
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
+from sgdkit.engine import grid, host
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
@@ -20,13 +21,12 @@ from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.curvature_model import has_constant_hessian, with_hessian
 from sgdkit.problems.linear.structure import with_column_sizes
-from sgdkit.run import request
+from sgdkit.run import request, settings
 from sgdkit.run.paths import held_out
 from sgdkit.run.paths.folds import Folds
 from sgdkit.run.paths.strengths import at_value
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
-from sgdkit.run.sweeps import grid, tiles
 
 _COMPILED_OPTIONS = {"steps", "tol", "seed", "output", "records"}  # The others need the host.
 _SLOTS = 32  # values in one call, so that paths of any length share a program
@@ -88,7 +88,7 @@ class Walk(NamedTuple):
 
     def run(self, folds: Folds | None) -> list[Point]:
         """The path on all the rows, and then on each fold."""
-        for index in grid.suspects(self.values):
+        for index in settings.suspects(self.values):
             one = self._at(index)
             if self.method is not None:
                 self.method.check(one, self.x0)
@@ -116,7 +116,7 @@ class Walk(NamedTuple):
 
     def _can_compile(self) -> bool:
         plain = self.options.keys() <= _COMPILED_OPTIONS and mesh_of_rows(self.problem) is None
-        modes = isinstance(self.values, grid.Choices) or grid.check_key(
+        modes = isinstance(self.values, grid.Choices) or settings.check_key(
             self.problem, Method(), self.key
         )
         return plain and not modes
@@ -159,11 +159,11 @@ class Walk(NamedTuple):
                 *jax.device_get(parts),
             )
 
-        machine = tiles.Machine.holding(self.problem)
+        machine = host.Machine.of(self.problem)
         if machine.is_cpu or len(weights) == 1:
             # Compiled here, so that the threads do not each compile it.
             program = _compiled.lower(self.key, fixed, shared(0), x0, *weights[0]).compile()
-            return tiles.in_threads(
+            return host.in_threads(
                 lambda pair, _: walk(program, x0, pair, 0), weights, machine.cores
             )
         starts, *pair = jax.tree.map(

@@ -1,8 +1,6 @@
 """The results of many runs."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,11 +11,13 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.grid import Choices, Grid, entry
+from sgdkit.engine.ranking import Standings
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
+from sgdkit.run import settings
 from sgdkit.run.solution import History, Solution
-from sgdkit.run.sweeps import grid
-from sgdkit.run.sweeps.pruning import ranking
+from sgdkit.run.sweeps import archive, printing, resuming
 
 
 class Sweep(Module):
@@ -68,7 +68,7 @@ class Sweep(Module):
         """Each key's values along its axis."""
 
         def plain(values: Any) -> Any:
-            if not isinstance(values, grid.Choices):
+            if not isinstance(values, Choices):
                 return values
             return (
                 np.array(values.options)
@@ -82,18 +82,20 @@ class Sweep(Module):
     def best_index(self) -> tuple:
         """The entry with the best mean score over seeds, and then its best seed.
 
-        Entries that diverged more often rank last, and a pruned entry is never the best.
+        Entries that diverged more often rank last, and a pruned entry is never the best. The
+        objective breaks ties, and then the grid's values, so their order does not matter.
         """
-        scores = finished_scores(self)
-        xp = jnp if tree.is_traced(scores) else np
-        if xp is np and not np.isfinite(scores).any():
+        ranked, xp = standings(self), jnp if tree.is_traced(self.score) else np
+        best = best_first(self)[0]
+        if xp is np and (ranked.pruned[best] or ranked.lost[best].all()):
             raise ValueError(
                 "No run is best: each one diverged or has no value. Try smaller step sizes, or "
                 "give an Oracle its value function."
             )
-        entry = ranking(scores, self.maximize)[0]
-        seed = ranking(scores[entry][:, None], self.maximize)[0]
-        index = (*xp.unravel_index(entry, self.score.shape[:-1]), seed) if self._keys else (seed,)
+        index = (
+            *(xp.unravel_index(best, self.score.shape[:-1]) if self._keys else ()),
+            ranked.best_seed(best),
+        )
         return index if xp is jnp else tuple(map(int, index))
 
     @property
@@ -109,7 +111,7 @@ class Sweep(Module):
     def _params(self, index: tuple) -> dict[str, Any]:
         values = jax.tree.map(jnp.asarray, self._values) if tree.is_traced(index) else self._values
         index = index[:1] * len(self._keys) if self._is_list else index
-        params = dict(zip(self._keys, map(grid.entry, values, index), strict=True))
+        params = dict(zip(self._keys, map(entry, values, index), strict=True))
         return jax.tree.map(lambda v: v.item() if isinstance(v, np.generic) else v, params)
 
     def __getitem__(self, index: Any) -> Solution:
@@ -136,12 +138,14 @@ class Sweep(Module):
             self.steps,
             self.history.value,
         )
-        (point, value, gap, status, steps, values), state = jax.tree.map(pick, (fields, self.state))
+        (point, value, gap, status, steps, values), state = jax.tree.map(
+            pick, (fields, resuming.without_origin(self.state))
+        )
         if not traced:
             status, steps = Status(int(status)), int(steps)
         own = {k: v for k, v in self._params(index).items() if not k.startswith("problem.")}
         method = self.method  # After `load` it is a description.
-        method = grid.configure(None, method, own)[1] if isinstance(method, Method) else method  # type: ignore[arg-type]
+        method = settings.configure(None, method, own)[1] if isinstance(method, Method) else method  # type: ignore[arg-type]
         (x, model_state), history = unpack(point), History(self.history.steps, values)
         if status is Status.PRUNED:
             history = History(*(np.asarray(v)[self.history.steps <= steps] for v in history))
@@ -160,9 +164,23 @@ class Sweep(Module):
 
     def save(self, path: Any) -> None:
         """Write everything but `state` to one file, which `sk.load` opens without your code."""
-        from sgdkit.run.saving.results import save  # It is built on this class.
-
-        save(self, path)
+        if tree.is_traced(self):
+            raise ValueError("save writes a file, so call it outside jit.")
+        grid = grid_of(self)
+        values = [
+            own if isinstance(own, np.ndarray) else Choices(tuple(labels))
+            for own, labels in zip(self._values, grid.labels().values(), strict=True)
+        ]
+        contents = {name: getattr(self, name) for name in archive.FIELDS}
+        header = {
+            "keys": self._keys,
+            "is_list": self._is_list,
+            "method": printing.method_that_ran(self.method, grid),
+            "output": self.output,
+            "score": score_name(self),
+            "maximize": self.maximize,
+        }
+        archive.write(path, header, contents | {"history": tuple(self.history), "grid": values})
 
     def to_frame(self, curves: bool = False) -> Any:
         """A pandas table with one row for each run; or with `curves`, for each run and record.
@@ -171,7 +189,7 @@ class Sweep(Module):
         """
         pandas, seeds = checks.extra("pandas", "pandas"), np.asarray(self.seeds)
         frame = pandas.DataFrame(
-            [{**entry, "seed": s} for entry in entry_labels(self) for s in seeds]
+            [{**entry, "seed": s} for entry in grid_of(self).entry_labels() for s in seeds]
         )
         taken = {*frame.columns, "value", "gap", "score", "steps", "status"}
         metrics = {f"{k}_metric" if k in taken else k: v for k, v in (self.metrics or {}).items()}
@@ -193,24 +211,22 @@ class Sweep(Module):
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
         if tree.is_traced(self.value) or self.value.ndim != axes + 1:
             return f"Sweep(value={describe(self.value)})"
-        return "\n".join([_heading(self), *_table(self), *_edges(self)])
+        table = printing.Table(grid_of(self), standings(self), best_first(self), score_name(self))
+        return table.text(self.method, self.output)
 
 
-def finished_scores(runs: Sweep) -> Any:
-    """By entry and seed, with NaN for a pruned run."""
-    xp = jnp if tree.is_traced(runs.score) else np
-    pruned = xp.asarray(runs.status) == Status.PRUNED.value
-    return xp.where(pruned, np.nan, xp.asarray(runs.score)).reshape(-1, len(runs.seeds))
+def grid_of(runs: Sweep) -> Grid:
+    return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list)
 
 
-def best_first(runs: Sweep) -> np.ndarray:
-    """The entries in order. Of the pruned ones, those that went further come first."""
-    shape = -1, len(runs.seeds)
-    order = ranking(np.reshape(np.asarray(runs.score), shape), runs.maximize)
-    pruned = np.reshape(np.asarray(runs.status) == Status.PRUNED, shape).any(1)
-    lost = ~np.isfinite(np.asarray(runs.score)).reshape(shape).any(1)
-    steps = np.where(pruned, np.reshape(runs.steps, shape).max(1), np.where(lost, -1, np.inf))
-    return order[np.argsort(-steps[order], kind="stable")]
+def standings(runs: Sweep) -> Standings:
+    arrays = runs.score, runs.value, runs.status, runs.steps
+    return Standings(*(array.reshape(-1, len(runs.seeds)) for array in arrays), runs.maximize)  # type: ignore[call-arg]
+
+
+def best_first(runs: Sweep) -> Any:
+    """The entries' numbers, in order."""
+    return standings(runs).order(*([] if tree.is_traced(runs.score) else grid_of(runs).sort_keys()))
 
 
 def score_name(runs: Sweep) -> str:
@@ -218,78 +234,36 @@ def score_name(runs: Sweep) -> str:
     return "value" if same and runs._score_name == "score" else runs._score_name
 
 
-def is_list(runs: Sweep) -> bool:
-    return runs._is_list
+def load(path: Any, template: Tree = None) -> Sweep:
+    """Open what `Sweep.save` wrote. It needs none of your code, and runs none.
 
+    The arrays come back as NumPy's, a model as nested dicts of them, and the method as a
+    description. There is no `state`; to go on with a run, use `checkpoint=`.
 
-def grid_labels(runs: Sweep) -> list[list]:
-    """For each key, a number or a short text for each of its values."""
+    Args:
+        template: A start like the sweep's, to get `x` and `model_state` back in its classes.
 
-    def label(values: Any, index: int) -> Any:
-        value = grid.entry(values, index)
-        if isinstance(value, np.generic | int | float | str):
-            return value.item() if isinstance(value, np.generic) else value
-        return describe(value) if isinstance(value, Module | None) or callable(value) else index
-
-    return [[label(values, i) for i in range(grid.length(values))] for values in runs._values]
-
-
-def entry_labels(runs: Sweep) -> list[dict[str, Any]]:
-    columns = grid_labels(runs)
-    rows = zip(*columns, strict=True) if runs._is_list else itertools.product(*columns)
-    return [dict(zip(runs._keys, row, strict=True)) for row in rows]
-
-
-def _heading(runs: Sweep) -> str:
-    status = np.asarray(runs.status)
-    names = ["points"] if runs._is_list else runs._keys
-    axes = " × ".join(
-        f"{n} {name}" for n, name in zip(status.shape, [*names, "seeds"], strict=True)
+    >>> import tempfile
+    >>> runs = sk.sweep(sk.Objective(jnp.square), sk.SGD(), {"step_size": [0.1]}, x0=1.0, steps=3)
+    >>> with tempfile.TemporaryDirectory() as directory:
+    ...     runs.save(f"{directory}/runs.npz")
+    ...     sk.load(f"{directory}/runs.npz").best_params
+    {'step_size': 0.1}
+    """
+    header, contents = archive.read(path)
+    if template is not None:
+        contents["x"], contents["model_state"] = archive.in_classes_of(
+            template, contents["x"], contents["model_state"]
+        )
+    return Sweep(
+        **{name: contents[name] for name in archive.FIELDS},
+        history=History(*contents["history"]),
+        state=None,
+        method=header["method"],
+        _values=tuple(contents["grid"]),
+        _keys=tuple(header["keys"]),
+        output=header["output"],
+        maximize=header["maximize"],
+        _score_name=header["score"],
+        _is_list=header["is_list"],
     )
-    pruned = f" and {count} were pruned" if (count := (status == Status.PRUNED).sum()) else ""
-    return (
-        f"Sweep of {runs.method}: {axes}, {int(np.max(runs.steps)):,} steps; "
-        f"{(status == Status.DIVERGED).sum()} of {status.size} runs diverged{pruned}. "
-        f"The {'highest' if runs.maximize else 'lowest'} mean {score_name(runs)} wins."
-    )
-
-
-def _table(runs: Sweep) -> list[str]:
-    shape, labels = (-1, len(runs.seeds)), entry_labels(runs)
-    status, steps = np.asarray(runs.status).reshape(shape), np.reshape(runs.steps, shape)
-    kept = np.ma.masked_invalid(np.asarray(runs.score, float).reshape(shape))
-    means, spreads = kept.mean(1).filled(np.nan), kept.std(1).filled(np.nan)
-    pruned = (status == Status.PRUNED).any(1)
-    rows = [
-        [
-            *runs._keys,
-            f"mean {score_name(runs)}",
-            "std",
-            "diverged",
-            "pruned at" * bool(pruned.any()),
-        ]
-    ]
-    for i in best_first(runs)[:8]:
-        cells = [f"{v:.4g}" if isinstance(v, float) else str(v) for v in labels[i].values()]
-        cells += [f"{means[i]:.6g}", f"{spreads[i]:.2g}", f"{(status[i] == Status.DIVERGED).sum()}"]
-        rows.append([*cells, f"{steps[i].max():,}" if pruned[i] else ""])
-    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-    lines = ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-    return lines + [f"  … and {len(labels) - 8} worse entries"] * (len(labels) > 8)
-
-
-def _edges(runs: Sweep) -> Iterator[str]:
-    """A warning for each key whose best value may lie beyond those that were tried."""
-    if not np.isfinite(finished_scores(runs)).any():
-        return
-    labels = entry_labels(runs)
-    best = labels[ranking(finished_scores(runs), runs.maximize)[0]]
-    for key, values in runs.grid.items():
-        if not (isinstance(values, np.ndarray) and values.ndim == 1) or best[key] == 0:
-            continue
-        tried = np.unique(values)
-        margin = len(tried) // 20 if runs._is_list else 0
-        if len(tried) > 2 and not tried[margin] < best[key] < tried[-1 - margin]:
-            side = "smaller" if best[key] <= tried[margin] else "larger"
-            where = f"the best {key}, {best[key]:.4g}, is at the edge of the grid"
-            yield f"Warning: {where}. Try {side} values."

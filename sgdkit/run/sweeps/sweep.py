@@ -1,4 +1,4 @@
-"""Many runs: the driver under `vmap`."""
+"""Many runs of a method on a problem."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,27 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, random, tree
-from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.count import Count
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.engine import host, inline, ranking
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.grid import Grid, entry
+from sgdkit.engine.loop import Loop
+from sgdkit.engine.measures import Measures, check_request
+from sgdkit.engine.ranking import Halving
+from sgdkit.engine.results import Results
+from sgdkit.engine.saving.folder import opened
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.examples import mesh_of_rows
-from sgdkit.problems.training import Model
-from sgdkit.run import request
-from sgdkit.run.descent.driver import Run, RunState
+from sgdkit.problems.training import Model, with_model_state
+from sgdkit.run import checkpoints, request, settings
+from sgdkit.run.descent import outcome
+from sgdkit.run.descent.outcome import Outcome
+from sgdkit.run.descent.program import Descent
 from sgdkit.run.descent.records import evenly
-from sgdkit.run.solution import History
-from sgdkit.run.sweeps import grid as grids
-from sgdkit.run.sweeps import pruning, tiles
-from sgdkit.run.sweeps.entries import Entries
-from sgdkit.run.sweeps.measures import Measures
-from sgdkit.run.sweeps.pruning import Halving
+from sgdkit.run.descent.state import RunState, Start
+from sgdkit.run.request import Beginning
+from sgdkit.run.sweeps import resuming
 from sgdkit.run.sweeps.result import Sweep
-from sgdkit.run.sweeps.stages import Common, run_all
+from sgdkit.run.sweeps.warm_up import warm_up
 
 
 @outside_user_mesh
@@ -84,59 +91,94 @@ def sweep(
     problem, x0 = devices.without_layout((problem, x0))
     check_method(method)
     request.check_output(problem, output)
-    method = request.for_shards(problem, method)
+    check_request(metrics, score, maximize)
     steps, seeds = checks.integer("steps", steps), _seeds(seeds)
-    tile_size = None if tile_size is None else checks.integer("tile_size", tile_size)
-    entries = Entries.of(problem, method, grid)
-    shape, seed_bits, starts = (*entries.shape, len(seeds)), _seed_bits(seeds), None
-    first = grids.configure(problem, method, entries.at(0))
-    if init is not None:
-        made = (request.from_init(init, x0, state, bits) for bits in seed_bits)
-        starts = _stacked([request.starting_point(problem, start)[0] for start in made])
+    given = Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
+    shape, seed_bits = (*given.shape, len(seeds)), _seed_bits(seeds)
+    first = settings.configure(problem, request.for_shards(problem, method), given.at(0))
+    count = Count.of(0)
     if state is not None:
-        _check_state(state, shape, first[1], x0, output)
-        seed_bits = state.seed_bits[(0,) * len(entries.shape)]
-        x0 = request.point_of(problem, grids.entry(state, (0,) * len(shape)))
-    x0, template = request.starting_point(problem, x0 if starts is None else grids.entry(starts, 0))
-    _check_room(shape, template)
-    measures = Measures(metrics, score, maximize, tuple(x0) if isinstance(x0, Model) else template)
+        checks.instance("state", state, RunState, "runs.state")
+        request.check_state(state, first[1], x0, output)
+        count = resuming.check(state, given, seed_bits)
+    start = Beginning.of(problem, x0, init, state, seed_bits, len(shape))
+    _check_room(shape, start.template)
+    dtype = tree.dtype(start.template)
+    typed = given._replace(values={k: _as_numbers(k, v, dtype) for k, v in given.values.items()})
 
-    cuts = pruning.cuts(prune, entries.count, steps)
-    record_steps = request.history_steps(*first, template, steps, records, math.prod(shape))
-    if measures.metrics or prune is not None:
+    traced = under_jit() or tree.is_traced(problem, method, start[:3], given.values, seed_bits)
+    request.check_not_saving(checkpoint if traced else None)
+    if traced and prune is not None:
+        raise ValueError("prune reads the scores on the host, so call sweep outside jit.")
+    warm = 0 if prune is None else warm_up(problem, method, given, int(count), steps)
+    cuts = ranking.cuts(prune, given.count, steps, warm)
+    record_steps = request.history_steps(*first, start.template, steps, records, math.prod(shape))
+    if metrics or prune is not None:
         record_steps = evenly(steps, int(records or 10), list(cuts))
-    traced = under_jit() or tree.is_traced(problem, method, x0, entries.values, seed_bits, state)
-    if traced:
-        request.check_not_saving(checkpoint)
-        if prune is not None:
-            raise ValueError("prune reads the scores on the host, so call sweep outside jit.")
-    mesh = None if traced else _mesh_for_runs(problem, mesh, math.prod(shape))
-    common = Common(
-        entries=entries,
-        x0=x0,
-        template=template,
-        seed_bits=seed_bits,
-        starts=starts,
-        state=state,
-        output=output,
-        steps=steps,
-        records=records,
-        measures=measures,
-        traced=traced,
-        mesh=mesh,
-        tile_size=tile_size,
+
+    numbers = typed.numbers()
+    answer = tuple(start.example) if isinstance(start.example, Model) else start.example
+    measures = Measures.of(metrics, score, lambda fn, x, _: fn(x), answer, entry(numbers, 0))
+    groups = [
+        Group(_program(problem, method, given, own[0], start, output), own, numbers, measures)
+        for own in given.groups()
+    ]
+    experiment = Experiment(
+        groups,
+        seed_bits,
+        record_steps,
+        start=Start(start.shared, np.asarray(steps, dtype)),
+        starts=_by_run(start, shape),
+        first=count,
+        cuts=cuts,
+        maximize=bool(maximize),
+        mesh=None if traced else _mesh_for_runs(problem, mesh, math.prod(shape)),
+        data_mesh=mesh_of_rows(problem),
+        tile_size=None if tile_size is None else checks.integer("tile_size", tile_size),
         progress=progress,
     )
-    run, scores, record_steps = run_all(common, problem, method, record_steps, cuts, checkpoint)
-    before = 0 if state is None else grids.entry(state.count, (0,) * len(shape)).read()
-    if traced:
-        record_steps = np.minimum(record_steps, INT32_MAX).astype(np.int32)
-    return _package(common, problem, method, seeds, run, scores, before + record_steps)
+    with opened(checkpoint) as folder:
+        saver = (
+            checkpoints.for_sweep(folder, experiment, start, records, typed, prune)
+            if folder
+            else None
+        )
+        results = inline.run(experiment) if traced else Loop(experiment, saver).run()
+    name = score if isinstance(score, str) else "value" if score is None else "score"
+    return _package(results, experiment, given, seeds, method, state, name)
 
 
-def _stacked(starts: list) -> Tree:
-    xp = jnp if tree.is_traced(starts) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *starts)
+def _program(
+    problem: Problem, method: Method, grid: Grid, first: int, start: Beginning, output: str | None
+) -> Descent:
+    """For the group of this entry."""
+    modes = grid.compiled_in(first)
+    problem, method = settings.configure(problem, method, modes)
+    method, shapes = request.for_shards(problem, method), jax.tree.map(np.shape, start.template)
+    is_default = modes and all(point is None for point in start[:3])
+    if is_default and jax.tree.map(np.shape, request.starting_point(problem, None)[1]) != shapes:
+        raise ValueError(f"grid: {modes} changes the parameters' shape. Sweep it on its own.")
+    if start.state is None:
+        one, its_method = settings.configure(problem, method, grid.at(first))
+        is_model = isinstance(start.example, Model)
+        its_method.check(
+            with_model_state(one, start.example.model_state) if is_model else one, start.template
+        )
+    return Descent(*request.in_dtype(problem, method, tree.dtype(start.template)), output=output)
+
+
+def _as_numbers(key: str, values: Any, dtype: Any) -> Any:
+    """Floats, unless they are data, in which integers may be labels or indices."""
+    is_data = key.split(".")[:2] in (["problem", "data"], ["problem", "args"], ["problem", "b"])
+    return values if is_data else jax.tree.map(lambda leaf: leaf.astype(dtype), values)
+
+
+def _by_run(start: Beginning, shape: tuple) -> Tree:
+    runs = math.prod(shape)
+    if start.state is None:
+        return entry(start.by_seed, np.arange(runs) % shape[-1])
+    state = resuming.without_origin(start.state)
+    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[len(shape) :]), state)
 
 
 def _mesh_for_runs(problem: Problem, mesh: Any, runs: int) -> Any:
@@ -150,7 +192,7 @@ def _mesh_for_runs(problem: Problem, mesh: Any, runs: int) -> Any:
     return None if mesh is None else devices.line_of(mesh)
 
 
-def _on_one_device(problem: Problem) -> bool:
+def _on_one_device(problem: Tree) -> bool:
     arrays = (leaf for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding"))
     several = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
     return platforms.device_of(problem) is not None and not several
@@ -173,24 +215,9 @@ def _seed_bits(seeds: Any) -> Any:
     return np.stack([seed_bits.high, seed_bits.low], axis=1)
 
 
-def _check_state(state: Any, shape: tuple, method: Method, x0: Tree, output: str | None) -> None:
-    checks.instance("state", state, RunState, "runs.state")
-    request.check_state(state, method, x0, output)
-    if state.seed_bits.shape[:-1] != shape:
-        raise ValueError(
-            f"state holds runs of shape {state.seed_bits.shape[:-1]}, but grid and seeds make "
-            f"{shape}. Pass the same grid and seeds again."
-        )
-    if not tree.is_traced(state) and np.ptp(state.count.read()):
-        raise ValueError(
-            "state holds runs that stopped at different steps, as after pruning. To go on with "
-            "one of them, pass runs.best.state to solve."
-        )
-
-
 def _check_room(shape: tuple, template: Tree) -> None:
     runs = math.prod(shape)
-    needed, room = runs * (tree.nbytes(template) + 64), tiles.host_memory()
+    needed, room = runs * (tree.nbytes(template) + 64), host.host_memory()
     if 2 * needed > room:
         raise ValueError(
             f"The result of this sweep, {runs:,} runs of {tree.size(template):,} parameters, takes "
@@ -200,26 +227,61 @@ def _check_room(shape: tuple, template: Tree) -> None:
 
 
 def _package(
-    common: Common, problem: Problem, method: Method, seeds: Any, run: Run, scores: Any, counts: Any
+    results: Results,
+    experiment: Experiment,
+    grid: Grid,
+    seeds: Any,
+    method: Method,
+    earlier: Any,
+    score_name: str,
 ) -> Sweep:
-    shape, entries = (*common.entries.shape, len(seeds)), common.entries
-    run, scores = jax.tree.map(lambda v: v.reshape(shape + v.shape[2:]), (run, scores))
-    outcome, state = run.outcome, None
-    if run.state is not None:
-        every = (jnp if common.traced else np).broadcast_to(common.seed_bits, (*shape, 2))
-        state = RunState(run.state, run.output, every, type(method).__name__)
-    arrays = outcome.x, outcome.model_state, outcome.value, outcome.gap, outcome.status, scores
-    if not common.traced and 4 * tree.nbytes(arrays) < tiles.Machine.holding(problem).memory:
-        stays = common.mesh is None and _on_one_device(problem)
+    shape, traced = (*grid.shape, len(seeds)), tree.is_traced(results.ledger)
+    answer, run = (experiment.joined(parts) for parts in (results.answers, results.states))
+    x, model_state = outcome.split(experiment, answer)
+    results = resuming.with_earlier_losses(results, earlier, experiment.first)
+    value, gap, counts, history = Outcome.of(results, experiment.first, tree.dtype(x))
+    score = (
+        results.ledger.standings(len(seeds), experiment.maximize).score.ravel().astype(value.dtype)
+    )
+    blank = np.full(history.value.shape, np.nan, value.dtype)
+    metrics = {
+        name: results.ledger.metrics.get(name, blank)
+        for name in experiment.groups[0].measures.metrics
+    }
+    arrays, on_host = (
+        (x, model_state, value, gap, results.ledger.status, score),
+        (counts, history.value, metrics, run),
+    )
+    arrays, on_host = jax.tree.map(
+        lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (arrays, on_host)
+    )
+    problem = experiment.groups[0].program
+    if not traced and 4 * tree.nbytes(arrays) < host.Machine.of(problem).memory:
+        stays = experiment.mesh is None and _on_one_device(problem)
         arrays = jax.device_put(arrays, platforms.device_of(problem) if stays else None)
-    x, model_state, value, gap, status, scores = arrays
+    (x, model_state, value, gap, status, score), (counts, values, metrics, run) = arrays, on_host
+    state = None
+    if run is not None:
+        seed_bits = (jnp if traced else np).broadcast_to(experiment.seed_bits, (*shape, 2))
+        state = RunState(run.at(counts), run.averager, seed_bits, type(method).__name__)
+        state = resuming.with_origin(state, earlier, grid, results.ledger.status)
     return Sweep(
-        *(unpack(x), value, gap, status, outcome.steps.read(), scores),
-        *(History(counts, outcome.values), state, seeds, method),
-        *(tuple(entries.values.values()), tuple(entries.values), run.output.name),
+        x=unpack(x),
+        value=value,
+        gap=gap,
+        status=status,
+        steps=counts.read(),
+        score=score,
+        history=history._replace(value=values),
+        state=state,
+        seeds=seeds,
+        method=method,
+        _values=tuple(grid.values.values()),
+        _keys=tuple(grid.values),
+        output=" or ".join(dict.fromkeys(shapes.averager.name for shapes in results.state_shapes)),
         model_state=unpack(model_state),
-        metrics=outcome.metrics or {},
-        maximize=common.measures.maximize,
-        _score_name=common.measures.score_name,
-        _is_list=entries.is_list,
+        metrics=metrics,
+        maximize=experiment.maximize,
+        _score_name=score_name,
+        _is_list=grid.is_list,
     )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.saving import checkpoint
-from tests.helpers import close, same
+from sgdkit.engine.saving import checkpoint
+from sgdkit.engine.saving.folder import Folder
+from tests.helpers import close, same, unwritten_checkpoints
 from tests.run.saving.killed import PROBLEM, A, run
 
 
@@ -58,12 +59,12 @@ def stored(tmp_path):
 
 
 def test_format_1_opens_and_goes_on_from_its_step(stored, monkeypatch):
-    written, unbroken = [], outcome(run("solve", None))
-    monkeypatch.setattr(checkpoint.Saver, "_write", lambda self, tiles, done: written.append(done))
+    unbroken = outcome(run("solve", None))
     monkeypatch.setattr(
         sk.AdaGrad, "cost", lambda *_: sk.Cost(1.0, 1.0, 1, 1)
     )  # as a later release might
-    close(outcome(run("solve", stored)), unbroken, 1e-4)
+    with unwritten_checkpoints() as written:
+        close(outcome(run("solve", stored)), unbroken, 1e-4)
     assert written[0] == 1800
 
 
@@ -95,24 +96,17 @@ def test_a_damaged_checkpoint_is_refused_and_kept(stored):
     assert contents(stored) == before
 
 
-def test_another_function_is_told_by_its_first_steps(tmp_path):
-    sk.solve(sk.Objective(jnp.cosh), sk.SGD(0.1), x0=1.0, steps=1, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="first steps differ"):
-        sk.solve(sk.Objective(jnp.square), sk.SGD(0.1), x0=1.0, steps=1, checkpoint=tmp_path)
-
-
 def test_time_alone_brings_a_checkpoint(tmp_path, monkeypatch):
-    written = []
     monkeypatch.setattr(checkpoint, "_SECONDS", 1e-9)
-    monkeypatch.setattr(checkpoint.Saver, "_write", lambda self, tiles, done: written.append(done))
-    sk.solve(sk.Objective(jnp.cosh), sk.SGD(0.1), x0=1.0, steps=200, checkpoint=tmp_path)
+    with unwritten_checkpoints() as written:
+        sk.solve(sk.Objective(jnp.cosh), sk.SGD(0.1), x0=1.0, steps=200, checkpoint=tmp_path)
     assert len(written) > 50
 
 
 @pytest.mark.parametrize("address", ["gs://bucket/run", Path("s3://bucket/run")])
 def test_a_buckets_address_is_not_taken_for_a_folder(address, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(checkpoint.Saver, "_checkpointer", None)
+    monkeypatch.setattr(Folder, "_checkpointer", None)
     with pytest.raises(ValueError, match="mounted file system"):
         run("solve", address)
     assert not list(tmp_path.iterdir())
@@ -123,6 +117,6 @@ def test_a_failure_of_the_storage_is_not_called_damage(error, stored, monkeypatc
     def fail(_):
         raise error
 
-    monkeypatch.setattr(checkpoint.Saver, "_checkpointer", fail)
+    monkeypatch.setattr(Folder, "_checkpointer", fail)
     with pytest.raises(OSError, match=r"could not be read .*slow disk"):
         run("solve", stored)

@@ -1,5 +1,8 @@
 """`Sweep.save` and `sk.load`. Running this module writes the stored file."""
 
+import json
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -7,7 +10,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.saving import results
+from sgdkit.run.sweeps import archive
 from tests.helpers import close, same
 
 STORED = Path(__file__).with_name("sweep_1.npz")
@@ -72,10 +75,52 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(results, "FORMAT", 2)
+        patch.setattr(archive, "FORMAT", 2)
         sk.load(STORED).save(tmp_path / "runs")
     with pytest.raises(ValueError, match="format 2"):
         sk.load(tmp_path / "runs")
+
+
+def rewritten(path, edit):
+    arrays = dict(np.load(STORED))
+    header = json.loads(arrays["header"].tobytes())
+    edit(header, arrays)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(path, **arrays)
+    return path
+
+
+def claim_a_terabyte(path):
+    with zipfile.ZipFile(STORED) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            with new.open(name, "w") as file:
+                if name != "0.npy":
+                    file.write(old.read(name))
+                    continue
+                layout = {"descr": "|u1", "fortran_order": False, "shape": (10**12,)}
+                np.lib.format.write_array_header_1_0(file, layout)
+    return path
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda path: rewritten(path, lambda header, _: header.pop("maximize")),
+        lambda path: rewritten(path, lambda header, _: header["contents"]["dict"].pop("score")),
+        claim_a_terabyte,
+        lambda path: np.savez_compressed(path, header=np.zeros(10**8, np.uint8)) or path,
+        lambda path: np.savez_compressed(path, other=np.zeros(10**8, np.uint8)) or path,
+    ],
+)
+def test_a_foreign_file_is_refused_in_little_memory(make, tmp_path):
+    path = make(tmp_path / "runs.npz")
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is damaged, or was not written by"):
+            sk.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
 
 
 if __name__ == "__main__":

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.saving import checkpoint
-from tests.helpers import close
+from tests.helpers import close, unwritten_checkpoints, watching_rounds
 from tests.run.saving import corrected_runs
 from tests.run.saving.stored_runs import NAMED, RUNS, from_state
 
 QUICK = {"automatic-Newton", "sweep", "state"}
+WITH_FUNCTIONS = {"Optax", "second-choice", "finite-sum", "oracle"}
 
 
 @pytest.fixture(scope="module")
@@ -32,21 +32,14 @@ def stored(tmp_path_factory):
         for name in [*RUNS, "state"]
     ],
 )
-def test_a_stored_run_goes_on_from_its_step(name, stored, monkeypatch):
+def test_a_stored_run_goes_on_from_its_step(name, stored):
     start = pickle.loads((stored / "start.pickle").read_bytes())
     x, value, state, method = pickle.loads((stored / name / "result.pickle").read_bytes())
-    resumed, resume = [], checkpoint.Saver.resume
-
-    def watched(*args):
-        tiles, done = resume(*args)
-        resumed.append(done)
-        return tiles, done
-
-    monkeypatch.setattr(checkpoint.Saver, "resume", watched)
-    monkeypatch.setattr(checkpoint.Saver, "_write", lambda *_: None)
-    result = RUNS.get(name, functools.partial(from_state, start))(checkpoint=stored / name)
-    assert resumed
-    assert min(resumed) > 0
+    with unwritten_checkpoints(), watching_rounds() as rounds:
+        result = RUNS.get(name, functools.partial(from_state, start))(checkpoint=stored / name)
+    # Format 1 knew a user's function by the first two steps, which are taken again to check it.
+    assert sum(first == 0 for first, _, _ in rounds) <= (name in WITH_FUNCTIONS) * 2
+    assert name not in WITH_FUNCTIONS or all(first != 2 for first, _, _ in rounds)
     assert method is None or type(result.method) is type(method)
     if name == "WorkingSet":  # Its support outgrows its size, so it now also takes prox steps.
         assert value - 1e-3 < result.value <= value

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from tests.helpers import close, same
+from tests.helpers import close, same, watching_rounds
 from tests.run.saving.stored_sweeps import RUNS, continued
 
 QUICK = {"pruned-last-stage", "network"}
@@ -17,7 +17,7 @@ QUICK = {"pruned-last-stage", "network"}
 
 @pytest.fixture
 def stored(tmp_path):
-    with tarfile.open(Path(__file__).with_name("format_1_sweeps.tar.xz")) as archive:
+    with tarfile.open(Path(__file__).with_name("sweeps_format_1.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path
 
@@ -27,13 +27,15 @@ def stored(tmp_path):
     [
         pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow])
         for name in [*RUNS, "state"]
-        if name != "two-devices"
     ],
 )
 def test_an_interrupted_run_ends_as_it_would_have(name, stored):
     start, expected = (pickle.loads((stored / f"{n}.pickle").read_bytes()) for n in ("start", name))
     run = RUNS[name][0] if name in RUNS else functools.partial(continued, start)
-    result = run(checkpoint=stored / name)
+    with watching_rounds() as rounds:
+        result = run(checkpoint=stored / name)
+    # Only the first two steps are taken again, by which format 1 knew the user's functions.
+    assert not any(first <= 2 < first + length for first, length, _ in rounds)
     fine = np.asarray(expected.status) != sk.Status.DIVERGED
     same((result.status, result.history.steps), (expected.status, expected.history.steps))
     same(np.asarray(result.steps)[fine], np.asarray(expected.steps)[fine])

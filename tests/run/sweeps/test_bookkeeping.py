@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.sweeps import tiles
+from sgdkit.engine import host
 from tests.helpers import close, same
 
 START = {"x0": 1.0, "steps": 90, "output": "last"}
@@ -50,7 +50,7 @@ def test_an_entry_that_diverged_more_often_ranks_lower_whatever_its_score():
 
 def test_pruning_keeps_the_states_that_it_needs_when_memory_is_short(monkeypatch):
     expected = descend(prune=sk.Halving())
-    monkeypatch.setattr(tiles, "host_memory", lambda: 500)
+    monkeypatch.setattr(host, "host_memory", lambda: 500)
     close(descend(prune=sk.Halving()).x, expected.x)
 
 

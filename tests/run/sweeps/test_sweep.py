@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.sweeps import tiles
+from sgdkit.engine import host
 from tests.helpers import close, same, toy
 
 
@@ -54,7 +54,7 @@ def test_tiles_and_resuming_change_nothing(runs):
 
 
 def test_short_memory_means_smaller_tiles_and_no_states(monkeypatch, runs):
-    monkeypatch.setattr(tiles, "host_memory", lambda: 20_000)
+    monkeypatch.setattr(host, "host_memory", lambda: 5000)
     tight = sk.sweep(ridge(), METHOD, GRID, seeds=3, steps=200)
     close(tight.x[:2], runs.x[:2])
     assert tight.state is None
@@ -113,7 +113,7 @@ def test_workers_see_the_callers_x64(x64):
             "Did you mean 'step_size'.*step_size.initial.*problem.penalty.strength",
         ),
         ({"batch_size": [0]}, "batch_size must be an integer"),
-        ({"step_size": [1, np.nan]}, "step_size.*nan"),
+        ({"step_size.initial": [1, np.nan]}, "initial.*nan"),
         ({"problem.penalty.strength": [1, -1]}, "strength.*-1"),
         ({"step_size": []}, "empty"),
         ({"step_size": 0.1}, "must be a list"),

@@ -8,9 +8,7 @@ import pytest
 import scipy.stats
 
 import sgdkit as sk
-from sgdkit.run.saving.checkpoint import Saver
-from sgdkit.run.sweeps.result import finished_scores
-from tests.helpers import close, no_compilation, same, toy
+from tests.helpers import close, interrupted, no_compilation, same, toy
 
 A, B = toy()
 PROBLEM, METHOD = sk.LinearModel(A, B, sk.losses.Logistic()), sk.SGD(0.1, 4)
@@ -139,21 +137,14 @@ def test_a_pruned_run_is_never_best_and_a_diverged_one_stays_so():
     options = {"x0": 1.0, "steps": 30, "output": "last", "score": fading, "maximize": True}
     runs = sk.sweep(sk.Objective(jnp.square), sk.SGD(), grid, prune=sk.Halving(2, 20), **options)
     assert runs.score[3, 0] > runs.score[2, 0]
-    assert np.isnan(finished_scores(runs)[3:5]).all()
+    assert (runs.status[3:5] == sk.Status.PRUNED).all()
     assert runs.status[5, 0] == sk.Status.DIVERGED
     assert runs.best_params == {"step_size": 0.01}
 
 
-def test_a_pruned_sweep_resumes_after_a_crash(tmp_path, monkeypatch):
-    write, whole = Saver._write, tuned(prune=sk.Halving())
-
-    def crash(saver, tiles, done):
-        write(saver, tiles, done)
-        if done > 10:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Saver, "_write", crash)
+def test_a_pruned_sweep_resumes_after_a_crash(tmp_path):
+    whole = tuned(prune=sk.Halving())
+    with interrupted(after=18):
         tuned(prune=sk.Halving(), checkpoint=tmp_path)
     runs = tuned(prune=sk.Halving(), checkpoint=tmp_path)
     same((runs.x, runs.metrics, runs.status), (whole.x, whole.metrics, whole.status))

@@ -1,24 +1,18 @@
-"""A sweep's grid: paths into the method and the problem, and the values to put there."""
+"""A grid's keys: paths into the method and the problem, and the values to put there."""
 
 import difflib
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, checked_replace, compiled_in, describe, static, sweepable
+from sgdkit.core.module import Module, checked_replace, compiled_in, describe, sweepable
+from sgdkit.engine.grid import Choices, entry, length, stack
 from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
-
-
-class Choices(Module):
-    """The values of a key that is compiled in."""
-
-    options: tuple = static()
+from sgdkit.schedules import Constant
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -92,7 +86,11 @@ def is_array(value: Any) -> bool:
     return not (isinstance(value, Module | None) or callable(value) or tree.is_scalar(value))
 
 
-def warn_if_flattened(name: str, old: Any, new: Any) -> None:
+def warn_if_flattened(name: str, old: Any, new: Any, key: str = "") -> None:
+    if key and isinstance(old, Module) and tree.is_scalar(new) and not isinstance(old, Constant):
+        number = next(iter(sweepable(old)), None)
+        cure = f"sweep {key + '.' + number!r}" if number else "give schedules as the values"
+        checks.warn(f"{name} replaces {describe(old)} by a constant. To keep the schedule, {cure}.")
     if is_array(old) and tree.is_scalar(new):
         checks.warn(
             f"{name} replaces an array, {describe(old)}, by one number, so the differences between "
@@ -113,7 +111,7 @@ def parse(problem: Problem, method: Method, grid: Any, modes: bool = False) -> d
     for key, values in stacked.items():
         if isinstance(values, Choices) and not modes:
             raise ValueError(f"grid key {key!r} is compiled in. Make one call for each value.")
-        warn_if_flattened(f"grid[{key!r}]", current(problem, method, key), first[key])
+        warn_if_flattened(f"grid[{key!r}]", current(problem, method, key), first[key], key)
         if not tree.is_traced(values):
             for index in suspects(values):
                 configure(problem, method, {**first, key: entry(values, index)})
@@ -135,31 +133,3 @@ def _diagnosis(key: Any, valid: list[str]) -> str:
         )
     close = difflib.get_close_matches(str(key), valid, n=1)
     return f"grid key {key!r} names no number." + (f" Did you mean {close[0]!r}?" if close else "")
-
-
-def stack(key: str, values: Any, is_mode: bool = False) -> Any:
-    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
-        raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
-    if len(values) == 0:
-        raise ValueError(f"grid[{key!r}] is empty. Give at least one value.")
-    if is_mode:
-        return Choices(tuple(v.item() if isinstance(v, np.generic) else v for v in values))
-    if hasattr(values, "shape"):
-        return values if tree.is_traced(values) else np.asarray(values)
-    values = [np.asarray(value) if tree.is_number_list(value) else value for value in values]
-    layouts = {(jax.tree.structure(v), *map(np.shape, jax.tree.leaves(v))) for v in values}
-    leaves = jax.tree.leaves(values)
-    if len(layouts) > 1 or not leaves or any(map(callable, leaves)):
-        return Choices(tuple(values))
-    xp = jnp if tree.is_traced(values) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *values)
-
-
-def length(values: Any) -> int:
-    return len(values.options if isinstance(values, Choices) else jax.tree.leaves(values)[0])
-
-
-def entry(values: Any, index: Any) -> Any:
-    if isinstance(values, Choices):
-        return values.options[index]
-    return jax.tree.map(lambda leaf: leaf[index], values)

@@ -1,0 +1,81 @@
+"""The engine's results in a descent's terms."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.core.packing import unpack
+from sgdkit.core.tree import Tree
+from sgdkit.engine.experiment import Experiment
+from sgdkit.engine.results import Results
+from sgdkit.engine.status import Status
+from sgdkit.methods.base import Method
+from sgdkit.problems.training import Training
+from sgdkit.run.descent.state import RunState
+from sgdkit.run.solution import History, Solution
+
+
+class Outcome(NamedTuple):
+    """All but the history's steps have a first axis for the runs. Earlier calls' steps count."""
+
+    value: Any
+    gap: Any
+    counts: Count
+    history: History
+
+    @staticmethod
+    def of(results: Results, first: Count, dtype: Any) -> "Outcome":
+        ledger, records = results.ledger, results.records
+        if traced := tree.is_traced(ledger):
+            records = np.minimum(records, INT32_MAX).astype(np.int32)
+            first = jax.tree.map(lambda word: jnp.broadcast_to(word, ledger.steps.shape), first)
+        counts = first + ledger.steps if traced else Count.of(int(first) + ledger.steps)
+        values = ledger.observed.get(
+            "value", np.full((len(ledger.steps), len(records)), np.nan, dtype)
+        )
+        lost = (ledger.status == Status.DIVERGED.value)[:, None] & (
+            records[None] >= ledger.steps[:, None]
+        )
+        values = (jnp if traced else np).where(lost, np.inf, values)
+        history = History((first.read()[0] if traced else int(first)) + records, values)
+        value, gap = ledger.column("value", np.nan, dtype), ledger.column("gap", np.inf, dtype)
+        return Outcome(value, gap, counts, history)
+
+
+def split(experiment: Experiment, answer: Tree) -> tuple[Tree, Tree]:
+    """x and the model state."""
+    is_pair = isinstance(experiment.groups[0].program.problem, Training)  # type: ignore[attr-defined]
+    return answer if is_pair else (answer, None)
+
+
+def solution(results: Results, experiment: Experiment, method: Method) -> Solution:
+    """For an experiment of one run."""
+    (x, model_state), run = split(experiment, results.answers[0]), results.states[0]
+    outcome = Outcome.of(results, experiment.first, tree.dtype(x))
+    value, gap, count, values, status = jax.tree.map(
+        lambda leaf: leaf[0], (*outcome[:3], outcome.history.value, results.ledger.status)
+    )
+    steps, counts = count.read(), outcome.history.steps
+    if tree.is_traced(value):  # A run that ended early repeats its last record.
+        history = History(jnp.minimum(counts, steps), jnp.where(counts <= steps, values, value))
+    else:
+        kept = np.searchsorted(counts, steps) + 1
+        history, status = History(np.minimum(counts[:kept], steps), values[:kept]), Status(status)
+        value, gap, count = jax.device_put((value, gap, count))
+    state = RunState(run.at(count), run.averager, experiment.seed_bits[0], type(method).__name__)
+    return Solution(
+        unpack(x),
+        value,
+        gap,
+        status,
+        steps,
+        history,
+        state,
+        method,
+        run.averager.name,
+        model_state=unpack(model_state),
+    )

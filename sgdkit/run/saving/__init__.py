@@ -1,1 +1,0 @@
-"""Checkpoints, and the digests that identify them."""
