@@ -14,6 +14,7 @@ TABLES = {
     "constrained-sweep": "sweeps.constrained",
     "sweep": "sweeps.unconstrained",
     "networks": "networks.rows",
+    "halving-and-leaves": "networks.other_rows",
     "one-run": "single.dense",
     "sparse": "single.sparse",
     "certified": "certified.rows",

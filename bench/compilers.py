@@ -4,7 +4,10 @@
 """
 
 import dataclasses
+import math
 import re
+import tempfile
+from pathlib import Path
 
 import jax
 from jax.experimental import topologies
@@ -47,11 +50,32 @@ def _device(platform):
 
 def compile_for(platform, fn, *args):
     """`fn` compiled for "cuda", an H100, or for "tpu", a v5e."""
+    return compile_jitted(platform, jax.jit(fn), *args)
+
+
+def compile_jitted(platform, jitted, *args, **options):
     whole = jax.NamedSharding(jax.sharding.Mesh([_device(platform)], "one"), jax.P())
-    shapes = jax.tree.map(lambda v: v.update(sharding=whole), jax.eval_shape(lambda: args))
+    shapes = jax.tree.map(lambda v: v.update(sharding=whole), jax.eval_shape(lambda *a: a, *args))
     # Autotuning and the choice of CUB's sort would each ask a device.
-    options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_cub_radix_sort": False}
-    return jax.jit(fn).lower(*shapes).compile(options if platform == "cuda" else None)
+    options |= {"xla_gpu_autotune_level": 0, "xla_gpu_enable_cub_radix_sort": False}
+    return jitted.lower(*shapes).compile(options if platform == "cuda" else None)
+
+
+def launches(fn, *args):
+    """For each innermost loop: its kernels, and the host's launches of them."""
+    with tempfile.TemporaryDirectory() as directory:
+        compile_jitted("cuda", jax.jit(fn), *args, xla_dump_to=directory)
+        (file,) = Path(directory).glob("*thunk_sequence_after_thunk_passes*")
+        bodies = re.findall(
+            r"^( *)body:\n((?:\1  .*\n)*)",
+            re.sub(r"(?m)^ *\d+: kWhile.*", "while", file.read_text()),
+            re.M,
+        )
+    found = []
+    for indent, body in bodies:
+        outer = re.findall(rf"^{indent}  \d+: k", body, re.M)
+        found.append((len(re.findall(r"kCustomKernel|kKernel", body)), len(outer)))
+    return found
 
 
 @dataclasses.dataclass
@@ -61,6 +85,7 @@ class Loop:
     trips: int | None
     own: list[str]  # the kernels of one pass, less those of inner loops
     inner: list["Loop"]
+    moved: int = 0  # the bytes of its own kernels' operands and results
 
     def walk(self):
         yield self
@@ -84,9 +109,19 @@ class Loop:
         )
 
 
+def _bytes(shapes):
+    """Of text such as `(f32[8,3]{1,0}, pred[])`."""
+    arrays = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shapes)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", own))) for bits, own in arrays
+    )
+
+
 def loops(compiled):
     text = compiled.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*\{\n((?:  .*\n)*)\}", text, re.M))
+    results = re.findall(r"^  (?:ROOT )?%(\S+) = (\(.*?\)|\S+) [a-z]", text, re.M)
+    sizes = {name: _bytes(shapes) for name, shapes in results}
 
     def read(trips, names):
         loop = Loop(trips, [], [])
@@ -102,6 +137,8 @@ def loops(compiled):
                 loop.inner.append(read(1 if operation == "call" else None, called))
             elif operation not in _NOT_KERNELS and not operation.endswith("-done"):
                 loop.own.append(operation)
+                names = re.findall(r"%([\w.-]+)", line.partition("), ")[0].partition(" = ")[2])
+                loop.moved += sum(sizes.get(n, 0) for n in [*names, line.split("%")[1].split()[0]])
         return loop
 
     return read(1, re.findall(r"^ENTRY %(\S+)", text, re.M))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 
 import sgdkit as sk
-from bench import data
-from bench.compilers import compile_for, loops
+from bench import data, gpu_memory
+from bench.compilers import compile_for, launches, loops
 from tests.accelerators.imitation import counting_waits
 
 WHERE = "compiling for an H100"
-HEADER = "| Count | sgdkit | optax | Target |\n|---|---|---|---|"
-STEPS, BLOCK = 4000, 64
+HEADER = "| Count | sgdkit | By hand | Target |\n|---|---|---|---|"
+STEPS, BLOCK, UNROLLED = 4000, 64, 4
 SETS = {
     "no set": (None, lambda x: x),
     "ℓ1 ball": (sk.sets.L1Ball(40.0), lambda x: optax.projections.projection_l1_ball(x, 40.0)),
@@ -25,18 +25,19 @@ SETS = {
 class Count(NamedTuple):
     what: str
     ours: float
-    theirs: float
+    theirs: float | None
     most: float | None
 
     def markdown(self):
         target = "" if self.most is None else f"at most {self.most:.3g}"
         missed = " **missed**" * (self.most is not None and self.ours > self.most)
-        return f"| {self.what} | {self.ours:.3g} | {self.theirs:.3g} | {target}{missed} |"
+        theirs = "" if self.theirs is None else f"{self.theirs:.3g}"
+        return f"| {self.what} | {self.ours:.3g} | {theirs} | {target}{missed} |"
 
 
-def ours(constraint, A, b, rates, output="last"):
+def ours(constraint, A, b, rates, output="last", kind=sk.SGD):
     problem = sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint)
-    method, grid = sk.SGD(batch_size=32), {"step_size": rates}
+    method, grid = kind(batch_size=32), {"step_size": rates}
     return sk.sweep(problem, method, grid, seeds=8, steps=STEPS, output=output).value
 
 
@@ -61,12 +62,43 @@ def sweep_inputs():
     return *data.gaussian(5000, 784), jnp.geomspace(1e-3, 0.1, 32)
 
 
-def sweep_loops(name, **options):
-    """The loop over steps, of sgdkit and of optax."""
+def step_kernels(program):
+    return (
+        loops(compile_for("cuda", program, *sweep_inputs())).with_trips(BLOCK // UNROLLED).kernels
+        / UNROLLED
+    )
+
+
+def sweep_kernels(name, **options):
+    """In a step, of sgdkit and of optax."""
     constraint, project = SETS[name]
-    programs = functools.partial(ours, constraint, **options), functools.partial(theirs, project)
-    found = (loops(compile_for("cuda", program, *sweep_inputs())) for program in programs)
-    return next(found).with_trips(BLOCK), next(found).with_trips(STEPS)
+    peer = loops(compile_for("cuda", functools.partial(theirs, project), *sweep_inputs()))
+    return step_kernels(functools.partial(ours, constraint, **options)), peer.with_trips(
+        STEPS
+    ).kernels
+
+
+def adagrad_kernels():
+    return step_kernels(functools.partial(ours, sk.sets.L2Ball(5.0), kind=sk.AdaGrad))
+
+
+def launches_per_step():
+    """Those of the unrolled loop, which has the most kernels. By hand there is one loop."""
+    programs = functools.partial(ours, None), functools.partial(theirs, SETS["no set"][1])
+    mine, peer = (max(launches(program, *sweep_inputs()))[1] for program in programs)
+    return mine / UNROLLED, peer
+
+
+def network_counts(by=gpu_memory.by_sweep):
+    """The megabytes moved in a step of 128 runs, and held at the peak; by sgdkit and by hand."""
+    _, step, others = by(32)
+    peer = gpu_memory.by_hand()
+    moved = [
+        max(loop.moved for loop in loops(own).walk() if loop.trips != 1) / 1e6
+        for own in (step, peer)
+    ]
+    peaks = max(map(gpu_memory.peak_bytes, [step, *others])), gpu_memory.peak_bytes(peer)
+    return moved, [peak / 1e6 for peak in peaks]
 
 
 def waits_per_step(name):
@@ -92,14 +124,29 @@ def projection_loops(name, shape):
 
 def rows():
     for name in SETS:
-        mine, peer = sweep_loops(name)
+        yield Count(f"Waits for each step of a sweep, {name}", waits_per_step(name), 0, 0.05)
+        most = {"no set": 4, "ℓ1 ball": 8}.get(name)
+        yield Count(f"Kernels for each step, {name}", *sweep_kernels(name), most)
+    yield Count(
+        "… no set, with a mean that optax does not keep",
+        *sweep_kernels("no set", output="mean"),
+        None,
+    )
+    yield Count("… AdaGrad in an ℓ2 ball", adagrad_kernels(), None, 30)
+    yield Count("Launches for each step, no set", *launches_per_step(), 0.25)
+    moved, peak = network_counts()
+    yield Count("MB moved in a step of an MLP with Adam, 128 runs", *moved, 1.05 * moved[1])
+    yield Count("MB at the peak of the same", *peak, 1.3 * peak[1])
+    for name, options in (
+        ("a held-out score", {"score": gpu_memory.held_out_score}),
+        ("L-BFGS", {"optimizer": optax.lbfgs}),
+    ):
         yield Count(
-            f"Waits for each step of a sweep, {name}", waits_per_step(name), peer.waits, 0.05
+            f"GB for a planned tile, with {name}",
+            gpu_memory.largest_tile(**options) / 1e9,
+            None,
+            64,
         )
-        most = {"no set": peer.kernels - 1, "ℓ1 ball": 8}.get(name)
-        yield Count(f"Kernels for each step, {name}", mine.kernels, peer.kernels, most)
-    mine, peer = sweep_loops("no set", output="mean")
-    yield Count("… no set, with a mean that optax does not keep", mine.kernels, peer.kernels, None)
     for name in "simplex", "ℓ1 ball":
         for shape in (10**6,), (256, 3000), (4096, 100):
             (mine, peer), size = projection_loops(name, shape), " × ".join(f"{n:,}" for n in shape)

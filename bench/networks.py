@@ -1,6 +1,9 @@
-"""A 784–128–10 network with BatchNorm and dropout on MNIST, over 27 learning rates × 2 seeds."""
+"""Adam on three networks, over 8 rates × 2 seeds with ten held-out losses, beside loops by hand."""
 
 import functools
+import os
+import statistics
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,87 +12,149 @@ import optax
 
 import sgdkit as sk
 from bench import data
-from bench.timing import agree, race, versus
+from bench.models import MODELS
+from bench.timing import Row, agree, duration, in_child, once, race, versus
 
-RATES = np.geomspace(1e-5, 0.1, 27).astype(np.float32)
-SEEDS, BATCH, RECORDS, LENGTH = 2, 64, 10, 27
-
-
-def init(key):
-    first, second = jax.random.split(key)
-    params = jax.random.normal(first, (784, 128)) / 28, jax.random.normal(second, (128, 10)) / 11
-    return params, (jnp.zeros(128), jnp.ones(128))
+RATES = np.geomspace(1e-4, 1e-2, 8).astype(np.float32)
+SEEDS, RECORDS = 2, 10
 
 
-def loss(params, statistics, batch, key):
-    hidden = batch[0] @ params[0]
-    now = hidden.mean(0), hidden.var(0)
-    hidden = jax.nn.relu((hidden - now[0]) * jax.lax.rsqrt(now[1] + 1e-5))
-    scores = (hidden * jax.random.bernoulli(key, 0.8, hidden.shape) / 0.8) @ params[1]
-    value = optax.softmax_cross_entropy_with_integer_labels(scores, batch[1]).mean()
-    return value, optax.incremental_update(now, statistics, 0.1)
+@functools.cache
+def digits():
+    images, labels = map(jnp.asarray, data.mnist())
+    return (images[:4000], labels[:4000]), (images[4000:4256], labels[4000:4256])
 
 
-def accuracy(model, images, labels):
-    params, (mean, variance) = model
-    hidden = jax.nn.relu((images @ params[0] - mean) * jax.lax.rsqrt(variance + 1e-5))
-    return jnp.mean((hidden @ params[1]).argmax(1) == labels)
+def one_run(model, train, test, rate, seed):
+    key, optimizer = jax.random.key(seed), optax.adam(rate)
+
+    def step(carry, rows):
+        params, state = carry
+        slopes = jax.grad(model.loss)(params, (train[0][rows], train[1][rows]))
+        updates, state = optimizer.update(slopes, state)
+        return (optax.apply_updates(params, updates), state), None
+
+    def record(carry, rows):
+        carry = jax.lax.scan(step, carry, rows)[0]
+        return carry, model.loss(carry[0], test)
+
+    shape = RECORDS, model.steps // RECORDS, model.batch_size
+    rows, params = jax.random.randint(key, shape, 0, len(train[1])), model.init(key)
+    (params, _), losses = jax.lax.scan(record, (params, optimizer.init(params)), rows)
+    return params, losses
 
 
-@jax.jit
-def by_hand(train, test):
-    """A scan under nested vmap, with the rates sharing each seed's batches and keys."""
+def under_vmap(model):
+    """The rates share each seed's batches."""
+    run = functools.partial(one_run, model)
+    nested = jax.jit(jax.vmap(jax.vmap(run, (None, None, None, 0)), (None, None, 0, None)))
+    return lambda: nested(*digits(), RATES, np.arange(SEEDS))[1][..., -1]
 
-    def run(rate, key):
-        optimizer, (params, statistics) = optax.adam(rate), init(key)
 
-        def step(carry, key):
-            params, statistics, state = carry
-            pick, noise = jax.random.split(key)
-            rows = jax.random.randint(pick, (BATCH,), 0, len(train[1]))
-            batch = train[0][rows], train[1][rows]
-            g, statistics = jax.grad(loss, has_aux=True)(params, statistics, batch, noise)
-            updates, state = optimizer.update(g, state)
-            return (optax.apply_updates(params, updates), statistics, state), None
+def in_threads(model):
+    """One run at a time on each core."""
+    run = jax.jit(functools.partial(one_run, model))
+    compiled = functools.cache(lambda: run.lower(*digits(), RATES[0], 0).compile())
 
-        def record(carry, keys):
-            carry = jax.lax.scan(step, carry, keys)[0]
-            return carry, accuracy(carry[:2], *test)
+    def call():
+        program, settings = compiled(), [(rate, seed) for rate in RATES for seed in range(SEEDS)]
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            losses = pool.map(lambda own: np.asarray(program(*digits(), *own)[1])[-1], settings)
+            return np.reshape(list(losses), (len(RATES), SEEDS))
 
-        keys = jax.random.split(key, (RECORDS, LENGTH))
-        return jax.lax.scan(record, (params, statistics, optimizer.init(params)), keys)[1]
+    return call
 
-    keys = jax.vmap(jax.random.key)(jnp.arange(SEEDS))
-    return jax.vmap(jax.vmap(run, (0, None)), (None, 0), 1)(RATES, keys)
+
+def by_sweep(model, rates=RATES, **options):
+    train, test = digits()
+    problem = sk.Training(lambda params, _, batch, key: (model.loss(params, batch), None), train)
+    return lambda: (
+        sk.sweep(
+            problem,
+            sk.Optax(optax.adam, model.batch_size),
+            {"learning_rate": rates},
+            init=lambda key: (model.init(key), None),
+            seeds=SEEDS,
+            steps=model.steps,
+            metrics={"loss": lambda pair: model.loss(pair[0], test)},
+            score="loss",
+            **options,
+        ).score
+    )
+
+
+OURS = {"sweep": by_sweep}
+BY_HAND = {"vmap": under_vmap, "threads": in_threads}
+
+
+def first_call(name, who):
+    jax.block_until_ready(jax.jit(lambda x: x + 1)(digits()[0][1]))  # This starts the compiler.
+    return once((OURS | BY_HAND)[who](MODELS[name]))[0]
+
+
+def first_calls(function, *args, contenders):
+    """Each one's median of three, in fresh processes that take turns."""
+    turns = [[in_child(f"networks.{function}", *args, who) for who in contenders] for _ in range(3)]
+    return dict(zip(contenders, map(statistics.median, zip(*turns, strict=True)), strict=True))
+
+
+def first_row(work, ours, name, theirs, target):
+    return Row(work, duration(ours), f"{name} {duration(theirs)}", theirs / ours, target)
 
 
 def rows():
-    images, labels = map(jnp.asarray, data.mnist())
-    train, test = (images[:4000], labels[:4000]), (images[4000:], labels[4000:])
-    metrics = {"accuracy": lambda model: accuracy(model, *test)}
-    ours = functools.partial(
-        sk.sweep,
-        sk.Training(loss, train),
-        sk.Optax(optax.adam, BATCH),
-        {"learning_rate": RATES},
-        init=init,
-        seeds=SEEDS,
-        steps=RECORDS * LENGTH,
-        metrics=metrics,
-        score="accuracy",
-        maximize=True,
-    )
+    for name, model in MODELS.items():
+        times = race({who: make(model) for who, make in (OURS | BY_HAND).items()})
+        firsts = first_calls("first_call", name, contenders=[*OURS, *BY_HAND])
+        for who in OURS:
+            for peer in BY_HAND:
+                # The batches differ, so compare at the rates that are small enough to be steady.
+                agree(*(np.mean(times[own].result, 1)[:3] for own in (who, peer)), 0.1)
+                yield versus(f"{name}, `{who}`, warm", times[who], peer, times[peer], 1)
+            for peer in BY_HAND:
+                yield first_row(f"{name}, `{who}`, first", firsts[who], peer, firsts[peer], 1)
+
+
+def many_leaves(who):
+    """A first call on 150 tiny layers, which have 300 leaves."""
+    keys = np.random.default_rng(0)
+    params = [
+        (np.float32(keys.normal(size=(8, 8)) / 30), np.zeros(8, np.float32)) for _ in range(150)
+    ]
+    params, inputs = jax.device_put((params, np.float32(keys.normal(size=(256, 8)))))
+    jax.block_until_ready(jax.jit(lambda x: x + 1)(inputs))
+
+    def loss(params, _, rows, key):
+        for weights, bias in params:
+            rows += jnp.tanh(rows @ weights + bias)
+        return jnp.mean(rows**2), None
+
+    @jax.jit
+    def bare(params, inputs):
+        def step(carry, rows):
+            slopes, _ = jax.grad(loss, has_aux=True)(carry[0], None, inputs[rows], None)
+            updates, state = optimizer.update(slopes, carry[1])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        optimizer, rows = optax.adam(1e-3), jax.random.randint(jax.random.key(0), (20, 16), 0, 256)
+        return jax.lax.scan(step, (params, optimizer.init(params)), rows)[0][0]
+
+    if who == "optax":
+        return once(lambda: bare(params, inputs))[0]
+    method = sk.Optax(optax.adam, 16, learning_rate=1e-3)
+    return once(lambda: sk.solve(sk.Training(loss, inputs), method, x0=(params, None), steps=20).x)[
+        0
+    ]
+
+
+def other_rows():
+    model, rates = MODELS["MLP"]._replace(steps=270), np.geomspace(1e-5, 0.1, 27)
     times = race(
-        {
-            "ours": lambda: ours().score,
-            "by hand": lambda: by_hand(train, test)[..., -1],
-            "halving": lambda: ours(prune=sk.Halving()).score,
-        }
+        {"all": by_sweep(model, rates), "halving": by_sweep(model, rates, prune=sk.Halving())}
     )
-    means = {name: np.mean(timing.result, 1) for name, timing in times.items()}
-    # The batches differ, so compare at the rates that are small enough to be steady.
-    agree(means["ours"][:20], means["by hand"][:20], 0, 0.02)
-    agree(means["halving"].max(), means["ours"].max(), 0, 0.01)
-    work = "Network, 54 runs of 270 steps, 10 accuracies"
-    yield versus(work, times["ours"], "vmap of scan", times["by hand"], 1)
-    yield versus("The same with halving", times["halving"], "itself without", times["ours"], 3)
+    agree(*(np.mean(timing.result, 1).min() for timing in times.values()), 0.25)
+    yield versus(
+        "MLP, halving over 27 rates", times["halving"], "itself without", times["all"], 3.5
+    )
+    firsts = first_calls("many_leaves", contenders=["ours", "optax"])
+    yield first_row("A first call with 300 leaves", firsts["ours"], "optax", firsts["optax"], 0.5)

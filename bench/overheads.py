@@ -1,50 +1,33 @@
 """First calls and peak memory, each measured in a fresh process."""
 
 import importlib
-import json
-import os
 import statistics
-import subprocess
 import sys
 
-from bench.timing import Row, duration, once
+from bench.timing import Row, duration, in_child, once
 
 
-def in_child(name, *args):
-    command = [sys.executable, "-m", "bench.overheads", name, json.dumps(args)]
-    # An installed package comes with its bytecode, so a checkout may keep its own too.
-    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    child = subprocess.run(command, check=True, capture_output=True, text=True, env=env)
-    return json.loads(child.stdout)
-
-
-def compile_time(who, radius, swept):
-    """The first call, less the second."""
+def first_sweep(who, radius):
+    """The whole first call of the README's sweep."""
     import jax
-    import jax.numpy as jnp
+    import numpy as np
 
     import sgdkit as sk
-    from bench import data, sweeps
+    from bench import sweeps
 
-    A, b = data.gaussian(5000, 784)
-    A, b = jnp.asarray(A), jnp.asarray(b)
-    rates, seeds = (sweeps.RATES, 8) if swept else (sweeps.RATES[:1], 1)
-    keys = jax.random.split(jax.random.key(0), seeds)
-    jax.jit(lambda x: x + 1)(b)  # Starting the compiler is no part of either's cost.
-    constraint = None if radius is None else sk.sets.L1Ball(radius)
-    problem, method = (
-        sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint),
-        sk.SGD(0.1, 32),
+    A = np.random.default_rng(0).normal(size=(500, 20))
+    constraint, rates = (
+        None if radius is None else sk.sets.L1Ball(radius),
+        np.geomspace(0.01, 100, 32),
     )
-
-    def call():
-        if who == "optax":
-            return sweeps.optax_sweep(A, b, rates, keys, radius, 32, 20)
-        if swept:
-            return sk.sweep(problem, method, {"step_size": rates}, seeds=seeds, steps=20).value
-        return sk.solve(problem, method, steps=20).value
-
-    return once(call)[0] - once(call)[0]
+    problem = sk.LinearModel(A, A[:, 0] > 0, sk.losses.Logistic(), constraint=constraint)
+    keys = jax.random.split(jax.random.key(0), 8)  # Starting the compiler is no part of either.
+    if who == "optax":
+        return once(
+            lambda: sweeps.optax_sweep(problem.A, problem.b, rates, keys, radius, 32, 1000)
+        )[0]
+    method, grid = sk.SGD(batch_size=32), {"step_size": rates}
+    return once(lambda: sk.sweep(problem, method, grid, seeds=8, steps=1000).value)[0]
 
 
 def first_fit(kind):
@@ -85,13 +68,17 @@ def import_time(name):
 
 
 def first_calls():
-    pairs = [[in_child("import_time", name) for name in ("sgdkit", "optax")] for _ in range(5)]
+    pairs = [
+        [in_child("overheads.import_time", name) for name in ("sgdkit", "optax")] for _ in range(5)
+    ]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     yield Row("import, after JAX", duration(ours), f"optax {duration(theirs)}", theirs / ours, None)
     for kind in "ℓ2 logistic", "ℓ1 logistic", "SVM":
-        extra = statistics.median(in_child("first_fit", kind) for _ in range(3))
-        yield Row(f"automatic solve, {kind}", duration(extra), "goal 1.75 s", 1.75 / extra, 1)
-    pairs = [[in_child("first_search", who) for who in ("ours", "theirs")] for _ in range(3)]
+        extra = statistics.median(in_child("overheads.first_fit", kind) for _ in range(3))
+        yield Row(f"automatic solve, {kind}", duration(extra), "goal 1.3 s", 1.3 / extra, 1)
+    pairs = [
+        [in_child("overheads.first_search", who) for who in ("ours", "theirs")] for _ in range(3)
+    ]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     yield Row(
         "GridSearchCV",
@@ -101,16 +88,19 @@ def first_calls():
         None,
     )
     yield Row("GridSearchCV", duration(ours), "goal 2.5 s", 2.5 / ours, 1)
-    for swept, name in (False, "solve"), (True, "sweep"):
-        for radius, kind in (None, "no constraint"), (50.0, "ℓ1 ball"):
-            pairs = [
-                [in_child("compile_time", who, radius, swept) for who in ("ours", "optax")]
-                for _ in range(3)
-            ]
-            ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-            yield Row(
-                f"{name}, {kind}", duration(ours), f"optax {duration(theirs)}", theirs / ours, 1 / 3
-            )
+    for radius, kind in (None, "no set"), (5.0, "ℓ1 ball"):
+        pairs = [
+            [in_child("overheads.first_sweep", who, radius) for who in ("ours", "optax")]
+            for _ in range(5)
+        ]
+        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
+        yield Row(
+            f"the README's sweep, {kind}",
+            duration(ours),
+            f"optax {duration(theirs)}",
+            theirs / ours,
+            1,
+        )
 
 
 def megabytes(field):
@@ -140,10 +130,6 @@ def memory():
         return
     n, d = 100_000, 784
     for entries, steps in (32, 1000), (32, 100_000), (320, 1000):
-        extra = in_child("peak_memory", n, d, entries, steps)
+        extra = in_child("overheads.peak_memory", n, d, entries, steps)
         work = f"{8 * entries:,} runs, {steps:,} steps"
         yield Row(work, f"data + {extra:.0f} MB", f"data {n * d * 4 / 2**20:.0f} MB", None, None)
-
-
-if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,7 +1,12 @@
 """Timing peers side by side, and the rows of the table."""
 
 import dataclasses
+import importlib
+import json
+import os
 import statistics
+import subprocess
+import sys
 import time
 
 import jax
@@ -72,3 +77,21 @@ def geometric_mean(work, rows, target):
 
 def agree(ours, theirs, rtol, atol=0.0):
     np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=atol, err_msg="the results differ")
+
+
+def in_child(function, *args):
+    """What a function such as "networks.first_call" returns in a fresh process."""
+    command = [sys.executable, "-m", "bench.timing", function, json.dumps(args)]
+    # An installed package comes with its bytecode, so a checkout may keep its own too.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    child = subprocess.run(command, check=True, capture_output=True, text=True, env=env)
+    return json.loads(child.stdout)
+
+
+if __name__ == "__main__":
+    module, name = sys.argv[1].split(".")
+    print(
+        json.dumps(
+            getattr(importlib.import_module(f"bench.{module}"), name)(*json.loads(sys.argv[2]))
+        )
+    )

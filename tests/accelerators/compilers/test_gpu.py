@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import sgdkit as sk
-from bench import gpu_counts
+from bench import gpu_counts, gpu_memory
 from bench.compilers import compile_for, loops
 from tests.accelerators.imitation import branches_of
 from tests.catalogue import METHODS, PENALTIES, SETS, SHAPE
@@ -30,8 +30,8 @@ def assert_steps_do_not_wait(problem, method, key="step_size", x0=None):
         return sk.sweep(problem, method, {key: rates}, seeds=2, steps=4000, x0=x0).x
 
     program = compiled_loops(run, problem, jnp.ones(3))
-    (blocks,) = (loop for loop in program.walk() if any(i.trips == 64 for i in loop.inner))
-    assert blocks.with_trips(64).waits == 0
+    blocks = [loop for loop in program.walk() if loop.trips in (16, 64)]
+    assert max(blocks, key=lambda loop: loop.kernels).waits == 0
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name not in SEARCHING])
@@ -87,23 +87,19 @@ def test_no_transformation_or_online_round_waits():
 
 @jax.numpy_dtype_promotion("standard")  # as optax needs
 def test_a_sweeps_step_launches_few_kernels():
-    ours, theirs = gpu_counts.sweep_loops("no set")
-    assert ours.kernels < theirs.kernels
-    assert gpu_counts.sweep_loops("ℓ1 ball")[0].kernels <= 8
+    assert gpu_counts.sweep_kernels("no set")[0] <= 4
+    assert gpu_counts.sweep_kernels("ℓ1 ball")[0] <= 8
+    assert gpu_counts.adagrad_kernels() <= 30
+    assert gpu_counts.launches_per_step()[0] <= 0.25
 
 
-def test_a_step_in_a_weighted_ball_launches_few_kernels():
-    ball, method = sk.sets.L2Ball(4.0), sk.AdaGrad(0.1, 32)
-    problem = sk.LinearModel(*toy(400, 784), sk.losses.Logistic(), constraint=ball)
-
-    def run(problem, batches):
-        def step(state, batch):
-            return method.step(problem, state, batch), None
-
-        return jax.lax.scan(step, method.init(problem, problem.x0), batches)[0].x
-
-    steps = compiled_loops(run, problem, jnp.zeros((100, 32), int)).with_trips(100)
-    assert steps.waits == 0 and steps.kernels <= 30
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def test_a_network_moves_and_holds_no_more_than_by_hand_and_its_tiles_fit():
+    moved, peak = gpu_counts.network_counts()
+    assert moved[0] <= 1.05 * moved[1]
+    assert peak[0] <= 1.3 * peak[1]
+    assert gpu_memory.largest_tile(score=gpu_memory.held_out_score) <= gpu_memory.MEMORY
 
 
 @pytest.mark.parametrize("shape", [(10**6,), (256, 3000), (4096, 100)])
