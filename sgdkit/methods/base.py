@@ -1,5 +1,6 @@
 """What a method defines."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -199,6 +200,12 @@ def step_cost(method: Method, problem: Problem, x: Tree, written: int) -> Cost:
     if method.batch_size != "full" and isinstance(problem, Examples):
         most = max(1_000_000, 1000 * problem.size // method.batch_size)
     return Cost(operations, 4.0 * tree.nbytes(x), check_every, most)
+
+
+@functools.singledispatch
+def step_size_of(method: Method) -> Any:
+    """The number or schedule that it was given, as far as can be seen."""
+    return method.step_size
 
 
 def check_method(method: Any) -> None:

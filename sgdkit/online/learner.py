@@ -15,6 +15,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.arrays import as_arrays
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
@@ -76,7 +77,7 @@ class Learner(Module):
 
     def update(self, example: Tree) -> "Learner":
         """Pay for `x` on this example, and return the learner that has learnt from it."""
-        return update(self, as_arrays("example", example))
+        return _compiled_update(self, as_arrays("example", example))
 
 
 def checked_start(problem: Rounds, method: Any, x0: Tree) -> Tree:
@@ -105,7 +106,7 @@ def _for_regret(problem: Rounds, method: Any, x0: Tree, rounds: Any) -> Method:
     return method._replace(step_size=Rule(method, problem).plan(setup).schedule)
 
 
-@jax.jit
+@jit
 @full_precision
 def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
     method = _for_regret(problem, method, x0, rounds)
@@ -114,9 +115,12 @@ def begin(problem: Rounds, method: Method, x0: Tree, rounds: Any) -> Learner:
     return learner
 
 
-@jax.jit
 @full_precision
 def update(learner: Learner, example: Tree) -> Learner:
     problem, x = learner.problem, learner.state.x
     paid = loss_of(problem, x, example) + Geometry.of(problem).penalty_value(x)
     return learner._replace(state=learner.method.step(problem, learner.state, example), loss=paid)
+
+
+# Tracing anew would take far longer than a round, so here a loss is known by its identity.
+_compiled_update = jax.jit(update)

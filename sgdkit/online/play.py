@@ -19,6 +19,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data.intake import checked_rows
 from sgdkit.engine import grid as grids
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.methods.base import Method
 from sgdkit.methods.stochastic.variable_metric import VariableMetric
 from sgdkit.online.learner import begin, checked_start, update
@@ -164,7 +165,7 @@ def play(
     return unpack(stacked)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jit, static=4)
 @full_precision
 def _scan(
     adversary: Callable | None,
@@ -200,7 +201,7 @@ def _scan(
     return jax.vmap(run, axis_size=count)(methods)
 
 
-@jax.jit
+@jit
 @full_precision
 def _losses_at(problem: FiniteSum, x: Tree) -> Array:
     return example_losses(problem, x) + Geometry.of(problem).penalty_value(x)

@@ -3,7 +3,6 @@
 import math
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from sgdkit.core.module import checked_replace
 from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.stochastic.variable_metric import VariableMetric, is_full, metric_at
 from sgdkit.online.learner import Learner, begin, update
@@ -54,7 +54,7 @@ def theorem_bound(learner: Learner, x0: Tree, best: Tree, examples: Tree, sizes:
         return math.inf
 
 
-@jax.jit
+@jit
 @full_precision
 def _convexity_shown(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
     """The largest μ with Σ f_k(x*) − f_k(x_k) − ⟨g_k, x* − x_k⟩ ≥ μ/2 Σ‖x* − x_k‖², to rounding.
@@ -74,7 +74,7 @@ def _convexity_shown(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Arr
     return tree.ratio(2 * rises.sum(), squares.sum(), jnp.inf)
 
 
-@jax.jit
+@jit
 @full_precision
 def metric_bound(last: Learner, x0: Tree, best: Tree, examples: Tree) -> Array:
     """½‖x₁ − x*‖²_{H₁} + ½Σ(‖x_k − x*‖²_{H_k} − ‖x_k − x*‖²_{H_{k−1}}) + ½Σ‖g_k‖²_{H_k⁻¹}.

@@ -13,6 +13,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, assign, static
 from sgdkit.core.tree import Number, Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.problems.base import Problem, as_start, loss_of
@@ -130,7 +131,7 @@ class ConstrainedSolution:
     violation_bound: np.ndarray
 
 
-@jax.jit
+@jit
 @full_precision
 def _assess(constraints: list, x: Tree, samples: Tree) -> tuple[Array, Array, Array]:
     """Each entry's measure, its typical size, and how many samples break it."""

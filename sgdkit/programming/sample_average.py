@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit.core import checks, random
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -72,7 +73,7 @@ class SampleAverage:
     proven: bool
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static=2)
 def _replicate(
     samples: int,
     steps: int | None,

@@ -14,6 +14,7 @@ from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import anywhere
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.choice import is_affordable, next_choice
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -158,7 +159,7 @@ def _in_double_precision(
     return _after(first, rounded, f"{first._reason}, and finished in float64")
 
 
-_value = jax.jit(lambda problem, x: problem.value(x))
+_value = jit(lambda problem, x: problem.value(x))
 
 
 def _can_widen(problem: Problem, first: Solution) -> bool:

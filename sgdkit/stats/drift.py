@@ -20,6 +20,7 @@ from sgdkit import schedules
 from sgdkit.core import checks, tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
 
@@ -92,7 +93,7 @@ def _share_kept(schedule: schedules.Power, steps: int, curvatures: np.ndarray) -
     return (np.trapezoid(factors, k) / steps).clip(max=0.999)
 
 
-@jax.jit
+@jit
 @full_precision
 def _gradient_change(problem: Problem, x: Tree, move: Array) -> Array:
     """From x − move to x + move, on the same samples."""

@@ -191,19 +191,24 @@ def is_library_code(fn: Any) -> bool:
     return package in ("jax", "optax", "sgdkit") and plain and not hasattr(fn, "__wrapped__")
 
 
-def jit(fn: Callable, exercise: Callable[..., Tree] | None = None) -> Callable:
-    """`jax.jit` for arguments that may hold a user's functions, as static fields or closures.
+class jit:
+    """`jax.jit`, except that it traces anew whenever the arguments hold code of the user's.
 
-    `exercise(*args)` calls those functions, and by default it is `fn` itself.
+    The first `static` arguments are compiled in.
     """
 
-    @functools.wraps(fn)
-    def call(*args: Any) -> Tree:
-        if exercise is None:
-            return trace(fn, *args)(*args)
-        lookup = Lookup((fn, outline(args)), lambda: trace(exercise, *args))
-        traced = lookup.workspace.keep(None, lambda: trace(fn, *args))
-        lookup.seal()
-        return traced(*args)
+    def __init__(self, fn: Callable, static: int = 0) -> None:
+        self._fn, self._static = fn, static
+        self._plain = jax.jit(fn, static_argnums=range(static))
 
-    return call
+    def __call__(self, *args: Any) -> Tree:
+        if not holds_code(args, is_library_code):
+            return self._plain(*args)
+        fixed, rest = args[: self._static], args[self._static :]
+        return trace(functools.partial(self._fn, *fixed), *rest)(*rest)
+
+    def compiled(self, *args: Any) -> Callable:
+        """A function of all but the static arguments, which several threads may call."""
+        if not holds_code(args, is_library_code):
+            return self._plain.lower(*args).compile()
+        return Compiled(functools.partial(self._fn, *args[: self._static]), args[self._static :])

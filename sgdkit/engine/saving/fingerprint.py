@@ -21,6 +21,7 @@ _SKIPPED = {
     "_weight_scale",
     "_most_pieces",
     "_names",
+    "_tuples",
     "_origin",
     "_batch_size",
 }

@@ -23,7 +23,8 @@ from sgdkit.core.module import (
 )
 from sgdkit.core.packing import floats_only, node_kinds, pack, split_complex, trainable, unpack
 from sgdkit.core.tree import Tree
-from sgdkit.methods.base import Stochastic
+from sgdkit.engine.compiled.cache import jit
+from sgdkit.methods.base import Stochastic, step_size_of
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.optax_traits import (
     extra_arguments,
@@ -199,7 +200,7 @@ def _keeps_direction(method: Optax, x: Tree) -> bool:
     return tree.is_traced(angle) or not float(angle) > 0.01
 
 
-@jax.jit
+@jit
 def _turning(method: Optax, params: Tree) -> Array:
     return turning(method._build(params), params)
 
@@ -215,6 +216,12 @@ def _sweepable(method: Optax) -> dict[str, Any]:
             ):
                 numbers[name] = None
     return numbers
+
+
+@step_size_of.register
+def _step_size_of(method: Optax) -> Any:
+    given = {**method.hyperparameters, **{name: box.value for name, box in method._fixed}}
+    return schedules.as_step_size("learning_rate", given.get("learning_rate"))
 
 
 @compiled_in.register

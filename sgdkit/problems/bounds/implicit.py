@@ -12,6 +12,7 @@ from jax.scipy.sparse.linalg import cg
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import certify, estimate_gap
 from sgdkit.problems.bounds.scales import coordinate_steps
@@ -87,7 +88,7 @@ def _trust(problem: Problem, x: Tree, value: Array, converged: Array) -> Array:
     return jnp.where(near, 1, jnp.full_like(value, jnp.nan))
 
 
-@jax.jit
+@jit
 @full_precision
 def _is_stationary(problem: Problem, x: Tree) -> Array:
     report = certify(problem, x)

@@ -19,6 +19,7 @@ from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.losses.base import Loss
 from sgdkit.losses.classification import own_class
 from sgdkit.penalties.base import Penalty, Structure
@@ -53,7 +54,7 @@ def applies(problem: Problem, concrete: bool) -> bool:
         return free is None or not np.any(free)
 
 
-@jax.jit
+@jit
 def _is_definite(penalty: Penalty, ones: Array) -> Array:
     """Whether a penalty that is known only by its hooks leaves no coefficient free."""
     return jnp.isfinite(penalty.dual_norm(ones))

@@ -25,6 +25,7 @@ from sgdkit.data.intake import (
     warn_of_reordered_rows,
 )
 from sgdkit.data.sparse import as_sparse, is_sparse
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.losses import Loss
 from sgdkit.losses.base import Function, falls_to_zero, is_elementary
 from sgdkit.penalties.elastic import by_feature
@@ -296,7 +297,7 @@ def coefficient_names(shape: tuple[int, ...], features: Any, outputs: Any) -> li
     return [f"{row}[{name}]" for row in rows for name in outputs or range(shape[1])]
 
 
-@jax.jit
+@jit
 @full_precision
 def _proven_constants(problem: LinearModel) -> Constants:
     return KnownConstants.of(problem, problem.x0).collect(estimate=False)

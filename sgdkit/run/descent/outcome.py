@@ -64,7 +64,10 @@ def solution(results: Results, experiment: Experiment, method: Method) -> Soluti
         history = History(jnp.minimum(counts, steps), jnp.where(counts <= steps, values, value))
     else:
         kept = np.searchsorted(counts, steps) + 1
-        history, status = History(np.minimum(counts[:kept], steps), values[:kept]), Status(status)
+        history, status = (
+            History(np.minimum(counts[:kept], steps), values[:kept]),
+            Status(int(status)),
+        )
         value, gap, count = jax.device_put((value, gap, count))
     state = RunState(run.at(count), run.averager, experiment.seed_bits[0], type(method).__name__)
     return Solution(

@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.losses.comparison import changes_loss, dropped_terms, warn_if_incomparable
 from sgdkit.problems.base import Problem
 from sgdkit.problems.finite_sum import FiniteSum
@@ -38,7 +39,7 @@ def _has_whole_likelihood(problem: Problem) -> bool:
     return jax.eval_shape(dropped_terms, linear.loss, linear.b) is not None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static=1)
 @full_precision
 def mean_loss(key: str, given: Any, fitted: Any, x: Tree, test: Array) -> Array:
     """Of `x`, which solves `fitted`: the problem that was `given`, with another value at `key`."""

@@ -11,6 +11,7 @@ from jax import Array
 from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.tree import Tree
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.methods.base import Method
 from sgdkit.penalties.base import Penalty, Structure
 from sgdkit.problems.base import Problem
@@ -79,10 +80,10 @@ def _overwhelming(problem: Problem, unit: Penalty, x: Tree) -> float:
     return 1e3 * (float(_gradient_norm(problem, x)) + 1) / float(least)
 
 
-_gradient_norm = jax.jit(lambda problem, x: tree.norm(problem.grad(x)))
+_gradient_norm = jit(lambda problem, x: tree.norm(problem.grad(x)))
 
 
-@jax.jit
+@jit
 def _vanishing_strength(unit: Problem, x: Tree) -> Array:
     """The least at which all that the penalty acts on is zero."""
     geometry = Geometry.of(unit)
@@ -104,7 +105,7 @@ def _for_ridge(unit: Problem, x: Tree) -> tuple[float, float]:
     return (10 * curvatures.sum(), 1e-5 * np.median(curvatures)) if curvatures.size else (1, 1e-5)
 
 
-@jax.jit
+@jit
 def _relative_curvatures(unit: Problem, x: Tree) -> Array:
     """Roughly, the loss's curvature along each coefficient over the penalty's."""
     linear = Linear.of(unit)

@@ -13,6 +13,7 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.engine import grid, host
+from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.choice import choose_for_path
@@ -53,7 +54,7 @@ def _fitting(problem: Problem, train: Array | None) -> Problem:
     return problem if train is None else problem._replace(weights=train)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static=2)
 def _compiled(key: str, fixed: tuple, shared: tuple, x: Tree, train: Any, test: Any) -> tuple:
     """The last point and all the fits of one fold; or of several, if the weights are a matrix."""
     if train is not None and train.ndim == 2:
@@ -162,9 +163,11 @@ class Walk(NamedTuple):
         machine = host.Machine.of(self.problem)
         if machine.is_cpu or len(weights) == 1:
             # Compiled here, so that the threads do not each compile it.
-            program = _compiled.lower(self.key, fixed, shared(0), x0, *weights[0]).compile()
+            program = _compiled.compiled(self.key, fixed, shared(0), x0, *weights[0])
             return host.in_threads(
-                lambda pair, _: walk(program, x0, pair, 0), weights, machine.cores
+                lambda pair, _: walk(program, x0, pair, 0),
+                weights,
+                machine.cores * (len(weights) > 1),
             )
         starts, *pair = jax.tree.map(
             lambda *leaves: np.stack(leaves), *[(x0, *one) for one in weights]

@@ -23,6 +23,7 @@ from sgdkit.engine.measures import Measures, check_request
 from sgdkit.engine.ranking import Halving
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.folder import opened
+from sgdkit.losses.comparison import warn_if_incomparable
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.examples import mesh_of_rows
@@ -94,6 +95,8 @@ def sweep(
     check_request(metrics, score, maximize)
     steps, seeds = checks.integer("steps", steps), _seeds(seeds)
     given = Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
+    if score is None:
+        warn_if_incomparable(given.values, "Give a score, such as a held-out error.")
     shape, seed_bits = (*given.shape, len(seeds)), _seed_bits(seeds)
     first = settings.configure(problem, request.for_shards(problem, method), given.at(0))
     count = Count.of(0)

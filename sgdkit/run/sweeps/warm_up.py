@@ -7,11 +7,11 @@ import numpy as np
 
 from sgdkit import schedules
 from sgdkit.core.count import Count
-from sgdkit.core.module import Module, sweepable
+from sgdkit.core.module import Module
 from sgdkit.core.part import is_a
 from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.grid import Grid
-from sgdkit.methods.base import Method
+from sgdkit.methods.base import Method, step_size_of
 from sgdkit.problems.base import Problem
 from sgdkit.run import settings
 
@@ -22,8 +22,7 @@ def warm_up(problem: Problem, method: Method, grid: Grid, first: int, steps: int
     for values in jax.tree.leaves(grid.numbers()):
         entries |= {int(values.argmin()), int(values.argmax())} if values.ndim == 1 else set()
     methods = (settings.configure(problem, method, grid.at(entry))[1] for entry in entries)
-    rates = (sweepable(own).get(name) for own in methods for name in ("step_size", "learning_rate"))
-    return max(_rise(rate, first, steps) for rate in rates)
+    return max(_rise(step_size_of(own), first, steps) for own in methods)
 
 
 def _rise(rate: Any, first: int, steps: int) -> int:
