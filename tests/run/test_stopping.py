@@ -66,7 +66,8 @@ def test_fista_recovers_when_its_momentum_leaves_the_domain():
     ("fun", "x0", "least"),
     [
         (jnp.cosh, 60.0, 1.0),  # The start's rounding is far above the minimum.
-        (lambda x: 1 + x * jnp.log(x), 1e-12, 1 - 1 / np.e),  # Newton's first steps are tiny.
+        # Newton's first steps in x[0] are tiny, while x[1] gives the run a long fall.
+        (lambda x: 1 + x[0] * jnp.log(x[0]) + x[1] ** 2, [1e-12, 3.0], 1 - 1 / np.e),
     ],
 )
 def test_an_extreme_start_does_not_pass_for_a_minimum(fun, x0, least):

@@ -119,12 +119,14 @@ class ToleranceTest(NamedTuple):
         progress has ended.
         """
         eps, start = tree.eps(self.start), jnp.abs(self.start)
-        scale = jnp.where(
-            self.detector.idle >= 2, jnp.minimum(start, 1 / eps), jnp.minimum(start, 1)
-        )
+        ended = self.detector.idle >= 2
+        scale = jnp.where(ended, jnp.minimum(start, 1 / eps), jnp.minimum(start, 1))
         if self.measure != "gap" and not Traits.of(self.problem).attained:
             return eps**2 * scale
-        return jnp.clip(4 * report.resolution, eps**2 * scale, 64 * eps * start)
+        # The resolution of a user's function is a generous guess, so it too waits for that.
+        blur = 4 * report.resolution
+        blur = blur if is_linear(self.problem) else jnp.where(ended, blur, blur / 8)
+        return jnp.clip(blur, eps**2 * scale, 64 * eps * start)
 
     def _allowance(self, report: Report) -> Array:
         return jnp.maximum(self.tol * jnp.abs(report.value), 3 * self._zero(report))
