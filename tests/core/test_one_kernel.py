@@ -12,7 +12,10 @@ from sgdkit.run import request
 from tests.catalogue import METHODS
 from tests.helpers import close, toy
 
-pytestmark = pytest.mark.skipif(not compat.SPLITS_SMALL_LOOPS, reason="for JAX 0.10.1 alone")
+pytestmark = [
+    pytest.mark.compatibility,
+    pytest.mark.skipif(not compat.SPLITS_SMALL_LOOPS, reason="for JAX 0.10.1 alone"),
+]
 
 
 @pytest.mark.parametrize(
@@ -35,6 +38,12 @@ def test_only_what_fits_is_made_one_kernel(change, size, fused):
     assert ("xla_cpu_small_call" in program.as_text()) == fused
     assert not fused or "xla_cpu_small_call" in program.compile().as_text()
     close(jax.jit(run)(x)[0], change(change(x)))
+
+
+def test_a_step_that_never_reads_its_count():
+    A = np.random.default_rng(0).normal(size=(20, 3))
+    problem = sk.LinearModel(A, A[:, 0] > 0, sk.losses.Logistic())
+    assert sk.solve(problem, sk.SGD(0.1), steps=40).value < np.log(2)
 
 
 def same_either_way(problem, method, monkeypatch):

@@ -30,12 +30,21 @@ _LONGEST, _LONGEST_SUM = 4096, 1024  # well short of where XLA turns to librarie
 
 def while_loop(going: Callable, step: Callable, carry: tuple) -> Tree:
     """`lax.while_loop`, for a carry that ends in a counter. It must not be vmapped or sharded."""
-    loop = jax.jit(lambda carry: lax.while_loop(going, step, carry))
-    fits = _fits(jax.make_jaxpr(loop)(carry).jaxpr)
-    *rest, counter = loop(carry)
-    if fits:
-        counter = set_xla_metadata(counter, xla_cpu_small_call="true", inlineable="false")
-    return (*rest, counter)
+    loop = jax.make_jaxpr(lambda carry: lax.while_loop(going, step, carry))(carry)
+
+    def run(inputs: tuple[list, list]) -> list:
+        return jax.core.eval_jaxpr(loop.jaxpr, inputs[0], *inputs[1])
+
+    inputs = list(loop.consts), jax.tree.leaves(carry)
+    if not _fits(loop.jaxpr):
+        return jax.tree.unflatten(jax.tree.structure(carry), run(inputs))
+    # XLA also aborts if the call has an argument that nothing reads, so all of them are returned.
+    # The barriers keep JAX from dropping them again.
+    call = jax.jit(lambda inputs: (run(inputs), lax.optimization_barrier(inputs)))
+    (*rest, counter), returned = call(inputs)
+    counter = set_xla_metadata(counter, xla_cpu_small_call="true", inlineable="false")
+    results, _ = lax.optimization_barrier(([*rest, counter], returned))
+    return jax.tree.unflatten(jax.tree.structure(carry), results)
 
 
 def _fits(jaxpr: Any) -> bool:
