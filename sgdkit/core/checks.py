@@ -7,7 +7,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -44,7 +44,7 @@ def number(name: str, value: Any, rule: str = "finite and at least 0") -> Any:
     def check(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf if tree.is_float(leaf) else leaf.astype(float)
-        array = np.asarray(leaf)
+        array = np.asarray(leaf := unmasked(name, leaf))
         if not (array.dtype.kind in "iub" or tree.is_float(array)):
             raise TypeError(f"{name} must be a number or an array of numbers, not {leaf!r}.")
         valid = _RULES[rule](array.astype(float))
@@ -154,6 +154,29 @@ def finite_rows(name: str, array: Any) -> None:
             refuse_row(name, start + row, rows[start + row, column])
 
 
+def unmasked(name: str, array: Any) -> Any:
+    """A masked array's numbers, if it hides none. Conversion would drop the mask in silence."""
+    if isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
+        array = np.ma.stack(array)
+    if not np.ma.isMaskedArray(array):
+        return array
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} is masked{first_cell(np.ma.getmaskarray(array))}, and sgdkit does not read "
+            "masks. Drop such rows, or fill them in with .filled(value)."
+        )
+    return np.asarray(array)
+
+
+def first_cell(flagged: np.ndarray) -> str:
+    if not flagged.ndim:
+        return ""
+    row, *rest = map(int, np.unravel_index(flagged.argmax(), flagged.shape))
+    if not rest:
+        return f" in row {row}"
+    return f" in row {row}, " + (f"column {rest[0]}" if len(rest) == 1 else f"entry {tuple(rest)}")
+
+
 def refuse_row(name: str, row: Any, value: Any) -> None:
     raise ValueError(
         f"{name} has {value} in row {row}. Drop or fill in such rows; "
@@ -197,3 +220,17 @@ def as_scalar(name: str, value: Any, x: Tree) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number. Use jnp.abs(z) ** 2 or jnp.real(z).")
     return jnp.asarray(value).reshape(()).astype(tree.dtype(x))
+
+
+def as_logs(name: str, logs: Any) -> dict[str, Array]:
+    """A user's logs, as floats that can be summed."""
+    instance(f"The logs of {name}", logs, Mapping, '{"loss": loss}')  # type: ignore[type-abstract]
+    for key, log in logs.items():
+        is_number = isinstance(log, jax.Array | np.ndarray | np.generic | int | float)
+        if not (isinstance(key, str) and is_number and np.size(log) == 1) or jnp.iscomplexobj(log):
+            found = jax.typeof(log).str_short() if is_number else type(log).__name__
+            raise ValueError(
+                f"{name} must log one real number under each name, but logs[{key!r}] is {found}. "
+                "Take its mean or its norm."
+            )
+    return {key: jnp.asarray(log, tree.wide(log)).reshape(()) for key, log in logs.items()}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks
+from sgdkit.core.checks import unmasked
 from sgdkit.core.tree import Tree
 
 
@@ -61,20 +62,6 @@ def _from_objects(name: str, values: Any) -> np.ndarray:
     return cells.astype(np.int64) if whole else floats
 
 
-def unmasked(name: str, array: Any) -> Any:
-    """A masked array's numbers, if it hides none. Conversion would drop the mask in silence."""
-    if isinstance(array, list | tuple) and any(map(np.ma.isMaskedArray, array)):
-        array = np.ma.stack(array)
-    if not np.ma.isMaskedArray(array):
-        return array
-    if np.ma.is_masked(array):
-        raise ValueError(
-            f"{name} is masked{_first_cell(np.ma.getmaskarray(array))}, and sgdkit does not read "
-            "masks. Drop such rows, or fill them in with .filled(value)."
-        )
-    return np.asarray(array)
-
-
 def refuse_wide_integers(name: str, array: Any) -> None:
     """Unless x64 is on, JAX keeps only the low 32 bits of an integer."""
     narrow = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
@@ -84,19 +71,10 @@ def refuse_wide_integers(name: str, array: Any) -> None:
     if array.min() < limits.min or array.max() > limits.max:
         wide = np.asarray((array < limits.min) | (array > limits.max))
         raise ValueError(
-            f"{name} has {np.asarray(array)[wide][0]}{_first_cell(wide)}, which does not fit in "
-            f"{narrow}. Renumber ids with numpy.unique(ids, return_inverse=True), convert amounts "
-            "to floats, or turn on jax_enable_x64."
+            f"{name} has {np.asarray(array)[wide][0]}{checks.first_cell(wide)}, which does not fit "
+            f"in {narrow}. Renumber ids with numpy.unique(ids, return_inverse=True), convert "
+            "amounts to floats, or turn on jax_enable_x64."
         )
-
-
-def _first_cell(flagged: np.ndarray) -> str:
-    if not flagged.ndim:
-        return ""
-    row, *rest = map(int, np.unravel_index(flagged.argmax(), flagged.shape))
-    if not rest:
-        return f" in row {row}"
-    return f" in row {row}, " + (f"column {rest[0]}" if len(rest) == 1 else f"entry {tuple(rest)}")
 
 
 def numeric(name: str, array: Any, dtype: Any = None) -> Any:

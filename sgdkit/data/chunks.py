@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sgdkit.core.checks import unmasked
 from sgdkit.core.tree import Tree
 from sgdkit.data.sparse import is_sparse
 
@@ -46,7 +47,11 @@ def by_rows(leaf: Any) -> Any:
 
 
 def _in_memory(leaf: Any, copy: bool | None = None) -> Any:
-    return leaf.tocsr(copy=bool(copy)) if is_sparse(leaf) else np.array(leaf, copy=copy)
+    return (
+        leaf.tocsr(copy=bool(copy))
+        if is_sparse(leaf)
+        else np.array(unmasked("data", leaf), copy=copy)
+    )
 
 
 def _row_bytes(leaf: Any) -> int:

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.checks import unmasked
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.data.arrays import as_arrays, numeric, unmasked, warn_of_coded_columns
+from sgdkit.data.arrays import as_arrays, numeric, warn_of_coded_columns
 from sgdkit.losses import Loss
 
 
@@ -213,8 +214,8 @@ def _traced_labels(b: Array, loss: Loss, dtype: Any, classes: tuple | None) -> A
     return jnp.where((b == low) | (b == high), jnp.where(positive, 1, -jnp.ones_like(b)), jnp.nan)
 
 
-def checked_rows(name: str, data: Tree) -> Tree:
-    """A pytree of finite arrays with the same, positive, number of rows."""
+def checked_rows(name: str, data: Tree, finite: bool = True) -> Tree:
+    """A pytree of arrays, by default finite ones, with the same, positive, number of rows."""
     data = jax.tree.map(
         lambda leaf: np.asarray(unmasked(name, leaf)) if type(leaf) is list else leaf,
         data,
@@ -230,7 +231,8 @@ def checked_rows(name: str, data: Tree) -> Tree:
                 f"{label} has {len(leaf)} rows, but {leaves[0][0]} has {len(leaves[0][1])}: row "
                 f"{min(len(leaf), len(leaves[0][1]))} is the first without a partner."
             )
-        checks.finite_rows(label, leaf)
+        if finite:
+            checks.finite_rows(label, leaf)
     return data
 
 

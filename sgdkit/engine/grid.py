@@ -1,5 +1,6 @@
 """The entries of a sweep: every combination of a grid's values, or a list of points."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -24,6 +25,7 @@ def stack(key: str, values: Any, is_mode: bool = False) -> Any:
         raise ValueError(f"grid[{key!r}] must be a list or an array of values, not {values!r}.")
     if len(values) == 0:
         raise ValueError(f"grid[{key!r}] is empty. Give at least one value.")
+    values = checks.unmasked(f"grid[{key!r}]", values)
     if is_mode:
         return Choices(tuple(v.item() if getattr(v, "shape", None) == () else v for v in values))
     if hasattr(values, "shape"):
@@ -107,10 +109,17 @@ class Grid(NamedTuple):
         labels = np.zeros(self.count, int)
         for key, where in self.positions().items():
             if isinstance(values := self.values[key], Choices):
-                names = [v if isinstance(v, int | float | str) else id(v) for v in values.options]
+                names = [v if _is_plain(v) else (id(v), None) for v in values.options]
                 labels = labels * len(names) + np.array([names.index(n) for n in names])[where]
                 labels = np.unique(labels, return_inverse=True)[1]
         return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether equal values are surely the same."""
+    return (
+        all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, int | float | str)
+    )
 
 
 def _labels(values: Any) -> list:
@@ -119,11 +128,7 @@ def _labels(values: Any) -> list:
     if not isinstance(values, Choices):
         return names
     # Two functions or optimisers may go by one name.
-    kinds = {
-        id(o): n
-        for o, n in zip(options, names, strict=True)
-        if not isinstance(o, int | float | str)
-    }
+    kinds = {id(o): n for o, n in zip(options, names, strict=True) if not _is_plain(o)}
     shared = {name for name in kinds.values() if [*kinds.values()].count(name) > 1}
     return [
         f"{n} #{[*kinds].index(id(o))}" if n in shared else n
@@ -169,7 +174,8 @@ def random_grid(space: Mapping[str, Any], n: int, seed: int = 0) -> list[dict[st
     """`n` points for `sweep`, spread evenly over the space by a scrambled Sobol sequence.
 
     Args:
-        space: For each grid key, a distribution from `scipy.stats` or a list to choose from.
+        space: For each grid key, a list to choose from, `log_integers`, or a distribution from
+            `scipy.stats`.
 
     >>> import scipy.stats
     >>> space = {"step_size": scipy.stats.loguniform(1e-3, 1), "batch_size": [8, 32]}
@@ -198,3 +204,25 @@ def _draw(key: str, source: Any, uniform: np.ndarray) -> list:
         )
     values = np.asarray(quantile(uniform.clip(1e-12)))
     return (values.astype(int) if (values == values.round()).all() else values).tolist()
+
+
+@dataclasses.dataclass(frozen=True)
+class _LogIntegers:
+    low: int
+    high: int
+
+    def ppf(self, share: Any) -> np.ndarray:
+        """Each integer takes the stretch of the logarithmic scale that rounds to it."""
+        low, high = self.low - 0.5, self.high + 0.5
+        return np.clip(np.round(low * (high / low) ** np.asarray(share)), self.low, self.high)
+
+
+def log_integers(low: int, high: int) -> Any:
+    """For `random_grid`: the integers from `low` to `high`, both included, spread on a log scale.
+
+    >>> points = sk.random_grid({"width": sk.log_integers(10, 1000)}, 2)
+    >>> sorted(point["width"] < 100 for point in points)
+    [False, True]
+    """
+    low = checks.integer("low", low)
+    return _LogIntegers(low, checks.integer("high", high, low))

@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sgdkit import penalties
 from sgdkit.core import checks
+from sgdkit.core.checks import unmasked
 from sgdkit.core.module import Module, checked_replace, sweepable
 from sgdkit.core.xla import platforms
-from sgdkit.data.arrays import unmasked, warn_of_coded_columns
+from sgdkit.data.arrays import warn_of_coded_columns
 from sgdkit.engine.status import Status
 from sgdkit.estimators.rows import Rows, checked_offset
 from sgdkit.problems.base import Traits

@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sgdkit.core import checks
-from sgdkit.data.arrays import unmasked
+from sgdkit.core.checks import unmasked
 from sgdkit.engine.status import Status
 from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.linear import LinearClassifier, LinearRegressor

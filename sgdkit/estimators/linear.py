@@ -14,8 +14,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array
 
 from sgdkit import losses
+from sgdkit.core.checks import unmasked
 from sgdkit.core.part import defines
-from sgdkit.data.arrays import unmasked
 from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.rows import Rows, checked_offset, checked_weights
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array
 
-from sgdkit.data.arrays import unmasked
+from sgdkit.core.checks import unmasked
 from sgdkit.data.sparse import as_sparse, with_piece_count
 
 _SMALL = 2**15  # entries, at which four times the rows cost no time to speak of

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
-from sgdkit.core.chunks import masked, sum_over_rows
+from sgdkit.core.chunks import along_rows, masked, sum_over_rows
 from sgdkit.core.module import assign, static
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
@@ -84,10 +85,17 @@ class FiniteSum(Examples):
     def _spread(self, shards: sharded.Shards) -> dict[str, Any]:
         return {"data": jax.tree.map(shards.spread, self.data)}
 
-    def _one(self, x: Tree, row: tuple) -> Array:
+    def _weighted(self, x: Tree, row: tuple) -> Array:
         example, weight = row
         value = as_scalar("loss", self.loss(unpack(x), example, *self.args or ()), x)
-        return value if weight is None else value * weight.astype(value.dtype)
+        return (
+            value
+            if weight is None
+            else jnp.where(weight > 0, value * weight.astype(value.dtype), 0)
+        )
+
+    def _one(self, x: Tree, row: tuple) -> Array:
+        return self._weighted(_frozen_unless(row[1], x), row)
 
     def _mean(self, fn: Callable, batch: Array | None) -> Tree:
         def summed(rows: tuple) -> Tree:
@@ -101,7 +109,13 @@ class FiniteSum(Examples):
         return jax.tree.map(lambda leaf: leaf / len(jax.tree.leaves(rows)[0]), total)
 
     def _total(self, x: Tree, rows: tuple, fresh: Array | None) -> Array:
-        return masked(jax.vmap(self._one, (None, 0))(x, rows), fresh).sum()
+        examples, weights = rows
+        if weights is not None:  # A row of weight 0 may overflow, so one that counts stands in.
+            heaviest, x = weights.argmax(), _frozen_unless(weights.max(), x)
+            examples = jax.tree.map(
+                lambda v: jnp.where(along_rows(weights, v) > 0, v, v[heaviest][None]), examples
+            )
+        return masked(jax.vmap(self._weighted, (None, 0))(x, (examples, weights)), fresh).sum()
 
     def batch_loss(self, x: Tree, batch: Any) -> Array:
         return self._mean(lambda rows, fresh: self._total(x, rows, fresh), batch)
@@ -113,3 +127,8 @@ class FiniteSum(Examples):
 
         value, g = self._mean(part, batch)
         return value, tree.with_floats(x, g)
+
+
+def _frozen_unless(weight: Array | None, x: Tree) -> Tree:
+    """At a weight of 0 the gradient is 0, even where the loss's own is not finite."""
+    return x if weight is None else tree.where(weight > 0, x, jax.lax.stop_gradient(x))

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from sgdkit.core import tree
+from sgdkit.core.checks import unmasked
 from sgdkit.core.tree import Tree
-from sgdkit.data.arrays import unmasked
 from sgdkit.data.sparse import is_sparse
 from sgdkit.losses import Loss
 from sgdkit.problems.base import Problem

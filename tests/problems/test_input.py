@@ -125,3 +125,45 @@ def test_labels_under_jit():
     value = jax.jit(lambda b: sk.LinearModel(A, b, L.Logistic()).value(jnp.ones(5)))
     close(value(np.where(B > 0, 7, 3)), np.logaddexp(0, -B * A.sum(1)).mean())
     assert np.isnan(value(np.arange(40) % 3))
+
+
+MASKED = np.ma.masked_array([1.0, 2.0], [False, True])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda: sk.solve_stream(jnp.multiply, MASKED, sk.SGD(0.1), x0=0.0),
+            "data is masked in row 1",
+        ),
+        (lambda: sk.sets.Box(0.0, MASKED), "upper is masked in row 1"),
+        (lambda: sk.penalties.L1(1.0, weights=MASKED), "weights is masked in row 1"),
+        (lambda: sk.programming.linear_program([1, 1], MASKED[None], [1]), "is masked in row 0"),
+        (lambda: sweep_argument(MASKED), "is masked in row 1"),
+        (lambda: sweep_argument([1, 2**40]), "has 1099511627776 in row 1"),
+    ],
+)
+def test_no_stream_grid_or_bound_drops_a_mask_or_wraps_an_integer(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def sweep_argument(values):
+    problem = sk.Objective(jnp.multiply, 1)
+    return sk.sweep(problem, sk.SGD(0.1), {"problem.args.0": values}, x0=0.0, steps=1)
+
+
+def test_a_row_of_weight_0_may_overflow_in_a_finite_sum():
+    problem = sk.FiniteSum(
+        lambda x, a: jnp.exp(a * x) - 2 * x, np.array([1, 1e6]), np.array([1, 0])
+    )
+    np.testing.assert_allclose(problem.value(1.0), np.e - 2, 1e-6)
+    slopes = [problem.grad(1.0, np.array(rows)) for rows in ([0, 1], [1])]
+    np.testing.assert_allclose(slopes, [np.e - 2, 0], 1e-6)
+
+
+def test_a_sweep_over_the_loss_warns_that_its_values_cannot_be_compared():
+    problem = sk.LinearModel(np.ones(2), np.ones(2), sk.losses.Huber())
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        sk.sweep(problem, sk.SGD(0.1), {"problem.loss.delta": [1.0, 2.0]}, steps=1)

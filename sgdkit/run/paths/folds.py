@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.data.arrays import unmasked
+from sgdkit.core.checks import unmasked
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import Examples, mesh_of_rows
 from sgdkit.problems.linear.model import LinearModel

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from sgdkit.core import checks, tree
+from sgdkit.core.checks import unmasked
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
-from sgdkit.data.arrays import as_arrays, unmasked
+from sgdkit.data.arrays import as_arrays
 from sgdkit.engine import grid
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
