@@ -32,11 +32,11 @@ from sgdkit.problems.training import Training, in_batches_of, with_fresh_key
 
 
 class Cost(NamedTuple):
-    """A method's rough costs. They space records and tests, size tiles, and change no iterate.
+    """A method's rough costs. They space records and tests, and change no iterate.
 
     Attributes:
         operations: In one step.
-        state_bytes: Of one run.
+        state_bytes: Ignored, since sgdkit measures a run's memory itself.
         check_every: The fewest steps between two tests of the tolerance.
         max_steps: The most steps when the user names no number.
         longest_block: The most steps that a GPU should take at once; some may be thrown away.

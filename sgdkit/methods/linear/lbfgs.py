@@ -110,7 +110,6 @@ class LBFGS(Method):
     def cost(self, problem: Problem, x: Tree) -> Cost:
         usual = super().cost(problem, x)
         return usual._replace(
-            state_bytes=tree.nbytes(x) * (2.0 * self.size + 4),
             check_every=6,
             max_steps=20000,
             longest_block=1,

@@ -109,7 +109,6 @@ class WorkingSet(SecondOrder):
             operations=2 * gradient_cost(problem, x, "full")
             + rows * self.size**2 / 4
             + self.size**3,
-            state_bytes=4.0 * tree.nbytes(x) + 8.0 * self.size * (rows + self.size),
             max_steps=5000,
         )
 

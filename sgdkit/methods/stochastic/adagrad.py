@@ -10,7 +10,7 @@ from sgdkit import kernels
 from sgdkit.core import checks, tree
 from sgdkit.core.module import assign, static
 from sgdkit.core.tree import HIGHEST, Number, Tree
-from sgdkit.methods.base import Cost, Stochastic, descend
+from sgdkit.methods.base import Stochastic, descend
 from sgdkit.methods.rule import Plan
 from sgdkit.methods.sparse import stamped
 from sgdkit.methods.sparse.dispatch import has_constant_step, stands_in
@@ -80,9 +80,3 @@ class AdaGrad(Stochastic):
             return Plan(setup.constants.distance_for_step(), "mean")
         widest = width(setup.problem.constraint, setup.x0)
         return Plan(setup.constants.diameter() if self.full_matrix else widest, "mean")
-
-    def cost(self, problem: Problem, x: Tree) -> Cost:
-        usual = super().cost(problem, x)
-        return usual._replace(
-            state_bytes=tree.nbytes(x) * (2.0 * tree.size(x) if self.full_matrix else 6.0)
-        )

@@ -17,7 +17,6 @@ from sgdkit.methods.table import Table
 from sgdkit.methods.variance_reduced.svrg import VarianceReduced
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import Examples
-from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.per_example import example_gradients, sum_gradients
 
 
@@ -87,9 +86,4 @@ class SAGA(VarianceReduced):
         return Plan(usable(1 / (3 * setup.constants.batch_smoothness())), "last")
 
     def cost(self, problem: Problem, x: Tree) -> Cost:
-        per_example = tree.nbytes(x) / (Linear.of(problem).columns if is_linear(problem) else 1)
-        usual = super().cost(problem, x)
-        return usual._replace(
-            state_bytes=6 * tree.nbytes(x) + cast(Examples, problem).size * per_example,
-            check_every=3 * self._epoch(problem),
-        )
+        return super().cost(problem, x)._replace(check_every=3 * self._epoch(problem))
