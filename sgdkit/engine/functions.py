@@ -63,8 +63,17 @@ def _is_same(a: Any, b: Any) -> bool:
 
 def trace(fn: Callable, *args: Any) -> Traced:
     """What `fn` computes now, for arguments shaped like these."""
-    # The wrapper is new, so JAX cannot answer from its own cache.
-    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    leaves, structure = jax.tree.flatten(args)
+    results = []
+
+    # This function is new, so JAX cannot answer from its cache. It takes and returns leaves alone,
+    # since JAX keeps each structure that it sees, and so any function in it and that one's data.
+    def flat(*leaves: Any) -> list:
+        arrays, result = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves)))
+        results.append(result)
+        return arrays
+
+    closed = jax.make_jaxpr(flat)(*leaves)
     inputs, hasher = [*closed.jaxpr.constvars, *closed.jaxpr.invars], _Hasher()
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
     key = hasher.digest(jaxpr), *hasher.objects
@@ -73,7 +82,7 @@ def trace(fn: Callable, *args: Any) -> Traced:
     known.recent_codes.append(code)
     # A copy, since the user may write to a NumPy array while a compiled program still holds it.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Traced(constants, code, jax.tree.structure(shapes))
+    return Traced(constants, code, results[0])
 
 
 def traced_once(fn: Callable) -> Callable:

@@ -159,7 +159,11 @@ def _outline_of(node: Any) -> Any:
         kind, fields = node.node_data() or (None, None)
         # A user's class may call a function from a hook that is never exercised.
         fields = _outline_of(fields) if _is_ours(kind) else fields
-        return kind, fields, *map(_outline_of, node.children())
+        return (
+            kind,
+            tuple(fields or ()) if kind is dict else fields,
+            *map(_outline_of, node.children()),
+        )
     if isinstance(node, tuple):
         return tuple(map(_outline_of, node))
     if callable(node) and not (isinstance(node, type) or is_library_code(node)):
