@@ -13,8 +13,8 @@ from sklearn import datasets
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
-from sgdkit.engine.loop import Loop
 from sgdkit.engine.saving.folder import Folder
+from sgdkit.engine.tiling.turns import Turn
 from sgdkit.problems.examples import draw
 
 
@@ -179,11 +179,11 @@ def unwritten_checkpoints():
 @contextlib.contextmanager
 def watching_rounds():
     """Yields the first step, the length and the runs of each round that the engine takes."""
-    rounds, take = [], Loop._take_round
+    rounds, take = [], Turn._take_round
 
-    def watched(loop, runner, tile, steps, done):
-        rounds.append((done, int(steps.length), len(tile.runs)))
-        take(loop, runner, tile, steps, done)
+    def watched(turn, length):
+        rounds.append((turn.done, length, len(turn.tile.runs)))
+        take(turn, length)
 
-    with mock.patch.object(Loop, "_take_round", watched):
+    with mock.patch.object(Turn, "_take_round", watched):
         yield rounds

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,17 @@ from sgdkit.engine.measures import Measures
 from sgdkit.engine.program import Program
 
 
+class Feed(Protocol):
+    """Data that comes from the host."""
+
+    @property
+    def rewinds(self) -> bool:
+        """Whether `chunks` can be called again, for an earlier step."""
+
+    def chunks(self, done: int) -> Iterator[tuple[Any, int]]:
+        """From this step on: each chunk for `Program.fed`, and the steps that it lasts."""
+
+
 class Group(NamedTuple):
     """The entries of a grid that share a compiled program."""
 
@@ -22,6 +33,7 @@ class Group(NamedTuple):
     entries: np.ndarray = np.zeros(1, int)  # their numbers in the grid
     values: dict[str, Any] = {}  # noqa: RUF012  # for each key, those of all the grid's entries
     measures: Measures = Measures()
+    starts: Tree = None  # what each of its runs begins from, along a first axis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +45,14 @@ class Experiment:
         records: The steps after which to observe, counted from this call's start. The last is the
             end, unless `feed` ends first.
         start: What all runs begin from.
-        starts: What each run begins from, along a first axis; or `None`.
         first: The steps that earlier calls took.
         cuts: The steps after which entries are pruned, each with how many go on.
+        patience: The records without a better score after which a run is stopped.
+        keeps_best: Whether a run's result is that of its best record.
         maximize: Whether the highest score wins.
         mesh: The devices to spread the runs over.
         data_mesh: The devices that the programs' own arrays are spread over.
-        feed: Given the steps already taken, pairs of a chunk of data and the steps that it is for.
-        total: The steps to show on the progress bar, if `feed` ends the run.
+        on_record: Called with the ledger, some runs, and the column and the step of their record.
         gpu_forms: Loop as on a GPU wherever it runs, for a check.
     """
 
@@ -48,17 +60,29 @@ class Experiment:
     seed_bits: Any
     records: np.ndarray
     start: Tree = None
-    starts: Tree = None
     first: Count = dataclasses.field(default_factory=lambda: Count.of(0))
     cuts: dict[int, int] = dataclasses.field(default_factory=dict)
+    patience: int | None = None
+    keeps_best: bool = False
     maximize: bool = False
     mesh: Mesh | None = None
     data_mesh: Mesh | None = None
     tile_size: int | None = None
     progress: bool | None = None
-    feed: Callable[[int], Iterator[tuple[Any, int]]] | None = None
-    total: int | None = None
+    feed: Feed | None = None
+    on_record: Callable | None = None
     gpu_forms: bool = False
+
+    ENDLESS = 2**62  # the last record of a run that only its feed ends
+
+    @property
+    def follows_score(self) -> bool:
+        """Whether the score is needed at every record."""
+        return self.keeps_best or self.patience is not None
+
+    @property
+    def acts_on_score(self) -> bool:
+        return self.follows_score or bool(self.cuts)
 
     @property
     def seeds(self) -> int:

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -76,7 +76,7 @@ def as_caller(fn: Callable) -> Callable:
     return wrapped
 
 
-def read_ahead(items: Iterator) -> Iterator:
+def read_ahead(items: Iterator) -> Generator:
     """The same items, each made in another thread while the one before is in use."""
     following = as_caller(lambda: next(items, None))
     with ThreadPoolExecutor(1) as pool:

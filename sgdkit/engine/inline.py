@@ -17,7 +17,7 @@ from sgdkit.engine.compiled.cache import signature
 from sgdkit.engine.compiled.stages import Inputs, Layout, OneRun
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.functions import Traced, trace
-from sgdkit.engine.program import Moment, Observation, Program
+from sgdkit.engine.program import Moment, Observation, Program, split_logs
 from sgdkit.engine.results import Ledger, Results
 from sgdkit.engine.status import Status, code
 from sgdkit.engine.tiling.plan import Shape
@@ -41,14 +41,14 @@ def _run_group(experiment: Experiment, group: Group, records: np.ndarray) -> tup
     for fn in (measures.metrics | measures.scorer).values():
         if not isinstance(fn, Traced):
             raise TypeError(f"{fn.name} must be written with JAX to run under jit.")
-    runs = experiment.runs_of(group).reshape(layout.shape).T.reshape(layout.axes)
+    runs = np.arange(layout.shape.runs).reshape(layout.shape).T.reshape(layout.axes)
     first = first_run(experiment, group)
     args = (
         group.program,
         layout.inputs(
             group.values, experiment.seed_bits, group.entries, np.arange(experiment.seeds)
         ),
-        jax.tree.map(lambda leaf: leaf[runs], experiment.starts),
+        jax.tree.map(lambda leaf: leaf[runs], group.starts),
         experiment.start,
         (experiment.first, Count.of(records), np.diff(records, prepend=0).astype(np.int32)),
         (measures.metrics, measures.scorer),
@@ -58,7 +58,10 @@ def _run_group(experiment: Experiment, group: Group, records: np.ndarray) -> tup
         one_run = OneRun(group.program, *first)
         ledger, answer, state = _whole_run(one_run, layout, *args)
         if isinstance(measures.score, str):
-            ledger.last["score"] = (ledger.observed | ledger.metrics)[measures.score][..., -1]
+            ledger.last["score"] = ledger.metrics[measures.score][..., -1]
+        if args[0].diverges_with_score:
+            lost = jnp.isnan(ledger.last["score"])
+            ledger = ledger._replace(status=jnp.where(lost, code(Status.DIVERGED), ledger.status))
         ledger, rest = _by_run(ledger, layout), (answer, state)
         return ledger, *(rest if experiment.runs == 1 else _by_run(rest, layout))
 
@@ -107,7 +110,11 @@ def _whole_run(
             is_last = (column == last) & (not program.concludes)
             seen = observe(stages.observe, column, count, (carry.state, answer, memory), is_last)
         logs = {name: total / length.astype(total.dtype) for name, total in carry.totals[0].items()}
-        tables = logs | seen.numbers, over(stages.measure)(metrics, inputs, answer, None)
+        objective, logs = split_logs(logs)
+        tables = (
+            objective | seen.numbers,
+            logs | over(stages.measure)(metrics, inputs, answer, None),
+        )
         return count, (carry, seen.memory, answer), tables, lost, seen.status
 
     def written(ledger: Ledger, active: Array, column: Any, tables: tuple, status: Any) -> Ledger:
@@ -123,7 +130,7 @@ def _whole_run(
         ends = {k: jnp.where(active, v, ledger.last.get(k, jnp.nan)) for k, v in tables[0].items()}
         recorded = jnp.where(active, column + 1, ledger.recorded)
         observed, metrics = map(write, (ledger.observed, ledger.metrics), tables)
-        return Ledger(status, ledger.steps, recorded, observed, metrics, ledger.last | ends)
+        return Ledger(status, ledger.steps, recorded, None, observed, metrics, ledger.last | ends)
 
     def next_record(loop: tuple) -> tuple:
         column, count, old, ledger = loop
@@ -148,7 +155,7 @@ def _whole_run(
     traced = trace(to_record, column, first, carry, memory)
     (*_, answer), tables = jax.tree.map(jnp.zeros_like, traced.shapes[1:3])
     ledger = written(
-        Ledger(zeros + going, zeros, zeros, {}, {}, {}), zeros > 0, column, tables, None
+        Ledger(zeros + going, zeros, zeros, None, {}, {}, {}), zeros > 0, column, tables, None
     )
     _, count, (carry, memory, answer), ledger = lax.while_loop(
         lambda loop: (loop[0] <= last) & anywhere(loop[3].status == going),

@@ -82,6 +82,8 @@ class Measures(NamedTuple):
 def check_request(metrics: Any, score: Any, maximize: Any, logs: Collection[str] = ()) -> None:
     if not isinstance(metrics, Mapping | None):
         raise TypeError(f'metrics must be a dict such as {{"accuracy": fun}}, not {metrics!r}.')
+    if both := [name for name in metrics or () if name in logs]:
+        raise ValueError(f"metrics[{both[0]!r}] has the name of a log. Give one of them another.")
     names = [*(metrics or {}), *logs]
     if isinstance(score, str) and score not in names:
         close = difflib.get_close_matches(score, names, n=1)

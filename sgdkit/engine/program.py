@@ -9,6 +9,14 @@ from sgdkit.core.count import Count
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
 
+OBJECTIVE = "<objective>"  # the name of a log that is no metric, but stands in for the value
+
+
+def split_logs(logs: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those that count as observed numbers, and those that count as metrics."""
+    objective = {"value": logs[OBJECTIVE]} if OBJECTIVE in logs else {}
+    return objective, {name: log for name, log in logs.items() if name != OBJECTIVE}
+
 
 class Observation(NamedTuple):
     """What a record finds.
@@ -50,6 +58,7 @@ class Program(Module):
 
     concludes = False  # whether `conclude` replaces `observe` where a run may end
     ends_early = False  # whether a record may end a run that has not diverged
+    diverges_with_score = False  # whether a score of NaN ends a run
     draws_ahead = 64  # the most batches to draw at once; a block that ends early wastes the rest
 
     def at(self, values: dict[str, Any]) -> Self:

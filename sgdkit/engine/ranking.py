@@ -1,4 +1,4 @@
-"""The one order of runs, and the rule that prunes by it."""
+"""The one order of runs, and the rules that stop them."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ class Standings(NamedTuple):
     """Where runs stand. Each array has an axis for the entries, and one for the seeds.
 
     An entry ranks by how few of its runs are lost, then by the others' mean score, and then by
-    their mean objective. A run is lost if it diverged, or has no score or the worst there is.
+    their mean objective. A run is lost if it has the worst score there is, as after diverging.
     """
 
     score: Any
@@ -34,8 +34,7 @@ class Standings(NamedTuple):
 
     @property
     def lost(self) -> Any:
-        diverged = self._numpy.asarray(self.status) == Status.DIVERGED.value
-        return diverged | ~(self._signed(self.score, self.maximize) < np.inf)
+        return ~(self._signed(self.score, self.maximize) < np.inf)
 
     @property
     def pruned(self) -> Any:
@@ -77,7 +76,7 @@ class Standings(NamedTuple):
 
     def runners_up(self) -> np.ndarray:
         """The pruned entries that should go on after all, because better ones have diverged."""
-        lost = (np.asarray(self.status) == Status.DIVERGED).sum(1)
+        lost = self.lost.sum(1)
         hopeful = self.pruned & (lost < lost[~self.pruned].min(initial=self.lost.shape[1]))
         reached = np.where(hopeful, self.steps.max(1), -1)
         return np.flatnonzero(hopeful & (reached == reached.max()))
@@ -113,11 +112,46 @@ class Halving:
             vars(self)["first"] = checks.integer("first", self.first)
 
 
+@dataclasses.dataclass(frozen=True)
+class Patience:
+    """Early stopping, for `prune=`: a run ends after so many records with no better score.
+
+    It gets `Status.STOPPED`, and can still be the best. Add `keep="best"` to get each run as it was
+    at its best record.
+
+    >>> runs = sk.sweep(sk.Objective(jnp.square), sk.SGD(0.5), x0=1.0, steps=100, output="last",
+    ...                 prune=sk.Patience(2))
+    >>> print(runs.steps, runs.best.status)
+    [30] Status.STOPPED
+    """
+
+    records: int
+
+    def __post_init__(self) -> None:
+        vars(self)["records"] = checks.integer("records", self.records)
+
+
+def rules(prune: Any) -> tuple[Halving | None, Patience | None]:
+    """From `None`, a rule, or a list of them."""
+    given = [] if prune is None else [*prune] if isinstance(prune, list | tuple) else [prune]
+    for rule in given:
+        checks.instance("prune", rule, Halving | Patience, "sk.Halving() or sk.Patience(5)")  # type: ignore[arg-type]
+    if len({*map(type, given)}) < len(given):
+        raise ValueError(f"prune may hold one rule of each kind, but got {prune}.")
+    by_kind = {isinstance(rule, Halving): rule for rule in given}
+    return by_kind.get(True), by_kind.get(False)
+
+
+def since_best(scores: np.ndarray, maximize: bool) -> np.ndarray:
+    """How many records ago each run first had its best score. NaN is the worst."""
+    signed = np.where(np.isnan(scores), np.inf, -scores if maximize else scores)
+    return scores.shape[1] - 1 - signed.argmin(1)
+
+
 def cuts(rule: Halving | None, entries: int, steps: int, warm_up: int = 0) -> dict[int, int]:
     """The steps after which entries are stopped, each with how many go on."""
     if rule is None:
         return {}
-    checks.instance("prune", rule, Halving, "sk.Halving()")
     if rule.first is not None and rule.first >= steps:
         raise ValueError(f"prune has first={rule.first}, which must be below steps={steps}.")
     counts = []

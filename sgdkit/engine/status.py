@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     """A linear program's objective has no lower bound."""
     PRUNED = 6
     """A sweep stopped the run early, because others scored better."""
+    STOPPED = 7
+    """`Patience` ended the run, because its score had stopped improving."""
 
     __str__ = enum.Enum.__str__
 

@@ -15,6 +15,8 @@ from sgdkit.engine.functions import trace
 from sgdkit.engine.tiling.work import Work
 from tests.helpers import close, no_compilation, toy
 
+pytestmark = pytest.mark.compatibility
+
 TARGET = 1.0
 
 

@@ -17,6 +17,8 @@ from sgdkit.engine.program import Program
 from tests.accelerators.imitation import branches_of, counting_waits
 from tests.helpers import same
 
+pytestmark = pytest.mark.compatibility
+
 COMPUTED = []
 
 
@@ -57,7 +59,7 @@ def walks(records, strides=(1,), seeds=1, kind=Walk, **options):
 def test_any_program_runs_with_its_logs_averaged_between_records(run):
     results = run(walks([4, 10], strides=(1, 2, 3), seeds=2))
     same(results.answers[0], np.array([10, 110, 20, 120, 30, 130]))
-    same(results.ledger.observed["count"], np.tile([1.5, 6.5], (6, 1)))
+    same(results.ledger.metrics["count"], np.tile([1.5, 6.5], (6, 1)))
 
 
 @pytest.fixture
@@ -116,7 +118,7 @@ def test_a_gpu_computes_each_step_once_at_any_cost_of_a_step(device):
 def test_a_gpu_seldom_waits_in_a_whole_call_of_cheap_steps(device):
     device.seconds = 1e-5
     with counting_waits() as waits:
-        Loop(walks(np.arange(400, 4001, 400))).run()
+        Loop(walks([1000, 2000, 3000, 4000])).run()
         jax.effects_barrier()
     assert len(waits) + len(device.rounds) <= 0.05 * 4000
 
@@ -146,4 +148,4 @@ def test_a_tile_that_does_not_fit_is_halved_and_the_work_goes_on(stage, monkeypa
     monkeypatch.setattr(Compiled, "__call__", cramped)
     results = Loop(walks([4, 10], strides=range(7), tile_size=7)).run()
     same(results.answers[0], 10 * np.arange(7))
-    same(results.ledger.observed["count"], np.tile([1.5, 6.5], (7, 1)))
+    same(results.ledger.metrics["count"], np.tile([1.5, 6.5], (7, 1)))

@@ -28,6 +28,7 @@ GPU_DRAWN_BYTES = 2**24
 class Carry(NamedTuple):
     state: Tree
     totals: tuple[dict, dict]  # each log's sum since the last record, and what rounding lost of it
+    best: Tree = None  # the answer at the best record
 
 
 class Form(NamedTuple):
@@ -50,7 +51,9 @@ class Block(NamedTuple):
     def step(self, carry: Carry, batch: Any, count: Count) -> Carry:
         args = self.program, carry.state, batch, count
         state, logs = self.traced_step(*args)(*args)
-        return Carry(state, tree.add_compensated(*carry.totals, logs) if logs else carry.totals)
+        return Carry(
+            state, tree.add_compensated(*carry.totals, logs) if logs else carry.totals, carry.best
+        )
 
     def batches(self, count: Count, length: int) -> Any:
         offsets = jnp.arange(length, dtype=jnp.uint32)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
@@ -37,17 +38,25 @@ class Inputs(NamedTuple):
 class OneRun:
     """A program's hooks as functions of one run, whose arguments are those of `Layout.over`."""
 
-    def __init__(self, program: Program, inputs: Inputs, start: Tree, own_start: Tree) -> None:
+    def __init__(
+        self,
+        program: Program,
+        inputs: Inputs,
+        start: Tree,
+        own_start: Tree,
+        keeps_best: bool = False,
+    ) -> None:
         def init(program: Program, values: dict, *starts: Any) -> tuple:
             return program.at(values).init(*starts)
 
         self._step = traced_once(lambda program, *args: program.step(*args))
-        self._init = trace(init, program, *inputs, start, own_start)
-        state, memory = self._init.shapes
-        bound, batch = jax.eval_shape(_bound_and_batch, program, inputs)
+        self._init = traced_once(init)
+        state, memory = self._init(program, *inputs, start, own_start).shapes
+        bound, batch = trace(_bound_and_batch, program, inputs).shapes
         step = self._step(bound, state, batch, Count.of(0))
         logs = step.shapes[1]
-        self.shapes = Carry(state, (logs, logs)), memory
+        best = trace(read, program, inputs, state, Count.of(0)).shapes if keeps_best else None
+        self.shapes = Carry(state, (logs, logs), best), memory
         parts = (
             (step.constants, False),
             (bound, False),
@@ -58,8 +67,12 @@ class OneRun:
         self.work = Work.of(step.code.jaxpr, is_state)
 
     def start(self, program: Program, inputs: Inputs, own: Tree, shared: Tree) -> tuple:
-        state, memory = self._init(program, *inputs, shared, own)
-        return Carry(state, jax.tree.map(jnp.zeros_like, self.shapes[0].totals)), memory
+        args = program, *inputs, shared, own
+        state, memory = self._init(*args)(*args)
+        totals, best = jax.tree.map(jnp.zeros_like, self.shapes[0][1:])
+        if best is not None:  # in case the run diverges before its first record
+            best = jax.tree.map(lambda leaf: leaf * jnp.nan if tree.is_float(leaf) else leaf, best)
+        return Carry(state, totals, best), memory
 
     def advance(self, runs: int, gpu: bool | None) -> Callable:
         """With `gpu=None` it holds both forms, for a `jit` that may be compiled for anything."""
@@ -106,6 +119,10 @@ def measure(functions: dict[str, Traced], inputs: Inputs, answer: Tree, _: None)
     return {name: fn(answer, inputs.values) for name, fn in functions.items()}
 
 
+def _keep(program: None, inputs: None, own: tuple[Array, Tree, Tree], _: None) -> Tree:
+    return tree.where(*own)
+
+
 class Layout(NamedTuple):
     """How a tile's runs lie along its arrays' leading axes: devices, seeds and entries."""
 
@@ -139,7 +156,7 @@ class Layout(NamedTuple):
             fn = functools.partial(self._in_turn, fn, at_once)
         else:
             for size, axes in zip(self.shape, (Inputs(0, None), Inputs(None, 0)), strict=True):  # type: ignore[arg-type]
-                fn = jax.vmap(fn, (None, axes, 0, None), axis_size=size) if size > 1 else fn
+                fn = functools.partial(_along, fn, axes, size) if size > 1 else fn
         if self.mesh is None:
             return fn
 
@@ -173,6 +190,14 @@ class Layout(NamedTuple):
         return jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[1:]), results)
 
 
+def _along(
+    fn: Callable, axes: Inputs, size: int, program: Any, inputs: Inputs, own: Tree, shared: Tree
+) -> Tree:
+    """The program is no argument of `vmap`, since JAX would keep the functions in it for good."""
+    each = jax.vmap(lambda *own: fn(program, *own, shared), (axes, 0), axis_size=size)
+    return each(inputs, own)
+
+
 class Placement(NamedTuple):
     """Where a tile's programs run, and how they are compiled."""
 
@@ -190,13 +215,19 @@ class Placement(NamedTuple):
 
 
 class Observer:
-    """A function of each run that takes as many runs at a time as the memory allows."""
+    """A function of each run that takes as many runs at a time as the memory allows.
 
-    def __init__(self, fn: Callable, layout: Layout, placement: Placement, args: tuple) -> None:
+    `each` is a first guess at one run's bytes, which saves compiling a hopeless program.
+    """
+
+    def __init__(
+        self, fn: Callable, layout: Layout, placement: Placement, args: tuple, each: float = 1
+    ) -> None:
         shapes = jax.tree.map(_shape_of, args)  # so that the arrays themselves can be freed
         self._compile = lambda at_once: placement.compile(layout.over(fn, at_once), shapes)
-        self._spare, self._at_once = placement.spare_bytes, layout.shape.runs
-        self.compiled = self._compile(None)
+        self._spare = placement.spare_bytes
+        self._at_once = int(np.clip(self._spare / each, 1, layout.shape.runs))
+        self.compiled = self._compile(self._at_once)
 
     def fitted(self) -> Compiled:
         while self._at_once > 1 and (needed := self.compiled.memory[1]) > self._spare:
@@ -247,10 +278,23 @@ class Stages:
             self._observers[fn] = Observer(fn, self._layout, self._placement, args)
         return self._observers[fn]
 
+    @functools.cached_property
+    def keep(self) -> Compiled:
+        """Of a flag, an answer and the best answer so far: the new best."""
+        flags = self._placement.shapes(jax.ShapeDtypeStruct(self._layout.axes, bool))
+        args = None, Inputs({}, None), (flags, self.answer, self.answer), None
+        return self._placement.compile(self._layout.over(_keep), args, copies=True)
+
     def measurer(self, functions: dict[str, Traced], inputs: Inputs) -> Observer:
-        return Observer(
-            measure, self._layout, self._placement, (functions, inputs, self.answer, None)
+        def written(fn: Traced) -> float:
+            inputs = range(len(fn.code.jaxpr.invars))
+            return Work.of(fn.code.jaxpr, [i >= len(fn.constants) for i in inputs]).own_bytes
+
+        args, each = (
+            (functions, inputs, self.answer, None),
+            max(map(written, functions.values()), default=1),
         )
+        return Observer(measure, self._layout, self._placement, args, max(each, 1))
 
     def peak_bytes(self) -> int:
         """On one device, while starting or stepping, the program's own arrays included."""

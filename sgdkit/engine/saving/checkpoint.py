@@ -47,10 +47,10 @@ class Checkpoint:
         folder: Folder,
         experiment: Experiment,
         identity: dict[str, tuple[Any, str]],
-        initialisers: dict[str, Traced],
-        upgrade: Callable[[], Saved | None],
+        initialisers: dict[str, Traced] | None = None,
+        upgrade: Callable[[], Saved | None] | None = None,
     ) -> None:
-        self._initialisers = initialisers
+        self._initialisers = initialisers or {}
         self._folder, self._mesh = folder, experiment.mesh or experiment.data_mesh
         self._digests = {
             k: fingerprint.digest(v, experiment.data_mesh) for k, (v, _) in identity.items()
@@ -61,14 +61,18 @@ class Checkpoint:
         for name, (_, difference) in identity.items() if self._stored else ():
             if self._stored.header.get(name) != self._digests[name]:  # type: ignore[union-attr]
                 raise folder.refusal(f"it comes from {difference}")
-        self.saved = _saved(self._stored) if self._stored else upgrade()
+        if upgrade is None and self._stored is None and stored is not None:
+            raise folder.refusal("it comes from another kind of call")
+        self.saved = _saved(self._stored) if self._stored else upgrade() if upgrade else None
         self.timing = self._pace.timing
 
     def restore(self, runners: list[Runner], shelf: Shelf) -> None:
         self._runners, self._shelf = runners, shelf
         self._probes = [Probes(runner, self._initialisers) for runner in runners]
         steps = int(runners[0].experiment.records[-1])
-        self._tenths = sorted({-(-steps * tenth // 10) for tenth in range(1, 11)})
+        self._marks = sorted({-(-steps * tenth // 10) for tenth in range(1, 11)})
+        if steps == Experiment.ENDLESS:
+            self._marks = [2**power for power in range(6, 62)]
         if self.saved is None:
             return
         for runner, (runs, arrays) in zip(runners, self.saved.snapshots, strict=True):
@@ -101,15 +105,15 @@ class Checkpoint:
 
     def stop(self, done: int, end: int) -> int:
         """The next step at which to consider saving."""
-        return self._pace.stop(done, min([end, *(tenth for tenth in self._tenths if tenth > done)]))
+        return self._pace.stop(done, min([end, *(mark for mark in self._marks if mark > done)]))
 
-    def offer(self, ledger: Ledger, done: int, records: np.ndarray, urgent: bool) -> None:
+    def offer(self, ledger: Ledger, done: int, urgent: bool) -> None:
         waited = devices.from_each_process(time.monotonic() - self._saved_at, self._mesh).max()
-        if urgent or done in self._tenths or waited >= _SECONDS / 2:
-            self.write(ledger, done, records)
+        if urgent or done in self._marks or waited >= _SECONDS / 2:
+            self.write(ledger, done)
             self._saved_at = time.monotonic()
 
-    def write(self, ledger: Ledger, done: int, records: np.ndarray) -> None:
+    def write(self, ledger: Ledger, done: int) -> None:
         groups, code = [], []
         for runner, probes in zip(self._runners, self._probes, strict=True):
             runs = runner.runs[[tile is not None for tile in self._shelf.holders(runner.runs)]]
@@ -121,23 +125,29 @@ class Checkpoint:
             **self._digests,
             "code": code,
             "versions": fingerprint.versions(),
-            "records": records.tolist(),
+            "records": self._runners[0].experiment.records.tolist(),
+            "position": int(ledger.steps[ledger.status == Status.MAX_STEPS].min(initial=done)),
             "cuts": list(self._runners[0].experiment.cuts.items()),
             "tiles": [runner.shapes for runner in self._runners],
-            "tables": [sorted(tables) for tables in ledger[3:]],
+            "tables": [sorted(tables) for tables in ledger[4:7]],
         }
         self._folder.write(done, header, {"ledger": ledger, "groups": groups})
 
 
+def position(folder: Folder | None) -> int:
+    """The step from which a loader will be read."""
+    return folder.stored.header.get("position", 0) if folder and folder.stored else 0
+
+
 def _saved(stored: Stored) -> Saved:
     header, arrays = stored.header, iter(stored.under("ledger"))
-    status, steps, recorded = (next(arrays) for _ in range(3))
+    status, steps, recorded, reported = (next(arrays) for _ in range(4))
     observed, metrics, last = ({name: next(arrays) for name in own} for own in header["tables"])
     groups = [f"groups/{number}" for number in range(len(header["tiles"]))]
     return Saved(
         records=np.array(header["records"], np.int64),
         cuts=dict(header["cuts"]),
         shapes=[[Shape(*shape) for shape in own] for own in header["tiles"]],
-        ledger=Ledger(status, steps, recorded, observed, metrics, last),
+        ledger=Ledger(status, steps, recorded, reported, observed, metrics, last),
         snapshots=[(stored.under(f"{g}/runs")[0], stored.under(f"{g}/arrays")) for g in groups],
     )

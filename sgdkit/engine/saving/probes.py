@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import tree
@@ -30,15 +31,15 @@ class Probes:
     def __init__(self, runner: Runner, initialisers: dict[str, Traced]) -> None:
         self._initialisers = initialisers
         self._runner, measures = runner, runner.group.measures
-        self._program = runner.program
+        self._program = runner.program  # before it is fed
         shapes = runner.one_run.shapes[0].state
         self._parts = {
             name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
-            for name, probe in self._program.probes().items()
+            for name, probe in runner.group.program.probes().items()
         }
         self._measures = {f"metrics[{name!r}]": fn for name, fn in measures.metrics.items()}
         if (
-            measures.scorer and runner.experiment.cuts
+            measures.scorer and runner.experiment.acts_on_score
         ):  # Otherwise it has had no effect on the runs.
             self._measures["the score"] = measures.score
         self._digests = {
@@ -98,6 +99,26 @@ class Probes:
 def nearby(x: Tree) -> Tree:
     """At a minimiser itself, a gradient or a step would be nothing but rounding."""
     return tree.map(lambda leaf: 1.0625 * leaf + 1 / 128, x)
+
+
+def at_later_counts(move: Callable[[Tree, Count], list], state: Tree, trial: Trial) -> tuple:
+    """`move(state, count)` now, and as if half or nearly all the remaining steps had been taken.
+
+    A schedule may differ only later. An optimiser counts its own steps, so every integer that
+    equals the count moves with it.
+    """
+    now, left = trial.count.to_int32(), trial.count.until(trial.last)
+
+    def after(skipped: Any) -> list:
+        def later(leaf: Any) -> Any:
+            is_count = leaf.ndim == 0 and leaf.dtype == jnp.int32
+            return jnp.where(leaf == now, now + skipped, leaf) if is_count else leaf
+
+        return move(jax.tree.map(later, state), trial.count + skipped)
+
+    left = jnp.minimum(left, 2**30)
+    found = jax.lax.map(after, jnp.stack([0 * left, left // 2, left - left // 8]))
+    return tuple([leaf[i] for leaf in found] for i in range(3))
 
 
 def _at(probe: Callable) -> Callable:

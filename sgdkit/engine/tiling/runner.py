@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from sgdkit.core import tree
+from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.engine import host
@@ -31,7 +32,7 @@ def first_run(experiment: Experiment, group: Group) -> tuple[Inputs, Tree, Tree]
     """Its inputs, the start of all runs, and its own."""
     entry = group.entries[0]
     values = jax.tree.map(lambda leaf: leaf[entry], group.values)
-    own = jax.tree.map(lambda leaf: leaf[entry * experiment.seeds], experiment.starts)
+    own = jax.tree.map(lambda leaf: leaf[0], group.starts)
     return Inputs(values, experiment.seed_bits[0]), experiment.start, own
 
 
@@ -52,8 +53,10 @@ class Runner:
         self.program, self._start = (
             arrays if mesh is None else devices.place(arrays, mesh, devices.WHOLE)
         )
-        self._lookup = look_up(group.program, self._first, mesh)
-        self._outline = None  # of the program once it is fed, whose chunks may differ in shape
+        self._unfed = self.program
+        self._lookup = look_up(group.program, self._first, mesh, experiment.keeps_best)
+        self._outline: Any = None  # of the program once it is fed, whose chunks may differ in shape
+        self.first, self.fed_until = int(experiment.first), 0
         self._measurers: dict[tuple, Any] = {}
 
         self.machine = machine = host.Machine.of(arrays)
@@ -76,19 +79,36 @@ class Runner:
         ]
         is_known = mesh is not None or all(len(sharding.device_set) == 1 for sharding in placed)
         sharding = placed[0] if placed and is_known else None
+        if isinstance(sharding, jax.NamedSharding):
+            sharding = sharding.update(spec=devices.WHOLE)
         sharding = sharding if mesh is None else jax.NamedSharding(mesh, devices.SPLIT)
         gpu = self.experiment.gpu_forms or platforms.takes_gpu_forms(arrays)
         return Placement(sharding, is_known, gpu, spare, self.program.compiler_options)
 
     @property
     def one_run(self) -> OneRun:
-        make = functools.partial(OneRun, self.program, *self._first)
+        make = functools.partial(OneRun, self.program, *self._first, self.experiment.keeps_best)
         return self._lookup.workspace.keep(("one run", self._outline), make)
 
-    def feed(self, program: Program) -> None:
-        mesh = self.experiment.mesh
-        self.program = program if mesh is None else devices.place(program, mesh, devices.WHOLE)
-        self._outline = outline(program)  # type: ignore[assignment]
+    def feed(self, chunk: Any, count: Count, until: int) -> None:
+        program, mesh = self.group.program.fed(chunk, count), self.experiment.mesh
+        if mesh is not None:  # Only the chunk is sent again.
+            pairs = zip(*map(jax.tree.leaves, (self.group.program, self._unfed)), strict=True)
+            sent = {id(leaf): placed for leaf, placed in pairs}
+            program = jax.tree.map(
+                lambda v: sent[id(v)] if id(v) in sent else devices.place(v, mesh, devices.WHOLE),
+                program,
+            )
+        old, self.program = (self.program, self._outline), program
+        self._outline = (
+            None if (new := outline(program)) == self._lookup.workspace.outline[0] else new
+        )
+        try:
+            self.one_run  # noqa: B018  # The user's code may refuse a batch of a new shape.
+        except Exception:
+            self.program, self._outline = old
+            raise
+        self.fed_until = until
 
     def prepare(self, shapes: list[Shape] | None = None) -> None:
         """Settle the shapes of the tiles, and have what they need compiled."""
@@ -186,8 +206,8 @@ class Runner:
         return arrays if mesh is None else devices.place(arrays, mesh, devices.SPLIT)
 
     def _own_starts(self, tile: Tile) -> Tree:
-        runs = tile.runs.reshape(tile.axes)
-        return self._spread(jax.tree.map(lambda leaf: leaf[runs], self.experiment.starts))
+        rows = np.searchsorted(self.runs, tile.runs).reshape(tile.axes)
+        return self._spread(jax.tree.map(lambda leaf: leaf[rows], self.group.starts))
 
     def stages(self, tile: Any) -> Stages:
         def make() -> Stages:
@@ -220,6 +240,16 @@ class Runner:
             values = jax.tree.map(lambda leaf, own=entries: leaf[own], self.group.values)
             found[name] = named[name].over_runs(tile.answer, values, tile.axes)
         return {name: found[name] for name in named}
+
+    def keep_best(self, tile: Any, improved: np.ndarray) -> None:
+        """Take the tile's answer as the best of those of its live runs that have improved."""
+        if improved.any():
+            flags = np.zeros(len(tile.runs), bool)
+            flags[tile.live] = improved
+            own = self._spread(flags.reshape(tile.axes)), tile.answer, tile.carry.best
+            tile.carry = tile.carry._replace(
+                best=self.stages(tile).keep(None, Inputs({}, None), own, None)
+            )
 
     def fill(self, tile: Tile) -> None:
         """Put the tile's arrays on its devices: from the runs' last tiles, or from the start."""
