@@ -18,7 +18,13 @@ from sgdkit.mirrors import Mirror, MirrorOnSet
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.known import KnownConstants
 from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.training import Training, model_state_of, with_forward_pass, with_model_state
+from sgdkit.problems.training import (
+    Forward,
+    Training,
+    model_state_of,
+    with_forward_pass,
+    with_model_state,
+)
 
 
 class Hooks(Protocol):
@@ -119,8 +125,8 @@ class Rule(NamedTuple):
         point, memory = update_when(due, refresh, (state.point, state.memory))
         return state._replace(point=point, memory=memory)
 
-    def advance(self, state: State, batch: Any) -> tuple[State, Array | None]:
-        """The next state; and for a `Training`, the batch's loss before the step."""
+    def advance(self, state: State, batch: Any) -> tuple[State, Forward | None]:
+        """The next state; and for a `Training`, what its loss gave before the step."""
         method, count = self.method, state.count + 1
         if isinstance(state, LazyState):
             new = sparse.step(self.problem, state, batch, method.rate(state))
@@ -129,12 +135,12 @@ class Rule(NamedTuple):
         noisy = batch is not None and not method.revisits_examples
         update = method.update if noisy else full_precision(method.update)
         problem = with_model_state(self.problem, state.model_state)
-        new, loss, model_state = with_forward_pass(
+        new, forward = with_forward_pass(
             problem, state.point, batch, lambda problem: update(problem, state, batch)
         )
         if not isinstance(new, State):
             raise TypeError(f"{type(method).__name__}.update must return state.replace(x=...).")
-        return new._replace(count=count, model_state=model_state), loss
+        return new._replace(count=count, model_state=forward and forward.model_state), forward
 
     def longest_block(self, state: State, x: Tree) -> int:
         return (

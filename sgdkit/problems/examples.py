@@ -80,7 +80,11 @@ class Examples(Problem):
         """A batch from rows that are laid out like the problem's own."""
         raise NotImplementedError
 
-    def _with_key(self, rows: Array | None, key: Array) -> Any:
+    def _in_order(self, position: Array) -> Any:
+        """The batch at this position of a stream's chunk."""
+        return take(self._order[1], position)
+
+    def _with_key(self, rows: Any, key: Array) -> Any:
         return rows
 
     def _spread(self, shards: Shards) -> dict[str, Any]:
@@ -155,7 +159,8 @@ def draw(problem: Problem, seed_bits: Array, count: Count, size: Any, reshuffle:
         return problem._with_key(None, random.step_key(seed_bits, count)) if is_data else None  # type: ignore[attr-defined]
     if isinstance(problem, Examples) and problem._order is not None:
         first, batches = problem._order
-        return take(batches, jnp.minimum(first.until(count), len(batches) - 1))
+        position = jnp.minimum(first.until(count), len(jax.tree.leaves(batches)[0]) - 1)
+        return problem._with_key(problem._in_order(position), random.step_key(seed_bits, count))
     if not (reshuffle and isinstance(problem, Examples)):
         return problem.sample(random.step_key(seed_bits, count), size)
     positions = random.reshuffled(seed_bits, count, *_shard_sizes(problem, size))

@@ -13,23 +13,38 @@ from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
 from sgdkit.core.checks import as_scalar
-from sgdkit.core.chunks import take
+from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
 from sgdkit.core.module import assign, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import T
-from sgdkit.data.intake import as_arguments, checked_rows, shaped_like
+from sgdkit.data.intake import as_arguments, checked_rows, on_device, shaped_like
+from sgdkit.data.loaders import is_loader
 from sgdkit.problems.base import Problem, fetched, loss_of, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.examples import Examples, Gathered, Keyed, place
 
-VALUE_BATCH, _VALUE_BATCHES = 128, 4
+VALUE_BATCH, VALUE_ROWS = 128, 512
 
 
 class Model(NamedTuple):
     params: Tree
     model_state: Tree
+
+
+class Forward(NamedTuple):
+    """What the loss gave for one batch."""
+
+    value: Array
+    model_state: Tree
+    logs: dict[str, Array]
+
+
+class Loaded(NamedTuple):
+    """A batch from a loader, as its position in the chunk at hand."""
+
+    position: Array
 
 
 class Training(Examples):
@@ -45,8 +60,11 @@ class Training(Examples):
     give `sweep` a metric on held-out data.
 
     Args:
-        loss: `loss(params, model_state, batch, key, *args)` returns `(value, model_state)`.
-        data: Arrays with one row for each example. `batch` has the same structure.
+        loss: `loss(params, model_state, batch, key, *args)` returns `(value, model_state)`. It may
+            return a third item, a dict of numbers to log, whose means join the result's `metrics`.
+        data: Arrays with one row for each example; `batch` has the same structure. Or a loader: an
+            iterable of batches that is no list or tuple, or a function of the first step that
+            returns one. `value` is then taken on its first batches.
         args: Further arguments of the loss. They can be swept, as `"problem.args.0"`.
 
     >>> def loss(w, seen, batch, key):
@@ -62,6 +80,7 @@ class Training(Examples):
     # Inside a run: the model state, so that x is the parameters alone; and the method's batch size.
     _model_state: tuple | None = dataclasses.field(default=None, kw_only=True)
     _batch_size: int | str | None = static(default=None, kw_only=True)
+    _loader: Any = static(default=None, kw_only=True)
 
     _passes = None  # during a step, a list that keeps what each forward pass gave
     has_exact_gradient = False  # type: ignore[assignment]
@@ -79,14 +98,19 @@ class Training(Examples):
         constants: Constants | None = None,
     ) -> None:
         checks.function("loss", loss, "loss(params, model_state, batch, key)")
-        assign(self, loss=loss, data=checked_rows("data", data), args=as_arguments(args))
-        assign(self, _order=None, _mesh=None)
-        self._weigh(None)
+        loader, data = (data, None) if is_loader(data) else (None, checked_rows("data", data))
+        assign(self, loss=loss, data=data, args=as_arguments(args), _loader=loader)
+        assign(self, weights=None, _weight_scale=None, _order=None, _mesh=None)
         set_up(self, penalty, constraint, constants)
         place(self, None, "data")
 
     @property
     def size(self) -> int:
+        if self._loader is not None:
+            raise ValueError(
+                "A Training with a loader has no rows of its own. Run it with solve or sweep, or "
+                "pass your batches to method.step."
+            )
         return len(jax.tree.leaves(self.data)[0])
 
     def sample(self, key: Array, batch_size: Any = 1) -> Keyed:
@@ -110,22 +134,22 @@ class Training(Examples):
     def value_and_grad(self, x: Tree, batch: Any = None) -> tuple[Array, Tree]:
         if batch is None:
             return super().value_and_grad(x)
-        forward = jax.value_and_grad(
-            lambda v: self._apply(tree.with_floats(x, v), batch), has_aux=True
-        )
-        result, slopes = forward(tree.floats(x))
+
+        def forward(floats: list) -> tuple[Array, Forward]:
+            result = self._apply(tree.with_floats(x, floats), batch)
+            return result.value, result
+
+        slopes, result = jax.grad(forward, has_aux=True)(tree.floats(x))
         if self._passes is not None:
-            self._passes.append(
-                (_trace_state(), jax.tree.leaves(x), batch.key_bits, batch.rows, result)
-            )
-        return result[0], tree.with_floats(x, slopes)
+            self._passes.append((_trace_state(), jax.tree.leaves(x), batch, result))
+        return result.value, tree.with_floats(x, slopes)
 
     def _split(self, start: Tree) -> tuple[Problem, Tree]:
         if isinstance(start, Model):
             return with_model_state(self, start.model_state), start.params
         return self, start
 
-    def _apply(self, x: Tree, batch: Keyed) -> tuple[Array, Tree]:
+    def _apply(self, x: Tree, batch: Keyed) -> Forward:
         if self._model_state is None:
             raise ValueError(
                 "A Training's gradient needs the model state. Take steps with method.step, or "
@@ -134,25 +158,32 @@ class Training(Examples):
         key = jax.random.wrap_key_data(batch.key_bits, impl="threefry2x32")
         state, rows = self._model_state[0], self._rows(batch.rows)[0]
         result = self.loss(unpack(x), unpack(state), rows, key, *self.args)
-        if not (isinstance(result, tuple) and len(result) == 2):
+        if not (isinstance(result, tuple) and len(result) in (2, 3)):
             raise TypeError(
                 f"loss must return (value, model_state), but returned {describe(result)}. A model "
                 "with no state returns (value, None)."
             )
-        return as_scalar("loss", result[0], x), _like_before(pack(result[1]), state)
+        logs = checks.as_logs("loss", result[2]) if len(result) == 3 else {}
+        return Forward(as_scalar("loss", result[0], x), _like_before(pack(result[1]), state), logs)
 
     def _rows(self, batch: Any) -> tuple:
         if isinstance(batch, Gathered):
             return batch.rows
+        if isinstance(batch, Loaded):
+            return (jax.tree.map(lambda leaf: entry(leaf, batch.position), self._order[1]),)
         return (self.data if batch is None else jax.tree.map(lambda v: take(v, batch), self.data),)
 
-    def _with_key(self, rows: Array | None, key: Array) -> Keyed:
+    def _in_order(self, position: Array) -> Loaded:
+        return Loaded(position)
+
+    def _with_key(self, rows: Any, key: Array) -> Keyed:
         return Keyed(rows, jax.random.key_data(key)[-2:])
 
     def _as_batch(self, batch: Any) -> Keyed:
         if isinstance(batch, Keyed):
             return batch
-        return Keyed(Gathered((shaped_like(self.data, batch),)), None)
+        rows = on_device(batch, "batch") if self.data is None else shaped_like(self.data, batch)
+        return Keyed(Gathered((rows,)), None)
 
     def _as_start(self, x0: Tree) -> Tree:
         if self._model_state is not None:
@@ -173,7 +204,7 @@ class Training(Examples):
 def _value_batches(size: int, batch_size: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each batch's rows, and its share of the value, so that all the fixed rows count alike."""
     usual = min(size, VALUE_BATCH)
-    count, length = usual * min(size // usual, _VALUE_BATCHES), batch_size or usual
+    count, length = min(size - size % usual, VALUE_ROWS), batch_size or usual
     rows = np.linspace(0, size - 1, count).round().astype(np.int32)
     # The rows of a short batch join those of a whole one, and are gone through in a circle.
     whole = count // length - 1 if count % length and count > length else count // length
@@ -213,6 +244,20 @@ def with_model_state(problem: Problem, model_state: Tree) -> Problem:
     )
 
 
+def loader_of(problem: Problem) -> Any:
+    return problem._loader if isinstance(problem, Training) else None
+
+
+def with_rows(problem: Problem, rows: Tree) -> Problem:
+    """With these as its data, in place of its loader."""
+    return problem._replace(data=on_device(checked_rows("data", rows)), _loader=None)
+
+
+def with_chunk(problem: Problem, first: Count, batches: Tree) -> Problem:
+    """With a loader's batches, stacked, for the steps from the count `first` on."""
+    return problem._replace(_order=(first, batches))
+
+
 def in_batches_of(problem: Problem, batch_size: int | str) -> Problem:
     """A `Training` whose loss sees batches of no other size."""
     return problem._replace(_batch_size=batch_size) if isinstance(problem, Training) else problem
@@ -235,21 +280,21 @@ def with_fresh_key(problem: Problem, batch: Any, count: Count) -> Any:
 
 def with_forward_pass(
     problem: Problem, x: Tree, batch: Any, update: Callable[[Problem], T]
-) -> tuple[T, Array | None, Tree]:
-    """`update(problem)`, with a `Training`'s loss at `x` on this batch and its next model state.
+) -> tuple[T, Forward | None]:
+    """`update(problem)`, and what a `Training`'s loss gives at `x` on this batch.
 
-    They come from the forward pass of the method's own gradient, if it took one there.
+    That comes from the forward pass of the method's own gradient, if it took one there.
     """
     if not isinstance(problem, Training):
-        return update(problem), None, None
+        return update(problem), None
     passes: list[tuple] = []
     new, given = update(problem._replace(_passes=passes)), fetched(problem, batch)
-    for level, leaves, key_bits, rows, result in passes:
-        same = key_bits is given.key_bits and rows is given.rows and level == _trace_state()
-        if same and all(map(operator.is_, leaves, jax.tree.leaves(x))):
-            return new, result[0], result[1]
+    for level, leaves, seen, result in passes:
+        same = all(map(operator.is_, [*leaves, *seen], [*jax.tree.leaves(x), *given]))
+        if same and level == _trace_state():
+            return new, result
     with jax.named_scope("minibatch_gradient"):
-        return new, loss_of(problem, x, given), problem._apply(x, given)[1]
+        return new, problem._apply(x, given)._replace(value=loss_of(problem, x, given))
 
 
 def _trace_state() -> Any:

@@ -1,5 +1,6 @@
 """The checks and conversions that `solve` and `sweep` make before anything is compiled."""
 
+import functools
 import os
 import re
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
 from sgdkit.engine.functions import Traced, trace
 from sgdkit.engine.grid import entry
+from sgdkit.engine.measures import Measures, check_request
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import State
@@ -139,10 +141,38 @@ class Beginning(NamedTuple):
         """Parameters of the right shape."""
         return self.example.params if isinstance(self.example, training.Model) else self.example
 
+    def measures(
+        self,
+        problem: Problem,
+        method: Method,
+        metrics: Any,
+        score: Any,
+        maximize: Any,
+        values: dict,
+    ) -> Measures:
+        """The metrics and the score, checked and traced."""
+        answer = tuple(self.example) if isinstance(self.example, training.Model) else self.example
+        is_log = (
+            isinstance(problem, Training)
+            and isinstance(score, str)
+            and score not in (metrics or ())
+        )
+        logs = jax.eval_shape(functools.partial(_logs, problem, method), *answer) if is_log else {}
+        check_request(metrics, score, maximize, logs)
+        return Measures.of(metrics, score, lambda fn, x, _: fn(x), answer, values)
+
     def of_first_run(self) -> Any:
         if self.state is not None:
             return self.state
         return self.shared if self.by_seed is None else self.example
+
+
+def _logs(problem: Problem, method: Method, x: Tree, model_state: Tree) -> dict:
+    problem, batch = (
+        training.with_model_state(problem, model_state),
+        problem.sample(jax.random.key(0), method.batch_size),
+    )
+    return training.with_forward_pass(problem, x, batch, lambda _: None)[1].logs  # type: ignore[union-attr]
 
 
 def _stacked(starts: list) -> Tree:
@@ -257,11 +287,6 @@ def for_shards(problem: Problem, method: Method) -> Method:
     if (mesh := mesh_of_rows(problem)) is None or method.batch_size == "full":
         return method
     return method._replace(batch_size=-(-method.batch_size // mesh.size) * mesh.size)
-
-
-def check_not_saving(checkpoint: Any) -> None:
-    if checkpoint is not None:
-        raise ValueError("checkpoint cannot be written under jit, vmap or grad. Call this eagerly.")
 
 
 def wants_one_kernel(problem: Problem, method: Method) -> bool:

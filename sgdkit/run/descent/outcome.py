@@ -26,24 +26,25 @@ class Outcome(NamedTuple):
     gap: Any
     counts: Count
     history: History
+    metrics: dict[str, Any]
 
     @staticmethod
-    def of(results: Results, first: Count, dtype: Any) -> "Outcome":
-        ledger, records = results.ledger, results.records
+    def of(results: Results, experiment: Experiment, dtype: Any) -> "Outcome":
+        ledger, records, first = results.ledger, results.records, experiment.first
         if traced := tree.is_traced(ledger):
             records = np.minimum(records, INT32_MAX).astype(np.int32)
             first = jax.tree.map(lambda word: jnp.broadcast_to(word, ledger.steps.shape), first)
         counts = first + ledger.steps if traced else Count.of(int(first) + ledger.steps)
-        values = ledger.observed.get(
-            "value", np.full((len(ledger.steps), len(records)), np.nan, dtype)
-        )
+        blank = np.full((len(ledger.steps), len(records)), np.nan, dtype)
+        values = ledger.observed.get("value", blank)
+        metrics = dict.fromkeys(experiment.groups[0].measures.metrics, blank) | ledger.metrics
         lost = (ledger.status == Status.DIVERGED.value)[:, None] & (
             records[None] >= ledger.steps[:, None]
         )
         values = (jnp if traced else np).where(lost, np.inf, values)
         history = History((first.read()[0] if traced else int(first)) + records, values)
         value, gap = ledger.column("value", np.nan, dtype), ledger.column("gap", np.inf, dtype)
-        return Outcome(value, gap, counts, history)
+        return Outcome(value, gap, counts, history, metrics)
 
 
 def split(experiment: Experiment, answer: Tree) -> tuple[Tree, Tree]:
@@ -55,9 +56,10 @@ def split(experiment: Experiment, answer: Tree) -> tuple[Tree, Tree]:
 def solution(results: Results, experiment: Experiment, method: Method) -> Solution:
     """For an experiment of one run."""
     (x, model_state), run = split(experiment, results.answers[0]), results.states[0]
-    outcome = Outcome.of(results, experiment.first, tree.dtype(x))
-    value, gap, count, values, status = jax.tree.map(
-        lambda leaf: leaf[0], (*outcome[:3], outcome.history.value, results.ledger.status)
+    outcome = Outcome.of(results, experiment, tree.dtype(x))
+    value, gap, count, values, metrics, status = jax.tree.map(
+        lambda leaf: leaf[0],
+        (*outcome[:3], outcome.history.value, outcome.metrics, results.ledger.status),
     )
     steps, counts = count.read(), outcome.history.steps
     if tree.is_traced(value):  # A run that ended early repeats its last record.
@@ -68,6 +70,7 @@ def solution(results: Results, experiment: Experiment, method: Method) -> Soluti
             History(np.minimum(counts[:kept], steps), values[:kept]),
             Status(int(status)),
         )
+        metrics = {name: table[:kept] for name, table in metrics.items()}
         value, gap, count = jax.device_put((value, gap, count))
     state = RunState(run.at(count), run.averager, experiment.seed_bits[0], type(method).__name__)
     return Solution(
@@ -81,4 +84,5 @@ def solution(results: Results, experiment: Experiment, method: Method) -> Soluti
         method,
         run.averager.name,
         model_state=unpack(model_state),
+        metrics=metrics,
     )

@@ -3,16 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-
 from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.engine.compiled.cache import holds_code
-from sgdkit.engine.saving.probes import nearby
+from sgdkit.engine.program import Trial
+from sgdkit.engine.saving.probes import at_later_counts, nearby
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import State
@@ -32,7 +29,7 @@ def of_problem(problem: Problem) -> dict[str, Callable[[Problem, Tree, Any], Tre
 
 
 def loss(problem: Problem, x: Tree, batch: Any) -> tuple:
-    (value, slope), _, state = with_forward_pass(problem, x, batch, lambda p: evaluate(p, x, batch))
+    (value, slope), *state = with_forward_pass(problem, x, batch, lambda p: evaluate(p, x, batch))
     if batch is None or isinstance(problem, Training):
         return value, slope, state
     return value, slope, problem.full_loss(x)
@@ -55,24 +52,11 @@ def step(rule: Rule, state: State, batch: Any) -> tuple:
     return rule.advance(rule.refreshed(state), batch), rule.method.dual(rule.problem, state), value
 
 
-def moves(rule: Rule, state: State, batch: Any, last: Count) -> tuple:
-    """The method's step now, and as if half or nearly all of the rest had been taken.
-
-    An optimiser counts its own steps, so every integer that equals the count moves with it.
-    """
+def moves(rule: Rule, state: State, batch: Any, trial: Trial) -> tuple:
     state = state if isinstance(state, LazyState) else state.replace(x=nearby(state.point))
-    now, left = state.count.to_int32(), state.count.until(last)
 
-    def move(skipped: Any) -> list:
-        def later(leaf: Any) -> Any:
-            is_count = leaf.ndim == 0 and leaf.dtype == jnp.int32
-            return jnp.where(leaf == now, now + skipped, leaf) if is_count else leaf
+    def move(memory: Any, count: Count) -> list:
+        before = state._replace(count=count, memory=memory)
+        return tree.floats(tree.sub(rule.advance(rule.refreshed(before), batch)[0].x, before.x))
 
-        before = state._replace(
-            count=state.count + skipped, memory=jax.tree.map(later, state.memory)
-        )
-        after = rule.advance(rule.refreshed(before), batch)[0]
-        return tree.floats(tree.sub(after.x, before.x))
-
-    found = lax.map(move, jnp.stack([0 * left, left // 2, left - left // 8]))
-    return tuple([leaf[i] for leaf in found] for i in range(3))
+    return at_later_counts(move, state.memory, trial)

@@ -16,7 +16,7 @@ from sgdkit.core.xla.compat import QUICK_COMPILATION
 from sgdkit.engine.compiled.blocks import LONGEST, all_finite
 from sgdkit.engine.compiled.cache import holds_code, is_library_code
 from sgdkit.engine.functions import Traced
-from sgdkit.engine.program import Moment, Observation, Program, Trial
+from sgdkit.engine.program import OBJECTIVE, Moment, Observation, Program, Trial
 from sgdkit.engine.status import Status, code
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
@@ -26,7 +26,7 @@ from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.examples import Examples, draw
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.structure import Linear, is_linear, with_column_sizes
-from sgdkit.problems.training import Training, with_model_state
+from sgdkit.problems.training import Training, with_chunk, with_model_state
 from sgdkit.run import settings
 from sgdkit.run.descent import blocks, outputs, probes, stopping
 from sgdkit.run.descent.blocks import Prefetched
@@ -107,18 +107,21 @@ class Descent(Program):
         rule, before = self.rule(run), run.at(count)
         if isinstance(batch, Prefetched):
             rule, batch = rule._replace(problem=with_fetched(rule.problem, *batch)), batch.batch
-        after, loss = rule.advance(before, batch)
+        after, forward = rule.advance(before, batch)
         run = run.with_state(after)
         run = run._replace(averager=run.averager.add(self.rule(run).problem, before, after))
-        if loss is None:
+        if forward is None:
             return run, {}
-        loss += Geometry.of(self.problem).penalty_value(before.point)
+        loss = forward.value + Geometry.of(self.problem).penalty_value(before.point)
         first_loss = jnp.where(jnp.isnan(run.first_loss), loss, run.first_loss)  # type: ignore[arg-type]
-        return run._replace(first_loss=first_loss), {"value": loss}
+        return run._replace(first_loss=first_loss), forward.logs | {OBJECTIVE: loss}
 
     def advance(self, block: Any, carry: Any, count: Count, size: Array) -> tuple[Any, Array]:
         rule = self.rule(carry.state)
         return blocks.take(rule, block, carry, count, size, self.one_kernel, bool(self.measure))
+
+    def fed(self, chunk: Tree, count: Count) -> "Descent":
+        return self._replace(problem=with_chunk(self.problem, count, chunk))
 
     def is_healthy(self, run: Run, count: Count) -> Array:
         return all_finite(run.at(count).divergence_probe())
@@ -155,6 +158,7 @@ class Descent(Program):
     def conclude(self, run: Run, answer: Tree, memory: Any, moment: Moment) -> Observation:
         problem = self.rule(run).problem
         if isinstance(problem, Training):
+            problem = with_model_state(problem, answer[1])
             numbers, first = {"value": problem.value(answer[0])}, Memory(run.first_loss)  # type: ignore[arg-type]
             return self._unless_diverged(numbers, first, True)._replace(memory=None)
         dual = self.method.dual(problem, run.at(moment.count))
@@ -222,7 +226,7 @@ class Descent(Program):
         def of_method(program: Descent, trial: Trial) -> Tree:
             batch = program.draw(trial.seed_bits, trial.count)
             return probes.moves(
-                program.rule(trial.state), trial.state.at(trial.count), batch, trial.last
+                program.rule(trial.state), trial.state.at(trial.count), batch, trial
             )
 
         found = {name: of_problem(part) for name, part in probes.of_problem(self.problem).items()}
