@@ -2,19 +2,22 @@
 
 from typing import Any
 
+from sgdkit.data.loaders import Loader
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.grid import Choices, Grid
-from sgdkit.engine.ranking import Halving
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.saving.folder import Folder
 from sgdkit.run import format_1
 from sgdkit.run.request import Beginning
+from sgdkit.run.sweeps.options import Options
 
 
 def _identity(experiment: Experiment, start: Beginning, records: Any) -> dict[str, tuple[Any, str]]:
     programs: list = [group.program for group in experiment.groups]
     problems, methods = ([getattr(p, name) for p in programs] for name in ("problem", "method"))
+    if isinstance(experiment.feed, Loader):  # It may shuffle anew in every process.
+        problems = [problem._replace(data=None) for problem in problems]
     if len(programs) == 1:  # An automatic solve finds its method by this digest, as in format 1.
         (problems,), (methods,) = problems, methods
     point = None if isinstance(start.shared, Traced) else start.shared, start.by_seed, start.state
@@ -32,6 +35,7 @@ def _initialiser(start: Beginning) -> dict[str, Traced]:
 
 
 def for_solve(folder: Folder, experiment: Experiment, start: Beginning, records: Any) -> Checkpoint:
+    """For a stream, `records` is what decides the order of its rows."""
     program: Any = experiment.groups[0].program
 
     def request(*_: Any) -> tuple:
@@ -40,7 +44,13 @@ def for_solve(folder: Folder, experiment: Experiment, start: Beginning, records:
         inputs = x0, experiment.start.horizon, experiment.seed_bits[0], start.state
         return inputs, program.tol, program.output, records
 
-    identity = _identity(experiment, start, records) | {"grid": (None, "a sweep")}
+    identity = _identity(experiment, start, records) | {
+        "grid": (None, "a sweep"),
+        "metrics": (
+            sorted(experiment.groups[0].measures.metrics),
+            "another call: the metrics differ",
+        ),
+    }
     return Checkpoint(
         folder,
         experiment,
@@ -51,16 +61,13 @@ def for_solve(folder: Folder, experiment: Experiment, start: Beginning, records:
 
 
 def for_sweep(
-    folder: Folder,
-    experiment: Experiment,
-    start: Beginning,
-    records: Any,
-    grid: Grid,
-    prune: Halving | None,
+    folder: Folder, experiment: Experiment, start: Beginning, options: Options, grid: Grid
 ) -> Checkpoint:
     """`grid` has its numbers in the working dtype."""
     measures, steps = experiment.groups[0].measures, int(experiment.records[-1])
     names, output = sorted(measures.metrics), experiment.groups[0].program.output  # type: ignore[attr-defined]
+
+    records, prune = options.records, options.halving
 
     def request(members: Any, cuts: dict, is_first: bool) -> tuple:
         numbers = {k: v for k, v in grid.values.items() if not isinstance(v, Choices)}
@@ -71,13 +78,7 @@ def for_sweep(
         asked = tuple(numbers), list(numbers.values()), x0, experiment.seed_bits
         return *asked, start.state, output, steps, records, *(() if plain else (*newer, members))
 
-    score = "" if measures.scorer else measures.score
-    rule = prune and (prune.factor, prune.first, score, experiment.maximize)
-    identity = _identity(experiment, start, records) | {
-        "grid": ((list(grid.values.items()), grid.is_list), "another call: the grid differs"),
-        "metrics": (names, "another call: the metrics differ"),
-        "prune": (rule, "another call: prune, or the score that it goes by, differs"),
-    }
+    identity = _identity(experiment, start, records) | options.identity(grid, names)
     return Checkpoint(
         folder,
         experiment,

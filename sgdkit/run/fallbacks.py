@@ -153,7 +153,12 @@ def _in_double_precision(
         return first
     numbers = jnp.float32(value), jnp.float32(float(new.gap) + lost)
     rounded = first._replace(
-        x=x, value=numbers[0], gap=numbers[1], status=new.status, steps=new.steps
+        x=x,
+        value=numbers[0],
+        gap=numbers[1],
+        status=new.status,
+        steps=new.steps,
+        metrics=new.metrics,
     )
     rounded = rounded._replace(history=History(new.history.steps, np.float32(new.history.value)))
     return _after(first, rounded, f"{first._reason}, and finished in float64")
@@ -175,6 +180,10 @@ def _left(steps: Any, first: Solution) -> int | None:
 
 def _after(first: Solution, second: Solution, reason: str) -> Solution:
     later = History(first.steps + second.history.steps, second.history.value)
-    pairs = zip(first.history, later, strict=True)
-    history = History(*(np.append(*both)[-records.CAPACITY :] for both in pairs))
-    return second._replace(steps=first.steps + second.steps, history=history, _reason=reason)
+    history, metrics = jax.tree.map(
+        lambda *both: np.append(*both)[-records.CAPACITY :],
+        (first.history, first.metrics),
+        (later, second.metrics),
+    )
+    steps = first.steps + second.steps
+    return second._replace(steps=steps, history=history, metrics=metrics, _reason=reason)

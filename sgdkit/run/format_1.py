@@ -26,6 +26,8 @@ from sgdkit.engine.saving.checkpoint import Saved
 from sgdkit.engine.saving.folder import Folder, Stored
 from sgdkit.engine.status import Status
 from sgdkit.engine.tiling.plan import Shape
+from sgdkit.methods.full_gradient.newton import Newton
+from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.training import Training
 from sgdkit.run.descent.records import CAPACITY, evenly
@@ -57,6 +59,8 @@ def upgrade(
         raise (folder if nested else first).refusal(f"it comes from {DIFFERENCES['request']}")
     if (stored := (first if nested else folder).stored) is None:
         return None
+    if experiment.follows_score or experiment.feed is not None:  # Format 1 had neither.
+        raise (first if nested else folder).refusal(f"it comes from {DIFFERENCES['request']}")
     marks = (
         evenly(steps, min(records or 10, CAPACITY - len(cuts)), [*cuts])
         if cuts
@@ -79,6 +83,7 @@ def upgrade(
         alive = np.sort(alive[np.lexsort((merits[1][alive], merits[0][alive]))[: cuts[end]]])
         going[alive] = False
         ledger.status[going.ravel()] = Status.PRUNED
+    ledger.reported[:] = ledger.recorded
     return Saved(reader.records, cuts, reader.shapes, ledger, [*map(reader.snapshots, groups)])
 
 
@@ -142,8 +147,9 @@ class _Reader:
             shape = (self.experiment.runs, len(self.records))[: 1 + np.ndim(numbers)]
             return arrays.setdefault(name, np.full(shape, np.nan, numbers.dtype))
 
+        prefix = "verdict/metrics/"
         metrics = {
-            name: found[f"verdict/metrics/{name}"][:recorded] for name in group.measures.metrics
+            p.removeprefix(prefix): a[:recorded] for p, a in found.items() if p.startswith(prefix)
         }
         for tables, own in (ledger.observed, {"value": values}), (ledger.metrics, metrics):
             for name, numbers in own.items():
@@ -203,7 +209,12 @@ def _check_first_steps(folder: Any, experiment: Experiment, group: Any, runs: np
     def after(steps: int) -> tuple[Any, list]:
         groups = [own._replace(measures=Measures()) for own in experiment.groups]
         short = dataclasses.replace(
-            experiment, groups=groups, records=np.array([steps]), cuts={}, progress=False
+            experiment,
+            groups=groups,
+            records=np.array([steps]),
+            cuts={},
+            progress=False,
+            on_record=None,
         )
         results = Loop(short).run()
         points = tree.floats(
@@ -225,6 +236,10 @@ def _check_first_steps(folder: Any, experiment: Experiment, group: Any, runs: np
     # changed, and SVRG with rounds of one step no longer stands still.
     revised = "default_steps" not in header and (
         program.method.step_size is None or header["probe"][1] == 0
+    )
+    # A line search that fails no longer takes its step.
+    revised |= isinstance(program.method, Newton | LBFGS) or bool(
+        getattr(program.method, "backtracking", False)
     )
     compared = [not isinstance(program.problem, Training) and np.isfinite(value), not revised]
     if not np.isclose(header["probe"], [value, move], 1e-3, 0, equal_nan=True)[compared].all():

@@ -34,6 +34,7 @@ class Solution(Module):
         method: The method that ran.
         output: Which of the iterates, or which mean of them, `x` is.
         model_state: For a `Training`, the model's state after the last step.
+        metrics: Each metric and log by name, laid out like `history.value`.
 
     >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
     >>> solution = sk.solve(problem, sk.GradientDescent(0.2), steps=1)
@@ -54,6 +55,7 @@ class Solution(Module):
     _reason: str | None = static(default=None)
     _tol: Any = None
     model_state: Tree = dataclasses.field(default=None, kw_only=True)
+    metrics: Any = dataclasses.field(default=None, kw_only=True)
     _advice: str | None = static(default=None, kw_only=True)  # for a run that stopped short
 
     def __repr__(self) -> str:
@@ -97,6 +99,8 @@ class Solution(Module):
             )
         if status == Status.PRUNED:
             return "The sweep stopped it, because other settings scored better."
+        if status == Status.STOPPED:
+            return "The sweep stopped it, because its score had stopped improving."
         if status == Status.INFEASIBLE:
             return "No point meets all the constraints."
         return "The objective falls without bound."

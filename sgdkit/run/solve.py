@@ -1,7 +1,6 @@
 """One run."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,9 +14,8 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
-from sgdkit.engine import inline
 from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.loop import Loop
+from sgdkit.engine.results import Results
 from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.saving.folder import Folder, opened
 from sgdkit.engine.status import Status
@@ -28,9 +26,11 @@ from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.implicit import attach
 from sgdkit.problems.costs import gradient_cost
 from sgdkit.problems.examples import mesh_of_rows, spread_rows
-from sgdkit.run import checkpoints, fallbacks, request
+from sgdkit.problems.training import loader_of
+from sgdkit.run import checkpoints, fallbacks, request, running
 from sgdkit.run.descent import outcome, records
 from sgdkit.run.descent.program import Descent
+from sgdkit.run.descent.records import evenly
 from sgdkit.run.descent.state import RunState, Start
 from sgdkit.run.solution import Solution
 
@@ -51,6 +51,8 @@ def solve(
     mesh: Any = None,
     checkpoint: Any = None,
     init: Callable[[Any], Tree] | None = None,
+    metrics: Mapping[str, Callable[[Tree], Any]] | None = None,
+    on_record: Callable[[list[dict]], Any] | None = None,
 ) -> Solution:
     """Minimise the problem. It works inside `jit` and `vmap` too.
 
@@ -76,6 +78,8 @@ def solve(
         mesh: Spread the problem's rows over these devices.
         checkpoint: A directory to save to. The same call goes on from its last checkpoint.
         init: In place of `x0`, a function that makes the start from the seed's key.
+        metrics: Functions of `x` by name, evaluated at each record, as for `sweep`.
+        on_record: Called at each record with a list of one dict: its steps, value and metrics.
 
     >>> problem = sk.LinearModel(jnp.eye(2), [3.0, 1.0], sk.losses.Squared(),
     ...                          constraint=sk.sets.L1Ball(1.0))
@@ -90,41 +94,54 @@ def solve(
     start = request.Beginning.of(problem, x0, init, state, seed_bits[None])
     point, template = start.of_first_run(), start.template
     traced = under_jit() or tree.is_traced(problem, method, point, seed, tol)
-    request.check_not_saving(checkpoint if traced else None)
+    first = Count.of(0) if state is None else state.count
+    if traced:
+        running.check_traced(checkpoint=checkpoint, on_record=on_record, loader=loader_of(problem))
+    if method is not None:
+        check_method(method)
+    problem, method, loader = running.with_loader(problem, method, first, steps)
     with opened(checkpoint) as folder:
         reason = most = None
         if method is None:
             may_switch = not traced and steps is None and state is None
             method, reason, most = _automatic(problem, template, state, folder, may_switch)
-        check_method(method)
         method = request.for_shards(problem, method)
         request.check_start(problem, method, template, x0, state, output)
         horizon, tol, measure, record_steps = _plan(
             problem, method, template, steps, tol, records, most
         )
+        if measure is None and (metrics or on_record):
+            record_steps = evenly(int(record_steps[-1]), int(records or 10), [])
+        measures = start.measures(problem, method, metrics, None, None, {})
         named = problem  # with its columns' names, for the advice
         problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
-        program, first = Descent(problem, numbers, tol, output, measure), Start(point, horizon)
+        program, beginning = Descent(problem, numbers, tol, output, measure), Start(point, horizon)
         if traced:
-            program, first = lax.stop_gradient((program, first))
+            program, beginning = lax.stop_gradient((program, beginning))
         else:
             program = program._replace(
                 one_kernel=request.wants_one_kernel(problem, method),
                 is_brief=request.is_brief(problem, method),
             )
+        label = {"seed": seed} if isinstance(seed, int) and state is None else {}
         experiment = Experiment(
-            [Group(program)],
+            [Group(program, measures=measures)],
             seed_bits[None],
             record_steps,
-            first,
-            first=Count.of(0) if state is None else state.count,
+            beginning,
+            first=first,
             data_mesh=mesh_of_rows(problem),
             progress=progress,
+            feed=loader,
+            on_record=on_record and running.reporter(on_record, [label], int(first)),
         )
+
+        def package(results: Results) -> Solution:
+            solution = outcome.solution(results, experiment, method)
+            return solution._replace(_test=measure, _reason=reason, _tol=tol)
+
         saver = checkpoints.for_solve(folder, experiment, start, records) if folder else None
-        results = inline.run(experiment) if traced else Loop(experiment, saver).run()
-    solution = outcome.solution(results, experiment, method)
-    solution = solution._replace(_test=measure, _reason=reason, _tol=tol)
+        solution = running.run(experiment, traced, saver, package, "solution")
     if traced and tree.is_traced(solution.value, problem, numbers, point):
         if reason is not None and measure is not None and steps is None:
             first_try = solution._replace(_tol=program.tol)
@@ -132,8 +149,27 @@ def solve(
         converged = jnp.asarray(solution.status == Status.CONVERGED.value)
         x, value = attach(problem, (numbers, point), pack(solution.x), solution.value, converged)
         return solution._replace(x=unpack(x), value=value)
-    again, x0 = functools.partial(solve, progress=progress), x0 if init is None else point
+    again, x0 = (
+        _going_on(solution.steps, metrics, on_record, progress),
+        x0 if init is None else point,
+    )
     return fallbacks.finished(again, named, solution, x0, steps, checkpoint)
+
+
+def _going_on(done: Any, metrics: Any, on_record: Any, progress: Any) -> Callable:
+    """`solve` for the methods that follow the first, whose records go on counting its steps."""
+
+    def again(*args: Any, **options: Any) -> Solution:
+        nonlocal done
+        before = done - (int(options["state"].count) if "state" in options else 0)
+        report = on_record and (
+            lambda rows: on_record([own | {"steps": before + own["steps"]} for own in rows])
+        )
+        solution = solve(*args, metrics=metrics, on_record=report, progress=progress, **options)
+        done = before + solution.steps
+        return solution
+
+    return again
 
 
 def _automatic(

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +20,20 @@ from sgdkit.data.sparse import in_standard_shape, is_sparse
 from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.host import read_ahead
-from sgdkit.engine.loop import Loop
 from sgdkit.engine.program import Moment, Observation
+from sgdkit.engine.results import Results
+from sgdkit.engine.saving.folder import opened
 from sgdkit.engine.status import Status
 from sgdkit.losses import Loss
 from sgdkit.methods.base import Method
 from sgdkit.problems.examples import Examples, in_order
 from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.linear.model import LinearModel
-from sgdkit.run import request
+from sgdkit.run import checkpoints, request, running
 from sgdkit.run.descent import outcome
 from sgdkit.run.descent.program import Descent
 from sgdkit.run.descent.state import Run, RunState, Start
 from sgdkit.run.solution import History, Solution
-
-_NEVER = np.array([2**62])
 
 
 @outside_user_mesh
@@ -52,6 +51,7 @@ def solve_stream(
     evaluate: bool = False,
     progress: bool | None = None,
     chunk_bytes: int | None = None,
+    checkpoint: Any = None,
     **problem: Any,
 ) -> Solution:
     """Take a step on each batch, in compiled chunks, loading the next chunk while one runs.
@@ -69,6 +69,8 @@ def solve_stream(
             that are sorted by label should be shuffled once on disk.
         evaluate: Spend one more pass on `.value`, which is otherwise NaN.
         chunk_bytes: About three chunks are in memory at once. By default 16 MiB.
+        checkpoint: A directory to save to. The same call goes on from its last checkpoint, and
+            passes over the batches that were trained on.
         **problem: `penalty`, `constraint` and `constants`; for a linear model also `intercept`
             and `classes`, which an iterable must give if its first chunk lacks one.
 
@@ -120,36 +122,43 @@ def solve_stream(
     request.check_start(part, method, start.template, x0, state, output)
     dtype, count = tree.dtype(start.template), Count.of(0) if state is None else state.count
 
-    def fed(part: Examples, chunk: Chunk) -> tuple[tuple, int]:
-        return (request.in_dtype(part, method, dtype)[0], chunk.batches), chunk.steps
-
     program = _Streamed(*request.in_dtype(part, method, dtype), output=output)
+    typed = (
+        (request.in_dtype(own, method, dtype)[0], rows)
+        for own, rows in itertools.chain([first], parts)
+    )
     experiment = Experiment(
-        [Group(program.fed(fed(*first)[0], count))],
+        [Group(program.fed((program.problem, chunk.batches), count))],
         seed_bits,
-        _NEVER,
+        np.array([total or Experiment.ENDLESS]),
         Start(start.of_first_run(), None if total is None else np.asarray(total, dtype)),
         first=count,
         progress=progress,
-        feed=lambda _: itertools.starmap(fed, itertools.chain([first], parts)),
-        total=total,
+        feed=_Chunks(typed),
     )
-    loop = Loop(experiment)
 
-    def finished(results: Any) -> Solution:
+    def package(results: Results) -> Solution:
         solution = outcome.solution(results, experiment, method)
         return solution._replace(history=History(np.zeros(0, int), np.zeros(0)))
 
-    try:
-        solution = finished(loop.run())
-    except (Exception, KeyboardInterrupt) as error:
-        if loop.ledger.steps.any():
-            error.solution = finished(loop.results())  # type: ignore[union-attr]
-            error.add_note("The progress so far is in this exception's .solution.")
-        raise
+    with opened(checkpoint) as folder:
+        reading = "stream", epochs, shuffle, chunk_bytes
+        saver = checkpoints.for_solve(folder, experiment, start, reading) if folder else None
+        solution = running.run(experiment, False, saver, package, "solution")
     if evaluate and solution.status != Status.DIVERGED:
         return solution._replace(value=_mean_value(read_ahead(source(1, None)), pack(solution.x)))
     return solution
+
+
+class _Chunks(NamedTuple):
+    parts: Iterator[tuple[Any, Chunk]]
+    rewinds: bool = False
+
+    def chunks(self, done: int) -> Iterator[tuple[tuple, int]]:
+        for part, chunk in self.parts:
+            if done < chunk.steps:
+                yield (part, np.roll(chunk.batches, -done, 0)), chunk.steps - done
+            done = max(done - chunk.steps, 0)
 
 
 class _Streamed(Descent):
@@ -157,7 +166,7 @@ class _Streamed(Descent):
 
     concludes = False
 
-    def fed(self, chunk: tuple[Examples, np.ndarray], count: Count) -> "_Streamed":
+    def fed(self, chunk: tuple[Any, np.ndarray], count: Count) -> "_Streamed":
         return self._replace(problem=in_order(chunk[0], count, chunk[1]))
 
     def observe(self, run: Run, x: Tree, memory: Any, moment: Moment) -> Observation:
