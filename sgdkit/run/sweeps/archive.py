@@ -21,8 +21,9 @@ from sgdkit.core.tree import Tree
 from sgdkit.engine.functions import bytes_of
 from sgdkit.engine.grid import Choices
 from sgdkit.problems.linear.structure import Coefficients
+from sgdkit.run.sweeps.ragged import Ragged
 
-FORMAT = 1
+FORMAT = 2  # Format 1 is the same without runs that differ in shape.
 FIELDS = "x", "model_state", "value", "gap", "status", "steps", "score", "seeds", "metrics"
 _HEADER = {
     "keys": list,
@@ -96,6 +97,8 @@ def _checked(header: dict, contents: dict) -> dict:
 
 
 def in_classes_of(template: Tree, x: Tree, model_state: Tree) -> tuple[Tree, Tree]:
+    if isinstance(x, Ragged):
+        return x._replace(parts=[_restored(template, part) for part in x.parts]), None
     # A start (params, None) is a Training's, unless the parameters have that form themselves.
     pair = model_state is not None or (_ends_in_none(template) and not _ends_in_none(x))
     return _restored(tuple(template) if pair else (template, None), (x, model_state))
@@ -115,7 +118,7 @@ def _encode(node: Tree, arrays: dict[str, Any]) -> Any:
         return {"array": name, "dtype": str(array.dtype), "shape": array.shape}
     if node is None or jax.tree_util.all_leaves([node]):
         return {"constant": node if isinstance(node, int | float | str | None) else describe(node)}
-    kind = type(node).__name__ if type(node) in (list, tuple, Coefficients) else "dict"
+    kind = type(node).__name__ if type(node) in (list, tuple, Coefficients, Ragged) else "dict"
     return {kind: {name: _encode(child, arrays) for name, child in tree.children(node)[0].items()}}
 
 
@@ -129,7 +132,7 @@ def _decode(node: dict, load: Callable) -> Tree:
     children = {name: _decode(child, load) for name, child in content.items()}
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(children.values())
-    return Coefficients(**children) if kind == "Coefficients" else children
+    return {"Coefficients": Coefficients, "Ragged": Ragged, "dict": dict}[kind](**children)
 
 
 def _restored(template: Tree, saved: Tree) -> Tree:

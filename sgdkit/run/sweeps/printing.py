@@ -45,11 +45,12 @@ class Table(NamedTuple):
         names = [*(["points"] if grid.is_list else grid.values), "seeds"]
         sizes = zip((*grid.shape, status.shape[1]), names, strict=True)
         pruned = f" and {count} were pruned" if (count := (status == Status.PRUNED).sum()) else ""
+        stopped = f" {count} stopped early." if (count := (status == Status.STOPPED).sum()) else ""
         return (
             f"Sweep of {method_that_ran(method, grid)}, output {output!r}: "
             f"{' × '.join(f'{n} {name}' for n, name in sizes)}, "
             f"{int(np.max(self.standings.steps)):,} steps; "
-            f"{(status == Status.DIVERGED).sum()} of {status.size} runs diverged{pruned}. "
+            f"{(status == Status.DIVERGED).sum()} of {status.size} runs diverged{pruned}.{stopped} "
             f"The {'highest' if self.standings.maximize else 'lowest'} mean {self.score_name} wins."
         )
 

@@ -15,23 +15,26 @@ from sgdkit.engine.grid import Choices, Grid, entry
 from sgdkit.engine.ranking import Standings
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
-from sgdkit.run import settings
+from sgdkit.run import running, settings
+from sgdkit.run.descent.state import RunState
 from sgdkit.run.solution import History, Solution
-from sgdkit.run.sweeps import archive, printing, resuming
+from sgdkit.run.sweeps import archive, merging, printing, resuming
+from sgdkit.run.sweeps.ragged import Ragged
 
 
 class Sweep(Module):
-    """What `sweep` returns. Arrays have the grid's axes, and then one for the seeds.
+    """What a sweep returns. Arrays have the grid's axes, and then one for the seeds.
 
     A dict has an axis for each key, and a list of points has one.
 
     Attributes:
         x, model_state, value, gap, status, steps: As in `Solution`, for every run.
+            Where the runs differ in shape, take each one's `x` from `runs[i, seed]`.
         score: What ranks the runs: the last score if one was given, else `value`. A diverged run
             has the worst, `inf` or `-inf`.
         maximize: Whether the highest score wins.
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
-        metrics: Each metric by name, laid out like `history.value`. NaN follows a run's end.
+        metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
         state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory, differ
             in shape, or were not saved.
         seeds: The seeds.
@@ -62,6 +65,7 @@ class Sweep(Module):
     maximize: bool = static(default=False)
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
+    _rebuilt: Any = static(default=None)  # gives one entry's x the static fields that are its own
 
     @property
     def grid(self) -> dict[str, Any]:
@@ -130,37 +134,47 @@ class Sweep(Module):
 
         if not traced:
             np.broadcast_to(0, self.value.shape)[index]  # JAX would clamp an index out of range.
-        fields = (
-            pack((self.x, self.model_state)),
-            self.value,
-            self.gap,
-            self.status,
-            self.steps,
-            self.history.value,
-        )
-        (point, value, gap, status, steps, values), state = jax.tree.map(
-            pick, (fields, resuming.without_origin(self.state))
-        )
+        ragged = isinstance(self.x, Ragged)
+        state = resuming.without_origin(self.state) if isinstance(self.state, RunState) else None
+        points = pack((None if ragged else self.x, self.model_state))
+        (x, model_state), state = jax.tree.map(pick, (points, state))
+        numbers = self.value, self.gap, self.status, self.steps, self.history.value, self.metrics
+        value, gap, status, steps, values, metrics = jax.tree.map(pick, numbers)
+        x, history = pack(self.x[index]) if ragged else x, History(self.history.steps, values)
         if not traced:
             status, steps = Status(int(status)), int(steps)
+        if self._rebuilt is not None and not traced:
+            x = self._rebuilt(
+                int(np.arange(self.value.size).reshape(self.value.shape)[index]) // len(self.seeds),
+                x,
+            )
+        if status is Status.PRUNED or status is Status.STOPPED:
+            reached = self.history.steps <= steps
+            history, metrics = jax.tree.map(
+                lambda own: np.asarray(own)[reached], (history, metrics)
+            )
         own = {k: v for k, v in self._params(index).items() if not k.startswith("problem.")}
         method = self.method  # After `load` it is a description.
         method = settings.configure(None, method, own)[1] if isinstance(method, Method) else method  # type: ignore[arg-type]
-        (x, model_state), history = unpack(point), History(self.history.steps, values)
-        if status is Status.PRUNED:
-            history = History(*(np.asarray(v)[self.history.steps <= steps] for v in history))
+        rest = history, state, method, self.output
         return Solution(
-            x,
+            unpack(x),
             value,
             gap,
             status,
             steps,
-            history,
-            state,
-            method,
-            self.output,
-            model_state=model_state,
+            *rest,
+            model_state=unpack(model_state),
+            metrics=metrics,
         )
+
+    def merge(self, other: "Sweep") -> "Sweep":
+        """Join a sweep of the same keys, with other points or with other seeds.
+
+        The result has an axis for each key if its points fill such a grid, and else one for all.
+        """
+        checks.instance("other", other, Sweep, "sk.sweep(...)")
+        return self._replace(**merging.merged((self, other), (grid_of(self), grid_of(other))))
 
     def save(self, path: Any) -> None:
         """Write everything but `state` to one file, which `sk.load` opens without your code."""
@@ -191,8 +205,8 @@ class Sweep(Module):
         frame = pandas.DataFrame(
             [{**entry, "seed": s} for entry in grid_of(self).entry_labels() for s in seeds]
         )
-        taken = {*frame.columns, "value", "gap", "score", "steps", "status"}
-        metrics = {f"{k}_metric" if k in taken else k: v for k, v in (self.metrics or {}).items()}
+        names = running.column_names(self.metrics or {}, frame.columns)
+        metrics = {name: self.metrics[own] for name, own in names.items()}
         tables = {"value": self.history.value, **metrics}
         tables = {name: np.reshape(table, (len(frame), -1)) for name, table in tables.items()}
         reached = np.asarray(self.history.steps)[None, :] <= np.reshape(self.steps, (-1, 1))

@@ -22,17 +22,19 @@ class Origin:
     was_pruned: bool = dataclasses.field(compare=False)
 
 
-def with_origin(state: RunState, earlier: RunState | None, grid: Grid, status: Any) -> RunState:
+def with_origin(state: Any, earlier: Any, grid: Grid, status: Any) -> Any:
     if tree.is_traced(status):  # A loop's carry must keep its structure.
         return state._replace(_origin=earlier and earlier._origin)
-    return state._replace(_origin=Origin(grid.labels(), bool((status == Status.PRUNED).any())))
+    return state._replace(
+        _origin=Origin(grid.labels(), bool(np.isin(status, [Status.PRUNED, Status.STOPPED]).any()))
+    )
 
 
 def without_origin(state: Any) -> Any:
     return state and state._replace(_origin=None)
 
 
-def check(state: RunState, grid: Grid, seed_bits: Any) -> Count:
+def check(state: Any, grid: Grid, seed_bits: Any) -> Count:
     """Refuse a state that holds other runs. Otherwise return the steps that its runs have taken."""
     shape, origin = (*grid.shape, len(seed_bits)), state._origin
     if state.seed_bits.shape[:-1] != shape:
@@ -49,8 +51,8 @@ def check(state: RunState, grid: Grid, seed_bits: Any) -> Count:
     steps = state.count.read()
     if origin.was_pruned if origin else _looks_pruned(state, steps):
         raise ValueError(
-            "state holds runs that stopped at different steps, as after pruning. To go on with "
-            "one of them, pass runs.best.state to solve."
+            "state holds runs that stopped at different steps, as after pruning. One run of "
+            "sweep goes on if you pass runs.best.state to solve."
         )
     if (
         origin
@@ -77,7 +79,7 @@ def _looks_pruned(state: RunState, steps: np.ndarray) -> bool:
     return bool((np.all(finite, 0) & (steps < steps.max())).any())
 
 
-def with_earlier_losses(results: Results, earlier: RunState | None, first: Count) -> Results:
+def with_earlier_losses(results: Results, earlier: Any, first: Count) -> Results:
     """A run that had diverged stays so, and keeps the step at which it did."""
     if earlier is None:
         return results

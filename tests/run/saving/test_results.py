@@ -13,6 +13,8 @@ import sgdkit as sk
 from sgdkit.run.sweeps import archive
 from tests.helpers import close, same
 
+pytestmark = pytest.mark.compatibility
+
 STORED = Path(__file__).with_name("sweep_1.npz")
 
 
@@ -75,9 +77,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT", 2)
+        patch.setattr(archive, "FORMAT", 3)
         sk.load(STORED).save(tmp_path / "runs")
-    with pytest.raises(ValueError, match="format 2"):
+    with pytest.raises(ValueError, match="format 3"):
         sk.load(tmp_path / "runs")
 
 
