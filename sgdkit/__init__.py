@@ -7,8 +7,8 @@ from sgdkit import losses, mirrors, penalties, schedules, sets
 from sgdkit._moved import keep_old_names as _keep_old_names
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
-from sgdkit.engine.grid import random_grid
-from sgdkit.engine.ranking import Halving
+from sgdkit.engine.grid import log_integers, random_grid
+from sgdkit.engine.ranking import Halving, Patience
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Cost, Method, Stochastic
 from sgdkit.methods.full_gradient.bundle import Bundle
@@ -48,6 +48,7 @@ from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
 from sgdkit.run.sweeps.result import Sweep, load
 from sgdkit.run.sweeps.sweep import sweep
+from sgdkit.run.sweeps.sweep_loop import sweep_loop
 from sgdkit.stats.intervals import Intervals, confidence_intervals
 from sgdkit.stats.summary import Summary, summary
 
@@ -89,6 +90,7 @@ __all__ = [
     "Optax",
     "Oracle",
     "Path",
+    "Patience",
     "PrimalDual",
     "Problem",
     "Solution",
@@ -102,6 +104,7 @@ __all__ = [
     "WorkingSet",
     "confidence_intervals",
     "load",
+    "log_integers",
     "losses",
     "mirrors",
     "online",
@@ -117,6 +120,7 @@ __all__ = [
     "static",
     "summary",
     "sweep",
+    "sweep_loop",
     "testing",
     "theory",
     "transforms",
