@@ -73,6 +73,27 @@ def sweeps(mesh):
     close(pruned.metrics["size"][best, :, -1], np.abs(alone.x.coef[best]).sum(1))
 
 
+def own_loop():
+    """From a loader, with a metric that closes over an array."""
+    target = jnp.arange(3.0)
+
+    def step(x, batch, key, hp):
+        return x + hp["rate"] * batch, {"loss": jnp.abs(x - target).sum()}
+
+    runs = sk.sweep_loop(
+        lambda key, hp: jnp.zeros(3),
+        step,
+        {"rate": [0.05, 0.1, 0.2, 0.4, 0.8]},
+        data=(np.arange(3.0) for _ in range(20)),
+        steps=20,
+        metrics={"error": lambda x, hp: jnp.abs(x - target).sum()},
+        score="error",
+        keep="best",
+        mesh=jax.make_mesh((4,), ("devices",)),
+    )
+    close(runs.x[:2, 0], np.stack([target] * 2))
+
+
 def pruning_on_accelerators():
     """The states go from one tile to the next without a visit to the host."""
     expected, on_host, visits = sweep(prune=sk.Halving()), Shelf.on_host, []
@@ -158,6 +179,7 @@ def one_process():
     with_no_cpu_backend(mesh)
     on_the_device_of_the_data()
     sweeps(mesh)
+    own_loop()
     pruning_on_accelerators()
     sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
     x = sk.Coefficients(*map(jnp.asarray, x))
@@ -190,6 +212,7 @@ def two_processes(port, rank, directory):
     )
     mesh = jax.make_mesh((4,), ("devices",))
     sweeps(mesh)
+    own_loop()
     sharded = rows(mesh, [slice(0, 30), slice(30, None)][int(rank)])
     first, again = (
         sk.solve(sharded, sk.FISTA(), steps=2, checkpoint=directory).x for _ in range(2)
