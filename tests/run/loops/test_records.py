@@ -1,0 +1,125 @@
+"""What happens at a record: reports, the best state and early stopping; and merging."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgdkit as sk
+from tests.helpers import close, same
+
+SPEEDS = [0.5, 1.0, 2.0]
+
+
+def miss(x):
+    return jnp.abs(x - 4.1)
+
+
+def walking(speeds=SPEEDS, **options):
+    """x is the speed times the steps, so each run passes 4.1 at its own time."""
+    problem, options = (
+        sk.Objective(jnp.negative),
+        {"x0": 0.0, "steps": 10, "output": "last"} | options,
+    )
+    return sk.sweep(
+        problem, sk.SGD(), {"step_size": speeds}, metrics={"miss": miss}, score="miss", **options
+    )
+
+
+def test_on_record_gets_the_rows_of_the_table_in_order():
+    calls = []
+    runs = walking(seeds=2, prune=sk.Halving(first=3), on_record=calls.append)
+    assert [len(rows) for rows in calls] == [6] * 3 + [2] * 7
+    table = runs.to_frame(curves=True).sort_values("steps", kind="stable")
+    assert [row for rows in calls for row in rows] == table.to_dict("records")
+
+
+def test_any_number_of_records():
+    assert walking(steps=300, records=300).metrics["miss"].shape == (3, 1, 300)
+
+
+def test_a_callback_that_raises_loses_nothing(tmp_path):
+    def failing(rows):
+        if rows[0]["steps"] == 4:
+            raise ConnectionError
+
+    with pytest.raises(ConnectionError) as caught:
+        walking(on_record=failing, checkpoint=tmp_path)
+    same(caught.value.runs.x[:, 0], 4 * np.array(SPEEDS))
+    seen = []
+    same(walking(on_record=seen.append, checkpoint=tmp_path).x, walking().x)
+    assert [rows[0]["steps"] for rows in seen] == [*range(4, 11)]
+
+
+@pytest.mark.parametrize("tile_size", [1, 3])
+def test_keep_best_gives_each_run_its_best_record(tile_size):
+    runs = walking(keep="best", tile_size=tile_size)
+    close(
+        (runs.x, runs.score, runs.value),
+        (np.full((3, 1), 4), np.full((3, 1), 0.1), np.full((3, 1), -4)),
+    )
+    same(runs.state.x[:, 0], 10 * np.array(SPEEDS))
+
+
+def test_the_best_record_of_a_network_outlasts_its_divergence():
+    def loss(x, count, batch, key):
+        return -x + 0 * jnp.sqrt(6.5 - x), count + 1
+
+    runs = sk.sweep(
+        sk.Training(loss, np.zeros(2)),
+        sk.SGD(1.0),
+        x0=(0.0, 0),
+        steps=10,
+        score=lambda pair: miss(pair[0]),
+        keep="best",
+    )
+    assert runs.status[0] == sk.Status.DIVERGED
+    close((runs.best.x, runs.best.model_state, runs.best.value), (4, 4, -4))
+
+
+@pytest.mark.parametrize("tile_size", [1, 3])
+def test_patience_stops_each_run_on_its_own_and_one_that_stopped_can_win(tile_size):
+    runs = walking([0.25, 1.0, 2.0], prune=sk.Patience(2), tile_size=tile_size)
+    same((runs.steps[:, 0], runs.x[:, 0]), (np.array([10, 6, 4]), np.array([2.5, 6, 8])))
+    assert [sk.Status(int(s)).name for s in runs.status[:, 0]] == [
+        "MAX_STEPS",
+        "STOPPED",
+        "STOPPED",
+    ]
+    both = walking([0.25, 1.0, 3.0], prune=[sk.Patience(2), sk.Halving(first=8)], keep="best")
+    assert (both.best_params, both.best.status) == ({"step_size": 1.0}, sk.Status.STOPPED)
+
+
+def noisy(grid, seeds):
+    problem = sk.FiniteSum(lambda x, y: (x - y) ** 2, np.arange(8.0))
+    return sk.sweep(problem, sk.SGD(), grid, x0=0.0, seeds=seeds, steps=9, metrics={"miss": miss})
+
+
+def test_merging_points_and_seeds_equals_one_sweep(tmp_path):
+    whole = noisy({"step_size": [0.1, 0.2, 0.3]}, [0, 1])
+    noisy({"step_size": [0.3]}, [0]).save(tmp_path / "runs")
+    points = noisy({"step_size": [0.1, 0.2]}, [0]).merge(sk.load(tmp_path / "runs"))
+    runs = points.merge(noisy({"step_size": [0.3, 0.1, 0.2]}, [1]))
+    close(
+        (runs.x, runs.metrics, runs.grid, runs.seeds),
+        (whole.x, whole.metrics, whole.grid, whole.seeds),
+    )
+    assert runs.best_params == whole.best_params
+    with pytest.raises(ValueError, match="neither sweep ran"):
+        points.merge(noisy({"step_size": [0.3]}, [1]))
+    with pytest.raises(ValueError, match="differs in its keys"):
+        points.merge(noisy(None, [0]))
+
+
+def test_points_that_fill_no_grid_are_merged_as_a_list():
+    first, second = (
+        noisy({"step_size": [rate], "batch_size": [size]}, 1) for rate, size in [(0.1, 1), (0.2, 2)]
+    )
+    runs = first.merge(second)
+    same(runs.x, np.array([first.x[0, 0], second.x[0, 0]]))
+    assert runs[1, 0].method.batch_size == 2
+
+
+def test_log_integers_reach_both_ends_and_halve_by_the_logarithm():
+    widths = [point["width"] for point in sk.random_grid({"width": sk.log_integers(1, 4)}, 64)]
+    shares = np.diff(np.log(np.arange(0.5, 5))) / np.log(9)
+    close(np.bincount(widths)[1:] / 64, shares, 0.02)
