@@ -15,7 +15,7 @@ SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py t
 .PHONY: demo test test-all compilers accelerators lint examples bench bench-gpu-counts docs
 .PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler
 
-demo: $(VENV)/dev.installed
+demo: $(VENV)/demo.installed
 	$(RUN) -m examples.demo
 
 test: $(VENV)/dev.installed

@@ -19,6 +19,8 @@ from sgdkit.estimators import (
 )
 from tests.helpers import close, no_compilation
 
+pytestmark = pytest.mark.compatibility
+
 X, Y = datasets.load_iris(return_X_y=True)
 NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
 

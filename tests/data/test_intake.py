@@ -12,6 +12,8 @@ import sgdkit as sk
 from sgdkit.estimators import LinearRegressor
 from tests.helpers import close, same, toy
 
+pytestmark = pytest.mark.compatibility
+
 L, S = sk.losses, sk.sets
 A, B = toy()
 LEVELS = pd.Series(pd.Categorical(np.where(B > 0, "high", "low"), ["low", "high"], ordered=True))

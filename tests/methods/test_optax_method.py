@@ -12,6 +12,8 @@ import sgdkit as sk
 from sgdkit.core.module import checked_replace
 from tests.helpers import close, same, toy
 
+pytestmark = pytest.mark.compatibility
+
 PROBLEM = sk.LinearModel(*toy(), sk.losses.Logistic())
 
 

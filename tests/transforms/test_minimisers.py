@@ -10,6 +10,8 @@ import pytest
 import sgdkit as sk
 from tests.helpers import close, minimize, toy
 
+pytestmark = pytest.mark.compatibility
+
 T, P, S = sk.transforms, sk.penalties, sk.sets
 A, B = toy()
 A = A * np.float32([0.3, 1, 2, 1, 0.5])

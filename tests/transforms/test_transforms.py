@@ -7,6 +7,8 @@ import pytest
 import sgdkit as sk
 from tests.helpers import close, same, toy
 
+pytestmark = pytest.mark.compatibility
+
 T, BALL, L1 = sk.transforms, sk.sets.L2Ball(1.0), sk.penalties.L1(0.05)
 SIMPLEX, ENTROPY, METRIC = sk.sets.Simplex(), sk.mirrors.Entropy(), jnp.arange(1.0, 6)
 # Each optimiser as a function of its rate, and the method and the geometry that it equals.

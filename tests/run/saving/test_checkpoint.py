@@ -13,6 +13,8 @@ from sgdkit.engine.saving.folder import Folder
 from tests.helpers import close, same, unwritten_checkpoints
 from tests.run.saving.killed import PROBLEM, A, run
 
+pytestmark = pytest.mark.compatibility
+
 
 def outcome(result):
     return (

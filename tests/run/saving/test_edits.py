@@ -10,6 +10,8 @@ import sgdkit as sk
 from sgdkit.engine.saving.folder import opened
 from tests.helpers import close, interrupted, same, toy, watching_rounds
 
+pytestmark = pytest.mark.compatibility
+
 A, B = toy()
 
 

@@ -12,6 +12,8 @@ from tests.helpers import close, unwritten_checkpoints, watching_rounds
 from tests.run.saving import corrected_runs
 from tests.run.saving.stored_runs import NAMED, RUNS, from_state
 
+pytestmark = pytest.mark.compatibility
+
 QUICK = {"automatic-Newton", "sweep", "state"}
 WITH_FUNCTIONS = {"Optax", "second-choice", "finite-sum", "oracle"}
 
@@ -38,8 +40,12 @@ def test_a_stored_run_goes_on_from_its_step(name, stored):
     with unwritten_checkpoints(), watching_rounds() as rounds:
         result = RUNS.get(name, functools.partial(from_state, start))(checkpoint=stored / name)
     # Format 1 knew a user's function by the first two steps, which are taken again to check it.
-    assert sum(first == 0 for first, _, _ in rounds) <= (name in WITH_FUNCTIONS) * 2
-    assert name not in WITH_FUNCTIONS or all(first != 2 for first, _, _ in rounds)
+    firsts = [first for first, _, _ in rounds]
+    if name in WITH_FUNCTIONS:
+        assert firsts.count(0) <= 2
+        assert 2 not in firsts
+    else:  # A later round may begin at 0, where an automatic solve goes on in float64.
+        assert firsts[:1] != [0]
     assert method is None or type(result.method) is type(method)
     if name == "WorkingSet":  # Its support outgrows its size, so it now also takes prox steps.
         assert value - 1e-3 < result.value <= value

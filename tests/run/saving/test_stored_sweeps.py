@@ -12,6 +12,8 @@ import sgdkit as sk
 from tests.helpers import close, same, watching_rounds
 from tests.run.saving.stored_sweeps import RUNS, continued
 
+pytestmark = pytest.mark.compatibility
+
 QUICK = {"pruned-last-stage", "network"}
 
 
