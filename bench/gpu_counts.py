@@ -41,6 +41,18 @@ def ours(constraint, A, b, rates, output="last", kind=sk.SGD):
     return sk.sweep(problem, method, grid, seeds=8, steps=STEPS, output=output).value
 
 
+def own_step(A, b, rates):
+    def step(x, batch, key, hp):
+        slope = jax.grad(lambda x: jax.nn.softplus(-batch[1] * (batch[0] @ x)).mean())(x)
+        return x - hp["rate"] * slope, {}
+
+    def init(key, hp):
+        return jnp.zeros(A.shape[1])
+
+    options = {"data": (A, b), "batch_size": 32, "seeds": 8, "steps": STEPS}
+    return sk.sweep_loop(init, step, {"rate": rates}, score=lambda x, hp: x @ x, **options).score
+
+
 def theirs(project, A, b, rates):
     def loss(x, rows):
         return jax.nn.softplus(-b[rows] * (A[rows] @ x)).mean()
@@ -102,10 +114,14 @@ def network_counts(by=gpu_memory.by_sweep):
 
 
 def waits_per_step(name):
+    return waits_in(functools.partial(ours, SETS[name][0]))
+
+
+def waits_in(program):
     """From running the GPU's form on the CPU. One step size has the same waits as 32."""
     A, b, rates = sweep_inputs()
     with counting_waits() as waits:
-        jax.block_until_ready(jax.jit(functools.partial(ours, SETS[name][0]))(A, b, rates[:1]))
+        jax.block_until_ready(jax.jit(program)(A, b, rates[:1]))
         jax.effects_barrier()
     return len(waits) / STEPS
 
@@ -134,19 +150,16 @@ def rows():
     )
     yield Count("… AdaGrad in an ℓ2 ball", adagrad_kernels(), None, 30)
     yield Count("Launches for each step, no set", *launches_per_step(), 0.25)
-    moved, peak = network_counts()
-    yield Count("MB moved in a step of an MLP with Adam, 128 runs", *moved, 1.05 * moved[1])
-    yield Count("MB at the peak of the same", *peak, 1.3 * peak[1])
-    for name, options in (
-        ("a held-out score", {"score": gpu_memory.held_out_score}),
-        ("L-BFGS", {"optimizer": optax.lbfgs}),
-    ):
-        yield Count(
-            f"GB for a planned tile, with {name}",
-            gpu_memory.largest_tile(**options) / 1e9,
-            None,
-            64,
-        )
+    yield Count("Waits for each step of `sweep_loop`", waits_in(own_step), 0, 0.05)
+    yield Count("Kernels for each step of `sweep_loop`", step_kernels(own_step), None, 4)
+    for name, by in ("sweep", gpu_memory.by_sweep), ("sweep_loop", gpu_memory.by_sweep_loop):
+        moved, peak = network_counts(by)
+        yield Count(f"MB moved in a step of 128 MLPs with Adam, `{name}`", *moved, 1.05 * moved[1])
+        yield Count("… MB at the peak", *peak, 1.3 * peak[1])
+        largest = gpu_memory.largest_tile(by, score=gpu_memory.held_out_score)
+        yield Count("… GB for the largest tile, with a held-out score", largest / 1e9, None, 64)
+    largest = gpu_memory.largest_tile(optimizer=optax.lbfgs)
+    yield Count("GB for the largest tile, with `optax.lbfgs`", largest / 1e9, None, 64)
     for name in "simplex", "ℓ1 ball":
         for shape in (10**6,), (256, 3000), (4096, 100):
             (mine, peer), size = projection_loops(name, shape), " × ".join(f"{n:,}" for n in shape)

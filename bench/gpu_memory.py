@@ -10,7 +10,7 @@ import optax
 
 import sgdkit as sk
 from bench import compilers
-from bench.models import mlp, model
+from bench.models import adam_loop, mlp, model
 from sgdkit.core.xla import platforms
 from sgdkit.engine import host
 from sgdkit.engine.compiled.cache import Compiled
@@ -79,6 +79,20 @@ def by_sweep(entries, optimizer=optax.adam, **options):
     )
 
 
+def by_sweep_loop(entries, score=None):
+    return planned(
+        lambda: sk.sweep_loop(
+            *adam_loop(NETWORK),
+            {"rate": np.geomspace(1e-4, 0.1, entries)},
+            data=DATA,
+            batch_size=NETWORK.batch_size,
+            seeds=4,
+            steps=NETWORK.steps,
+            score=score and (lambda carry, hp: score(carry)),
+        )
+    )
+
+
 def by_hand():
     """32 rates × 4 seeds under nested `vmap`, with the states donated."""
 
@@ -109,7 +123,7 @@ def held_out_score(pair):
     return NETWORK.loss(pair[0], (np.zeros((60_000, 784), np.float32), np.zeros(60_000, np.int32)))
 
 
-def largest_tile(**options):
+def largest_tile(by=by_sweep, **options):
     """The most bytes that any program of a sweep too large for one tile needs."""
-    _, step, others = by_sweep(4096, **options)
+    _, step, others = by(4096, **options)
     return max(map(peak_bytes, [step, *others]))

@@ -64,3 +64,18 @@ MODELS = {
     "CNN": model(cnn, [(3, 3, 1, 8), (3, 3, 8, 16), (784, 10)], 16, 200),
     "transformer": model(transformer, [(28, WIDTH), (28, WIDTH), (WIDTH, 10), *BLOCK * 2], 8, 150),
 }
+
+
+def adam_loop(model):
+    """A user's own `init` and `step`."""
+
+    def init(key, hp):
+        params = model.init(key)
+        return params, optax.adam(hp["rate"]).init(params)
+
+    def step(carry, batch, key, hp):
+        value, slopes = jax.value_and_grad(model.loss)(carry[0], batch)
+        updates, state = optax.adam(hp["rate"]).update(slopes, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), {"train": value}
+
+    return init, step

@@ -12,7 +12,7 @@ import optax
 
 import sgdkit as sk
 from bench import data
-from bench.models import MODELS
+from bench.models import MODELS, adam_loop
 from bench.timing import Row, agree, duration, in_child, once, race, versus
 
 RATES = np.geomspace(1e-4, 1e-2, 8).astype(np.float32)
@@ -83,7 +83,30 @@ def by_sweep(model, rates=RATES, **options):
     )
 
 
-OURS = {"sweep": by_sweep}
+def by_sweep_loop(model, **data):
+    train, test = digits()
+    return lambda: (
+        sk.sweep_loop(
+            *adam_loop(model),
+            {"rate": RATES},
+            seeds=SEEDS,
+            steps=model.steps,
+            metrics={"loss": lambda carry, hp: model.loss(carry[0], test)},
+            score="loss",
+            **data or {"data": train, "batch_size": model.batch_size},
+        ).score
+    )
+
+
+def from_loader(model):
+    """Its batches are ready, so it is never late."""
+    images, labels = map(np.asarray, digits()[0])
+    rows = np.random.default_rng(0).integers(len(labels), size=(model.steps, model.batch_size))
+    batches = [(images[own], labels[own]) for own in rows]
+    return by_sweep_loop(model, data=lambda first: batches[first:])
+
+
+OURS = {"sweep": by_sweep, "sweep_loop": by_sweep_loop}
 BY_HAND = {"vmap": under_vmap, "threads": in_threads}
 
 
@@ -156,5 +179,8 @@ def other_rows():
     yield versus(
         "MLP, halving over 27 rates", times["halving"], "itself without", times["all"], 3.5
     )
+    times = race({"loader": from_loader(MODELS["MLP"]), "arrays": by_sweep_loop(MODELS["MLP"])})
+    agree(*(np.mean(timing.result, 1)[:3] for timing in times.values()), 0.1)
+    yield versus("MLP, from a loader", times["loader"], "from arrays", times["arrays"], 0.8)
     firsts = first_calls("many_leaves", contenders=["ours", "optax"])
     yield first_row("A first call with 300 leaves", firsts["ours"], "optax", firsts["optax"], 0.5)
