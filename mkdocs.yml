@@ -34,6 +34,7 @@ nav:
   - Home: index.md
   - Tasks:
       - sweeps.md
+      - any-loop.md
       - networks.md
       - fitting.md
       - methods.md
