@@ -2,6 +2,7 @@
 
 import re
 import sys
+import tempfile
 from unittest import mock
 
 import jax
@@ -94,6 +95,14 @@ def own_loop():
     close(runs.x[:2, 0], np.stack([target] * 2))
 
 
+def checkpoint_on_other_devices(mesh):
+    problem = sk.Training(lambda x, _, rows, key: (jnp.mean((rows @ x - 1) ** 2), None), A)
+    alone = jax.make_mesh((1,), ("device",), devices=jax.devices()[:1])
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"x0": (np.zeros(5), None), "steps": 2, "seeds": 4, "checkpoint": folder}
+        close(*(sk.sweep(problem, sk.SGD(0.1, 2), mesh=m, **options).x for m in (mesh, alone)), 0)
+
+
 def pruning_on_accelerators():
     """The states go from one tile to the next without a visit to the host."""
     expected, on_host, visits = sweep(prune=sk.Halving()), Shelf.on_host, []
@@ -181,6 +190,7 @@ def one_process():
     sweeps(mesh)
     own_loop()
     pruning_on_accelerators()
+    checkpoint_on_other_devices(mesh)
     sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
     x = sk.Coefficients(*map(jnp.asarray, x))
     close(

@@ -31,7 +31,7 @@ class Probes:
     def __init__(self, runner: Runner, initialisers: dict[str, Traced]) -> None:
         self._initialisers = initialisers
         self._runner, measures = runner, runner.group.measures
-        self._program = runner.program  # before it is fed
+        self._program = runner.group.program  # not yet on a mesh, which would change the digests
         shapes = runner.one_run.shapes[0].state
         self._parts = {
             name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
