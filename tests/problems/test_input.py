@@ -163,6 +163,15 @@ def test_a_row_of_weight_0_may_overflow_in_a_finite_sum():
     np.testing.assert_allclose(slopes, [np.e - 2, 0], 1e-6)
 
 
+def test_a_row_of_weight_0_may_have_a_fill_value_as_its_target():
+    targets, weights = np.array([1, 3, 9.97e36]), np.array([1, 1, 0])
+    solution = sk.solve(
+        sk.LinearModel(np.ones((3, 1)), targets, sk.losses.Squared(), False, weights)
+    )
+    assert solution.status == sk.Status.CONVERGED
+    np.testing.assert_allclose([solution.x[0], solution.value], [2, 0.5], 1e-4)
+
+
 def test_a_sweep_over_the_loss_warns_that_its_values_cannot_be_compared():
     problem = sk.LinearModel(np.ones(2), np.ones(2), sk.losses.Huber())
     with pytest.warns(UserWarning, match="cannot be compared"):

@@ -97,7 +97,7 @@ class Linear(NamedTuple):
         return self._counted(z if self.offset is None else z + self.offset)
 
     def _counted(self, z: Array) -> Array:
-        """A row of weight 0 scores 0. Its loss might overflow otherwise, and 0 × ∞ is NaN."""
+        """0 for a row of weight 0, whose score or loss might overflow; 0 × ∞ is NaN."""
         return z if self.weights is None else jnp.where(along_rows(self.weights, z) == 0, 0, z)
 
     def per_row(self, terms: Array) -> Array:
@@ -112,7 +112,7 @@ class Linear(NamedTuple):
                 f"loss must return one number for each of the {self.b.size} targets, but returned "
                 f"shape {jnp.shape(losses)}. Do not sum or average in it."
             )
-        return self.per_row(losses)
+        return self._counted(self.per_row(losses))
 
     def dual_step(self, theta: Array, z: Array, inertia: Array) -> Array:
         """The loss's, with one inertia for each row."""
