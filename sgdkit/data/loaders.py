@@ -1,6 +1,8 @@
 """A user's loader, read once and cut into chunks of stacked batches."""
 
+import contextlib
 import itertools
+import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,6 +15,7 @@ from sgdkit.data.arrays import as_arrays
 
 _CHUNK_BYTES = 2**24
 _MOST_BATCHES = 256  # in a chunk, so that a slow loader does not hold up the first step for long
+_READ_AHEAD: Any = weakref.WeakValueDictionary()  # iterators that gave batches which went unused
 
 
 def is_loader(data: Any) -> bool:
@@ -34,6 +37,12 @@ class Loader:
         self._source, self._first, self._steps = source, first, steps
         self._open: tuple[int, Iterator] | None = None
         self._forms: set = set()
+        self._read = 0
+        if first and _READ_AHEAD.pop(id(source), None) is source:
+            checks.warn(
+                "data is an iterator that an earlier call read beyond its last step, so some "
+                "batches are skipped now. Give a function of the first step instead."
+            )
         self._first_odd: tuple[int, list] | None = None  # a batch's step and its shapes
 
     @property
@@ -45,9 +54,15 @@ class Loader:
         # An iterator may end at this very step, and cannot be read again.
         done = done if self.rewinds else max(done - 1, 0)
         batches, seen = self._batches(done), []
-        for batch in batches:
-            seen.append(jax.tree.map(np.array, batch))  # A loader may write to its buffers again.
-            if not rows or len(seen) * _rows(seen[0]) >= rows:
+        while not seen or (rows and len(seen) * _rows(seen[0]) < rows):
+            try:
+                seen.append(jax.tree.map(np.array, next(batches)))  # It may reuse its buffers.
+            except StopIteration:
+                break
+            except Exception as error:
+                if not seen:
+                    raise
+                batches = _raising(error)  # once the batches before it have been trained on
                 break
         if not seen and done and self.rewinds:
             return self.peek(0, rows)
@@ -68,7 +83,20 @@ class Loader:
         source = self._source(self._first + done) if self._seeks else self._source
         checks.instance("data, or what it returns,", source, Iterable, "an iterable of batches")  # type: ignore[type-abstract]
         skipped = 0 if self._seeks else done
-        return map(_checked, itertools.islice(source, skipped, skipped + self._steps - done))
+        return map(
+            self._taken,
+            itertools.count(done + 1),
+            itertools.islice(source, skipped, skipped + self._steps - done),
+        )
+
+    def _taken(self, steps: int, batch: Tree) -> Tree:
+        self._read = steps
+        return _checked(batch)
+
+    def close(self, taken: int) -> None:
+        if self._read > taken and not self.rewinds:
+            with contextlib.suppress(TypeError):  # Some iterators allow no weak reference.
+                _READ_AHEAD[id(self._source)] = self._source
 
     @property
     def _seeks(self) -> bool:
@@ -131,6 +159,11 @@ def stand_in(batch: Tree) -> Tree:
         return np.broadcast_to(one, (count, *leaf.shape))
 
     return jax.tree.map(ones, batch)
+
+
+def _raising(error: Exception) -> Iterator:
+    yield from ()
+    raise error
 
 
 def _sent(structure: Any, chunk: Any) -> Tree:

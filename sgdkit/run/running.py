@@ -41,6 +41,9 @@ def run(
             setattr(error, name, package(loop.partial))
             error.add_note(f"The progress so far is in this exception's .{name}.")
         raise
+    finally:
+        if isinstance(experiment.feed, Loader):
+            experiment.feed.close(int(loop.ledger.steps.max()))
     if isinstance(experiment.feed, Loader):
         experiment.feed.warn(int(results.records[-1]))
     return package(results)

@@ -154,3 +154,21 @@ def test_a_stream_resumes_from_its_checkpoint(form, tmp_path):
         run(checkpoint=tmp_path)
     resumed, whole = run(checkpoint=tmp_path), run()
     same((resumed.x, resumed.steps), (whole.x, whole.steps))
+
+
+def test_a_loader_that_raises_among_the_rows_for_the_value_loses_nothing():
+    def failing():
+        yield from map(batch, range(5))
+        raise OSError("the disk is gone")
+
+    with pytest.raises(OSError, match="disk") as caught:
+        by_sweep(failing(), steps=20)
+    close(caught.value.runs.x[:, 0], by_hand(map(batch, range(5))))
+
+
+def test_going_on_with_an_iterator_that_was_read_ahead_warns():
+    data = (batch(step) for step in itertools.count())
+    with pytest.raises(ZeroDivisionError) as caught:
+        by_sweep_loop(data, steps=20, on_record=lambda rows: 1 / 0)
+    with pytest.warns(UserWarning, match="batches are skipped"):
+        by_sweep_loop(data, steps=2, state=caught.value.runs.state)
