@@ -109,16 +109,16 @@ class Grid(NamedTuple):
         labels = np.zeros(self.count, int)
         for key, where in self.positions().items():
             if isinstance(values := self.values[key], Choices):
-                names = [v if _is_plain(v) else (id(v), None) for v in values.options]
+                names = [repr(v) if is_plain(v) else id(v) for v in values.options]  # 1 is not 1.0
                 labels = labels * len(names) + np.array([names.index(n) for n in names])[where]
                 labels = np.unique(labels, return_inverse=True)[1]
         return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 
-def _is_plain(value: Any) -> bool:
-    """Whether equal values are surely the same."""
+def is_plain(value: Any) -> bool:
+    """Whether values that print alike are surely the same."""
     return (
-        all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, int | float | str)
+        all(map(is_plain, value)) if type(value) is tuple else isinstance(value, int | float | str)
     )
 
 
@@ -128,7 +128,7 @@ def _labels(values: Any) -> list:
     if not isinstance(values, Choices):
         return names
     # Two functions or optimisers may go by one name.
-    kinds = {id(o): n for o, n in zip(options, names, strict=True) if not _is_plain(o)}
+    kinds = {id(o): n for o, n in zip(options, names, strict=True) if not is_plain(o)}
     shared = {name for name in kinds.values() if [*kinds.values()].count(name) > 1}
     return [
         f"{n} #{[*kinds].index(id(o))}" if n in shared else n

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sgdkit.core.packing import unpack
-from sgdkit.engine.grid import Choices, Grid, stack
+from sgdkit.engine.grid import Choices, Grid, is_plain, stack
 from sgdkit.run.descent.state import RunState
 from sgdkit.run.solution import History
 from sgdkit.run.sweeps import printing, resuming
@@ -103,8 +103,10 @@ def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
 
 def _name(value: Any, label: Any) -> Any:
     """What tells a value from others. A label does not for an array, or for two functions."""
-    if isinstance(value, np.generic | int | float | str):
+    if isinstance(value, np.generic):
         return label
+    if is_plain(value):
+        return repr(value)
     arrays = [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "shape")]
     if arrays:
         return str(jax.tree.structure(value)), *(np.asarray(leaf).tobytes() for leaf in arrays)

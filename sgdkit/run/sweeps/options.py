@@ -50,6 +50,12 @@ class Options:
                 setattr(self, name, checks.integer(name, value))
         checks.choice("keep", self.keep, ["last", "best"])
         self.halving, self.patience = ranking.rules(self.prune)
+        if self.state is not None and (self.patience or self.keep == "best"):
+            checks.warn(
+                'With state=, keep="best" and Patience see only the records of this call, so an '
+                "earlier call may have had a better score. To go by the whole run, ask for all its "
+                "steps in one call, and use checkpoint= to pause it."
+            )
         self.shape = (*self.grid.shape, len(self.seeds))
         self.seed_bits = _seed_bits(self.seeds)
 

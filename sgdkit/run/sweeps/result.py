@@ -91,7 +91,12 @@ class Sweep(Module):
         """
         ranked, xp = standings(self), jnp if tree.is_traced(self.score) else np
         best = best_first(self)[0]
-        if xp is np and (ranked.pruned[best] or ranked.lost[best].all()):
+        if xp is np and ranked.pruned[best]:
+            raise ValueError(
+                "No run is best: each entry was pruned for some seed, or diverged. Sweep again "
+                "without Halving, or with a later first cut."
+            )
+        if xp is np and ranked.lost[best].all():
             raise ValueError(
                 "No run is best: each one diverged or has no value. Try smaller step sizes, or "
                 "give an Oracle its value function."
@@ -172,6 +177,7 @@ class Sweep(Module):
         """Join a sweep of the same keys, with other points or with other seeds.
 
         The result has an axis for each key if its points fill such a grid, and else one for all.
+        A result does not hold its problem or functions, so see to it that they were the same.
         """
         checks.instance("other", other, Sweep, "sk.sweep(...)")
         return self._replace(**merging.merged((self, other), (grid_of(self), grid_of(other))))

@@ -51,8 +51,8 @@ def check(state: Any, grid: Grid, seed_bits: Any) -> Count:
     steps = state.count.read()
     if origin.was_pruned if origin else _looks_pruned(state, steps):
         raise ValueError(
-            "state holds runs that stopped at different steps, as after pruning. One run of "
-            "sweep goes on if you pass runs.best.state to solve."
+            "state holds runs that stopped at different steps, as after pruning. To go on with "
+            "one, pass runs.best.state to solve, or for sweep_loop have init return runs.best.x."
         )
     if (
         origin

@@ -226,7 +226,9 @@ def _score(programs: list[UserLoop], metrics: Any, score: Any, maximize: bool | 
         raise ValueError(
             "step must return logs of the same names for every value of the static keys."
         )
-    if score is None and ("loss" in logs or len(logs) == 1) and not (maximize and "loss" in logs):
+    if score is None and maximize and "loss" in logs:
+        raise ValueError('maximize=True needs a score, since the default is the log "loss".')
+    if score is None and ("loss" in logs or len(logs) == 1):
         score = "loss" if "loss" in logs else logs[0]
     elif score is None:
         raise ValueError(

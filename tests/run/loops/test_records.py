@@ -123,3 +123,8 @@ def test_log_integers_reach_both_ends_and_halve_by_the_logarithm():
     widths = [point["width"] for point in sk.random_grid({"width": sk.log_integers(1, 4)}, 64)]
     shares = np.diff(np.log(np.arange(0.5, 5))) / np.log(9)
     close(np.bincount(widths)[1:] / 64, shares, 0.02)
+
+
+def test_going_on_from_a_state_warns_that_the_earlier_best_is_not_seen():
+    with pytest.warns(UserWarning, match="only the records of this call"):
+        walking(keep="best", x0=None, state=walking(keep="best").state)

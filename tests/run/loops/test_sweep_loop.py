@@ -240,3 +240,11 @@ def test_a_bad_step_is_named_before_compiling(bad, message):
 def test_a_bad_call_is_named_before_compiling(options, message):
     with no_compilation(), pytest.raises(ValueError, match=message):
         swept(**options)
+
+
+def test_static_values_that_only_compare_equal_are_told_apart():
+    def step(x, batch, key, hp):
+        return x + (1 if isinstance(hp["share"], int) else 100), {"loss": x}
+
+    runs = sk.sweep_loop(lambda *_: 0.0, step, {"share": [1, 1.0]}, static=["share"], steps=1)
+    close(runs.x[:, 0], np.array([1, 100]))
