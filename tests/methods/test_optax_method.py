@@ -73,7 +73,7 @@ def test_what_cannot_work_is_refused_by_name():
 
 def test_dpsgd_is_refused_by_name():
     with pytest.raises(ValueError, match="dpsgd"):
-        sk.Optax(optax.contrib.dpsgd(0.1, 1.0, 1.0, key=0)).init(PROBLEM)
+        sk.Optax(optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)).init(PROBLEM)
 
 
 @pytest.mark.parametrize(

@@ -172,3 +172,14 @@ def test_a_first_choice_that_stops_short_is_followed_by_a_surer_one(monkeypatch,
         assert solution.steps == solution.history.steps[-1] == 100 + int(solution.state.count)
         close(solution.value, optimum(problem), 1e-4)
     assert list(tmp_path.glob("second/step_*"))
+
+
+@pytest.mark.parametrize("constant", [7, 0.1])
+def test_newton_does_not_wander_along_a_constant_column(constant):
+    A, b = toy(200, 3)
+    plain, padded = (
+        sk.solve(sk.LinearModel(rows, b, L.Logistic(), True), sk.Newton(), steps=8)
+        for rows in (np.c_[A, 0 * b], np.c_[A, 0 * b + constant])
+    )
+    np.testing.assert_allclose(padded.value, plain.value, 1e-5)
+    assert abs(padded.x.intercept) < 100

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import tree
@@ -34,6 +35,30 @@ def gradient(linear: Linear, theta: Array, centre: Array | None) -> Array:
 
 def model(linear: Linear, theta: Array, curvature: Array) -> Model:
     """`curvature` is each second derivative; for classes, a p that gives (Σp)diag(p) − ppᵀ."""
+    found = _model(linear, theta, curvature)
+    if found.centre is None:
+        return found
+    kept = ~_is_constant(found, jnp.abs(weighted(theta, linear.weights)).mean(0).ravel())
+    hessian = jnp.where(kept[:, None] & kept[None, :], found.hessian, 0)
+    return found._replace(gradient=jnp.where(kept, found.gradient, 0), hessian=hessian)
+
+
+def _is_constant(found: Model, slope_sizes: Array) -> Array:
+    """Whether centring left only rounding of a coefficient's column. Newton would chase that."""
+    centre, outputs = jnp.append(jnp.abs(jnp.asarray(found.centre)), 0), len(slope_sizes)
+    rounding = 64 * tree.eps(centre) * jnp.repeat(centre, outputs)
+    own = np.arange(len(rounding))
+    intercept = len(own) - outputs + own % outputs
+    H = found.hessian
+    curvature, shared, whole = H[own, own], H[own, intercept], H[intercept, intercept]
+    return (
+        (curvature <= rounding**2 * whole)
+        & (jnp.abs(shared) >= 0.9999 * jnp.sqrt(curvature) * jnp.sqrt(whole))
+        & (jnp.abs(found.gradient) < rounding * slope_sizes[own % outputs])
+    )
+
+
+def _model(linear: Linear, theta: Array, curvature: Array) -> Model:
     design, centre, weights = linear.design, linear.centre(), linear.weights
     g = gradient(linear, theta, centre)
     if curvature.ndim == 1:
