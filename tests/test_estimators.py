@@ -19,7 +19,7 @@ from sgdkit.estimators import (
 )
 from tests.helpers import close, no_compilation
 
-pytestmark = pytest.mark.compatibility
+pytestmark = pytest.mark.slow
 
 X, Y = datasets.load_iris(return_X_y=True)
 NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
@@ -33,7 +33,6 @@ NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
         LinearRegressorCV(strengths=[0.1, 0.01], cv=2),
     ]
 )
-@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -76,7 +75,6 @@ def test_similar_row_counts_and_other_labels_share_a_compilation():
         LinearClassifier().fit(X[:-5], 2 * (Y[:-5] == 1) - 1)
 
 
-@pytest.mark.slow
 def test_an_offset_is_an_exposure():
     exposure, model = np.linspace(0.5, 2, 150), LinearRegressor(sk.losses.Poisson(), None)
     model.fit(scipy.sparse.csr_array(X), Y, offset=np.log(exposure))
@@ -87,7 +85,6 @@ def test_an_offset_is_an_exposure():
 
 
 @pytest.mark.parametrize("loss", [sk.losses.Logistic(), sk.losses.Softmax()], ids=repr)
-@pytest.mark.slow
 def test_a_classifiers_offset_shifts_its_decision(loss):
     plain = LinearClassifier(loss, None).fit(X, Y == 1)
     shifted = LinearClassifier(loss, None).fit(X, Y == 1, offset=X[:, 0])
@@ -95,7 +92,6 @@ def test_a_classifiers_offset_shifts_its_decision(loss):
     close(plain.coef_ - shifted.coef_, np.eye(4)[:1], 1e-4)
 
 
-@pytest.mark.slow
 def test_cross_validation_agrees_with_scikit_learn():
     A, b = datasets.load_diabetes(return_X_y=True)
     ours = LinearRegressorCV(penalty=sk.penalties.L1(1.0), strengths=10).fit(A, b)
@@ -113,7 +109,6 @@ def test_cross_validation_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("loss", [sk.losses.Logistic(), sk.losses.SquaredHinge()], ids=repr)
 @pytest.mark.filterwarnings("ignore:The least populated class", "ignore:.*did not converge")
-@pytest.mark.slow
 def test_one_rare_label_does_not_choose_the_strength(loss):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(121, 4))
@@ -136,7 +131,6 @@ def test_an_offset_that_does_not_reach_the_score_is_warned_of():
         assert cross_val_score(model, X, Y + offset, **options).min() > 0.99
 
 
-@pytest.mark.slow
 def test_groups_are_routed_to_the_splitter_that_asks_for_them():
     groups, splitter = np.arange(150) % 5, GroupKFold(3)
     ours = LinearRegressorCV(penalty="l1", strengths=[0.1, 0.01], cv=splitter, tol=1e-10)

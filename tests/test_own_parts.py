@@ -57,6 +57,7 @@ class Descent(sk.Method):
         return state.replace(x=problem.prox(state.x - rate * problem.grad(state.x, batch), rate))
 
 
+@pytest.mark.slow
 def test_the_automatic_solve_reaches_cvxpys_optimum():
     u = cp.Variable(5)
     loss = cp.sum(cp.logistic(4 * (A @ u - B)) - 2 * (A @ u - B)) / 40
@@ -106,6 +107,7 @@ def test_parts_work_in_optax_chains():
         close(x + updates, np.array(expected))
 
 
+@pytest.mark.slow
 def test_an_override_is_run_and_loses_the_certificate():
     class Doubled(sk.penalties.L1):
         def value(self, x):

@@ -28,6 +28,8 @@ def test_the_list_is_complete():
 
 
 @every_method
+@pytest.mark.slow
+@pytest.mark.imitated
 def test_sweeping_resuming_and_new_numbers(name):
     problem, method, key, step = case(name)
     whole = sk.solve(problem, method, steps=21, seed=1)

@@ -47,6 +47,7 @@ def test_regret_stays_under_the_bound_against_a_reacting_adversary(method):
     assert result.bound / 20 < result.regret < result.bound < 250
 
 
+@pytest.mark.slow
 def test_following_the_leader_has_linear_regret_there():
     leader = sk.ExponentiatedGradient(1e6)
     result = sk.online.play(leader, jnp.dot, punish_the_favourite, UNIFORM, SIMPLEX, rounds=2000)

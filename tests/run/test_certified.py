@@ -162,6 +162,7 @@ def test_a_point_outside_the_set_gets_no_certificate():
     assert (solution.status, solution.gap) == (sk.Status.STALLED, np.inf)
 
 
+@pytest.mark.slow
 def test_a_first_choice_that_stops_short_is_followed_by_a_surer_one(monkeypatch, tmp_path):
     monkeypatch.setattr(choice, "_hessian_is_cheap", lambda problem, size, passes: passes > 8)
     monkeypatch.setattr(sk.SDCA, "cost", lambda *_: sk.Cost(1e3, 1e3, 80, 100))

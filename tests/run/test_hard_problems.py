@@ -113,6 +113,7 @@ def test_columns_of_very_different_size(loss, penalty):
     close(solution.value / optimum(problem), 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_lasso_on_nearly_dependent_columns():
     t = np.linspace(0, 1, 200)
     A, b = t[:, None] ** np.arange(1, 30), np.sin(9 * t)
@@ -147,6 +148,7 @@ def test_a_minimum_where_more_planes_meet_than_the_first_bundle_holds():
 @pytest.mark.parametrize("gap", [-0.1, 1e-4, 0.1])
 @pytest.mark.parametrize("scale", [1, 1000])
 @pytest.mark.filterwarnings("ignore:The projection")
+@pytest.mark.slow
 def test_only_an_intersection_that_has_a_point_is_solved(gap, scale):
     A, b = toy()
     both = S.Intersection(S.L2Ball(1.0), S.Halfspace(-np.eye(5)[0], -1 - gap))

@@ -10,6 +10,7 @@ A, B = toy(dtype=float)
 L, P = sk.losses, sk.penalties
 
 
+@pytest.mark.slow
 def test_ridge_and_lasso_meet_their_closed_forms(x64):
     def fit(kind):
         def answer(strength, b):

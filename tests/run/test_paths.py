@@ -12,6 +12,7 @@ L, P = sk.losses, sk.penalties
 FRAME, Y = datasets.load_diabetes(return_X_y=True, as_frame=True)
 
 
+@pytest.mark.slow
 def test_a_cross_validated_lasso_agrees_with_scikit_learn():
     problem = sk.LinearModel(FRAME, Y, L.Squared(), True, penalty=P.L1(1.0))
     path = sk.path(problem, values=12, cv=4, tol=1e-5)

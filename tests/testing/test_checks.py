@@ -14,6 +14,7 @@ def changed(part, **hooks):
     return type("Faulty", (type(part),), hooks)(**vars(part))
 
 
+@pytest.mark.slow
 def test_right_parts_pass():
     T.check_set(Shifted(0.5), X)
     T.check_penalty(Cubic(0.5), X)

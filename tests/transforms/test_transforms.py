@@ -68,6 +68,7 @@ def train(optimizer, params, loss=LOSS, steps=8):
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.slow
 def test_equals_its_method_inside_every_wrapper(name):
     build, method, penalty, constraint = FORMS[name]
     problem, pair = (

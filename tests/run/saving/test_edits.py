@@ -10,7 +10,7 @@ import sgdkit as sk
 from sgdkit.engine.saving.folder import opened
 from tests.helpers import close, interrupted, same, toy, watching_rounds
 
-pytestmark = pytest.mark.compatibility
+pytestmark = pytest.mark.slow
 
 A, B = toy()
 
@@ -77,7 +77,6 @@ def test_an_edit_is_refused_by_name(edit, name, stored):
         run(stored, **edit)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("edit", "name"), [*EDITS, ({"ridge": 0.1}, "the loss")], ids=str)
 def test_after_an_upgrade_an_edit_is_still_told_by_its_values(edit, name, stored, monkeypatch):
     monkeypatch.setattr(optax, "__version__", "99")
@@ -85,7 +84,6 @@ def test_after_an_upgrade_an_edit_is_still_told_by_its_values(edit, name, stored
         run(stored, **edit)
 
 
-@pytest.mark.slow
 def test_an_upgrade_that_traces_otherwise_loses_no_run(tmp_path, monkeypatch):
     with interrupted(after=20):
         run(tmp_path)
