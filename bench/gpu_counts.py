@@ -75,10 +75,10 @@ def sweep_inputs():
 
 
 def step_kernels(program):
-    return (
-        loops(compile_for("cuda", program, *sweep_inputs())).with_trips(BLOCK // UNROLLED).kernels
-        / UNROLLED
-    )
+    every = loops(compile_for("cuda", program, *sweep_inputs())).walk()
+    blocks = (loop for loop in every if loop.trips in (BLOCK, BLOCK // UNROLLED))
+    block = max(blocks, key=lambda loop: loop.kernels)
+    return block.kernels * block.trips / BLOCK
 
 
 def sweep_kernels(name, **options):

@@ -45,6 +45,8 @@ def concave_root(fn: Callable[[Array], Array], low: Array, high: Array) -> Array
         root, above = bracket(fn, jnp.zeros_like(low), jnp.ones_like(low), (info.nexp + 7) // 4)
         for _ in range(2 if info.bits <= 32 else 3):
             root = jnp.fmin(jnp.fmax(root - tree.ratio(*_value_and_slope(fn, root)), root), above)
+            # This spares XLA from weighing the ways to fuse a long chain of sums.
+            root = lax.optimization_barrier(root)
         return root
 
     def solve(fn: Callable[[Array], Array], low: Array) -> Array:
@@ -74,10 +76,8 @@ def bracket(
         last = jnp.where(below, last[None], trials).min(0)
         return jnp.where(below & (trials < last[None]), trials, first[None]).max(0), last
 
-    if passes is None:
-        ends = lax.fori_loop(0, jnp.finfo(low.dtype).bits // 4, narrow, ends)
-    else:  # A few are unrolled, which saves the kernel that counts them.
-        ends = lax.fori_loop(0, passes, narrow, ends, unroll=True)
+    # Unrolled, even three passes keep XLA's GPU compiler busy for minutes under nested `vmap`.
+    ends = lax.fori_loop(0, passes or jnp.finfo(low.dtype).bits // 4, narrow, ends)
     return _float(ends[0], low.dtype), _float(ends[1], low.dtype)
 
 

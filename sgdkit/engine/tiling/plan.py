@@ -9,6 +9,7 @@ from sgdkit.engine.tiling.work import Work
 
 _CACHE_BYTES = 2**20  # of a CPU's core
 _SHARED_ENOUGH = 32  # runs in a tile, for reading their batch to be a small part of a step
+_FEW = 64  # instructions in a step; unrolling a longer one only slows a GPU's compiler
 _CHEAP = 5e9  # operations in a GPU's step beside which a wait for the host still matters
 
 
@@ -78,4 +79,4 @@ def form(work: Work, runs: int, gpu: bool) -> Form:
     # A GPU moves a byte in the time of ten operations, and a step moves its state a few times.
     if not gpu or runs * (work.operations + 40 * work.own_bytes) > _CHEAP:
         return Form(runs, gpu)
-    return Form(runs, gpu, GPU_BLOCK, 4 if work.instructions < 400 else 1)
+    return Form(runs, gpu, GPU_BLOCK, 4 if work.instructions < _FEW else 1)
