@@ -2,7 +2,6 @@
 
 import functools
 import os
-import statistics
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -116,9 +115,8 @@ def first_call(name, who):
 
 
 def first_calls(function, *args, contenders):
-    """Each one's median of three, in fresh processes that take turns."""
-    turns = [[in_child(f"networks.{function}", *args, who) for who in contenders] for _ in range(3)]
-    return dict(zip(contenders, map(statistics.median, zip(*turns, strict=True)), strict=True))
+    """Each in a fresh process. They take seconds, so one turn must do."""
+    return {who: in_child(f"networks.{function}", *args, who) for who in contenders}
 
 
 def first_row(work, ours, name, theirs, target):
@@ -127,7 +125,7 @@ def first_row(work, ours, name, theirs, target):
 
 def rows():
     for name, model in MODELS.items():
-        times = race({who: make(model) for who, make in (OURS | BY_HAND).items()})
+        times = race({who: make(model) for who, make in (OURS | BY_HAND).items()}, 3)
         firsts = first_calls("first_call", name, contenders=[*OURS, *BY_HAND])
         for who in OURS:
             for peer in BY_HAND:
