@@ -53,7 +53,8 @@ class Loader:
         """From this step on, one batch or enough for so many rows. They are still trained on."""
         # An iterator may end at this very step, and cannot be read again.
         done = done if self.rewinds else max(done - 1, 0)
-        batches, seen = self._batches(done), []
+        batches = self._batches(done)
+        seen: list[Tree] = []
         while not seen or (rows and len(seen) * _rows(seen[0]) < rows):
             try:
                 seen.append(jax.tree.map(np.array, next(batches)))  # It may reuse its buffers.
