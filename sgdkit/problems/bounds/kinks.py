@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
@@ -31,6 +30,9 @@ def may_have_kinks(problem: Problem, x: Tree) -> bool:
 
 def _follow(program: Any, inputs: list[int]) -> list[int]:
     """How each output depends on x, given how each input does."""
+    # Importing this adds to JAX's options.
+    from jax.extend.core import Literal
+
     known = dict(zip(program.invars, inputs, strict=True))
 
     def read(variables: list) -> list[int]:
@@ -42,6 +44,9 @@ def _follow(program: Any, inputs: list[int]) -> list[int]:
 
 
 def _through(equation: Any, inputs: list[int]) -> list[int]:
+    # Importing this adds to JAX's options.
+    from jax.extend.core import jaxprs_in_params
+
     name, worst = equation.primitive.name, max(inputs, default=_CONSTANT)
     inner = list(jaxprs_in_params(equation.params))
     if worst == _CONSTANT or name == "stop_gradient":
