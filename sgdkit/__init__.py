@@ -26,6 +26,7 @@ from sgdkit.methods.stochastic.accelerated_sgd import AcceleratedSGD
 from sgdkit.methods.stochastic.adagrad import AdaGrad
 from sgdkit.methods.stochastic.adagrad_norm import AdaGradNorm
 from sgdkit.methods.stochastic.adam import Adam
+from sgdkit.methods.stochastic.dog import DoG
 from sgdkit.methods.stochastic.dual_averaging import DualAveraging
 from sgdkit.methods.stochastic.mirror_descent import ExponentiatedGradient, MirrorDescent
 from sgdkit.methods.stochastic.sgd import SGD
@@ -73,6 +74,7 @@ __all__ = [
     "Coefficients",
     "Constants",
     "Cost",
+    "DoG",
     "DualAveraging",
     "Expectation",
     "ExponentiatedGradient",

@@ -20,6 +20,7 @@ from sgdkit.methods.linear.interior_point import InteriorPoint
 from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.methods.linear.primal_dual import PrimalDual
 from sgdkit.methods.linear.working_set import WorkingSet
+from sgdkit.methods.stochastic.dog import DoG
 from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem, Traits
@@ -29,13 +30,15 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.curvature_model import has_constant_hessian
 from sgdkit.problems.linear.model import LinearModel, parameter_shapes
 from sgdkit.problems.linear.structure import Linear, is_linear
+from sgdkit.problems.training import Training
 from sgdkit.sets import NonNegative
 
 
 def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
     """A method, and what about the problem calls for it."""
     if not problem.has_exact_gradient:
-        return SGD(), "a problem known only by samples"
+        method = SGD() if isinstance(problem, Training) else _untuned(problem)
+        return method, "a problem known only by samples"
     if not is_linear(problem):
         if tree.size(x) <= 200:
             return Newton(), "a function of few parameters"
@@ -45,6 +48,12 @@ def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
         if Traits.of(problem).smooth
         else _kinked(problem, tree.size(x))
     )
+
+
+def _untuned(problem: Problem) -> Method:
+    """The best forms in the benchmark `untuned`. A full step lets noise run away with them."""
+    diagonal = Geometry.of(problem).diagonal
+    return DoG(0.5, weighted=not diagonal, diagonal=diagonal)
 
 
 def choose_for_path(problem: Problem, x: Tree) -> Method:
@@ -109,7 +118,7 @@ def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]
     methods += [FISTA(restart=True, backtracking=True, precondition=p) for p in (False, True)]
-    methods += [_dual_ascent(problem)]
+    methods += [_dual_ascent(problem), _untuned(problem)]
     if is_linear(problem):
         methods.append(WorkingSet(size=_working_set_size(problem, tree.size(x))))
     return methods

@@ -11,6 +11,8 @@ from sgdkit.core import tree
 from sgdkit.core.module import Module, describe, static
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
+from sgdkit.methods.stochastic.dog import is_travelling
+from sgdkit.run.descent.state import RunState
 
 
 class History(NamedTuple):
@@ -90,6 +92,8 @@ class Solution(Module):
             return f"The {self._test} meets {tol}."
         if status == Status.MAX_STEPS:
             missed = f"That was not enough for {tol}. " if tol else ""
+            if isinstance(self.state, RunState) and is_travelling(self.state.method_state):
+                missed += "It was still travelling away from its start, so x may be far off. "
             return missed + (self._advice or "To go on, pass state=solution.state.")
         if status == Status.STALLED:
             return f"Progress stopped short of {tol}. {self._advice or self._cure()}"

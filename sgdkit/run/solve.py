@@ -21,6 +21,8 @@ from sgdkit.engine.saving.folder import Folder, opened
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.choice import choose, every_choice, quick_try
+from sgdkit.methods.stochastic.dog import DoG, Journey
+from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.implicit import attach
@@ -69,8 +71,8 @@ def solve(
             neither `steps` nor `tol` it is 1e-4 in float32 and 1e-6 in float64.
         seed: An integer or a JAX key.
         output: `"last"`, `"mean"`, `"step_weighted"`, `"linear"`, `"geometric"`,
-            `"shifted_mean"`, `"suffix"`, `"best"` or `"random"`. By default, the one that the
-            method's theorem covers.
+            `"shifted_mean"`, `"polynomial"`, `"suffix"`, `"best"` or `"random"`. By default, the
+            one that the method's theorem covers.
         state: An earlier `solution.state`, to go on from. It carries its seed and output.
         progress: Whether to show a bar. By default long work does, on a terminal or in a notebook.
         records: The length of the history without `tol`. By default it costs a tenth of the run,
@@ -181,6 +183,8 @@ def _automatic(
     def began_with(method: Method) -> bool:
         if isinstance(state, RunState):
             return type(method).__name__ == state.method_name
+        if state is not None and not problem.has_exact_gradient:  # It is from a user's own loop.
+            return isinstance(method, DoG if isinstance(state.memory, Journey) else SGD)
         numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
         if folder is None or folder.stored is None:
             return False

@@ -43,13 +43,16 @@ def from_rule(
     learning_rate: Any,
     rule: Callable[[Inputs], tuple[Tree, Any]],
     begin: Callable[[Tree], Any] = lambda x: (),
+    widened: bool = True,
 ) -> optax.GradientTransformation:
+    """`begin` makes the first memory from the parameters, in working precision if `widened`."""
     rate = schedules.as_step_size("learning_rate", learning_rate)
     if rate is None or isinstance(rate, schedules.Polyak):
         raise TypeError(f"learning_rate must be a number or a schedule, not {learning_rate!r}.")
 
     def init(params: Tree) -> RuleState:
-        memory = devices.own_buffers(begin(tree.widen(split_complex(params))))
+        x = split_complex(params)
+        memory = devices.own_buffers(begin(tree.widen(x) if widened else x))
         return RuleState(jnp.zeros(2, jnp.uint32), memory)
 
     def update(updates: Tree, state: RuleState, params: Tree = None) -> tuple[Tree, RuleState]:

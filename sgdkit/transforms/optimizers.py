@@ -11,6 +11,7 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
 from sgdkit.methods.base import descend
 from sgdkit.methods.stochastic.adam import Adam
+from sgdkit.methods.stochastic.dog import DoG, Journey, dog_steps, set_out
 from sgdkit.methods.stochastic.variable_metric import (
     VariableMetric,
     check_metric,
@@ -189,6 +190,37 @@ def adagrad_norm(
         return _kept_dual(on_set, x), jnp.zeros((), tree.dtype(x)), jnp.zeros((), tree.dtype(x))
 
     return from_rule("adagrad_norm", learning_rate, rule, begin)
+
+
+def dog(
+    learning_rate: Any = 1.0,
+    constraint: Set | None = None,
+    penalty: Penalty | None = None,
+    *,
+    weighted: bool = False,
+    diagonal: bool = False,
+) -> Transformation:
+    """SGD that finds its own step size, as `sk.DoG`. `learning_rate` is a factor on that step.
+
+    Its iterates are noisy, so chain it with `average(power=8)`, and use their mean.
+
+    >>> optimizer = sk.transforms.dog()
+    >>> x = jnp.zeros(2)
+    >>> print(1e6 * optimizer.update(jnp.array([30.0, 40.0]), optimizer.init(x), x)[0])
+    [-0.6 -0.8]
+    """
+    check_pair(penalty, constraint, diagonal=diagonal)
+    method = DoG(weighted=weighted, diagonal=diagonal)
+
+    def rule(inputs: Inputs) -> tuple[Tree, Any]:
+        x, g, factor, _, memory = inputs
+        journey, steps = dog_steps(method, Journey(*memory), x, g, factor, constraint)
+        return descend(Geometry(penalty, constraint), x, steps, g), tuple(journey)
+
+    def begin(x: Tree) -> Any:
+        return tuple(set_out(method, x)) if tree.size(x) else ()
+
+    return from_rule("dog", learning_rate, rule, begin, widened=False)
 
 
 def dual_averaging(

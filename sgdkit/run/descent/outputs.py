@@ -15,7 +15,7 @@ from sgdkit.methods.sparse.base import LazyState
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 
-MEANS = "mean", "step_weighted", "linear", "geometric", "shifted_mean"
+MEANS = "mean", "step_weighted", "linear", "geometric", "shifted_mean", "polynomial"
 NAMES = "last", *MEANS, "suffix", "best", "random", "mean_with_spread"
 
 
@@ -58,10 +58,12 @@ class Mean(Averager):
             weight = after.count.to_float(after.step_size.dtype)
         elif self.name == "step_weighted":
             weight = after.step_size
+        elif self.name == "polynomial":  # The newest of k iterates gets the share 9/(k + 8).
+            mean = mean.discount(1 - 8 / (after.count.to_float(after.step_size.dtype) + 7))
         elif self.curvatures is not None:
             # Weights (1 − μα)⁻ᵏ would overflow, so the older ones shrink instead.
             mean = mean.discount(kernels.contraction(self.curvatures, after.step_size))
-        counted = after if self.name == "shifted_mean" else before
+        counted = after if self.name in ("shifted_mean", "polynomial") else before
         return self._replace(mean=mean.add(counted.x, weight))
 
     def settle(self, count: Count) -> Averager:

@@ -1,0 +1,47 @@
+"""DoG's gap with no tuning, over that of SGD or AdaGrad at the best of 25 steps."""
+
+import statistics
+import types
+
+import jax
+import numpy as np
+
+import sgdkit as sk
+from bench.problems import every_problem
+
+FORMS = {
+    "Plain": {},
+    "Weighted": {"weighted": True},
+    "Diagonal": {"diagonal": True},
+}
+FACTORS = [1.0, 0.5]
+COLUMNS = [f"{form} × {factor:g}" for form in FORMS for factor in FACTORS]
+HEADER = f"| Problem | Best tuned gap | {' | '.join(COLUMNS)} |\n|{'---|' * (len(COLUMNS) + 2)}"
+RATES = np.geomspace(1e-6, 1e6, 25)
+
+
+def row(*cells):
+    return types.SimpleNamespace(markdown=lambda: f"| {' | '.join(cells)} |")
+
+
+def times(ratio):
+    return f"{ratio:.2f}×" if np.isfinite(ratio) else "diverged"
+
+
+def rows():
+    ratios = []
+    for name, problem, x0, optimum in every_problem():
+
+        def gaps(method, steps, problem=problem, x0=x0, optimum=optimum):
+            options = {"x0": x0, "seeds": 8, "steps": 20_000, "records": 1}
+            runs = sk.sweep(problem, method, {"step_size": steps}, **options)
+            return np.asarray(runs.value, float).mean(1) - optimum
+
+        tuned = {kind: gaps(kind(), RATES).min() for kind in (sk.SGD, sk.AdaGrad)}
+        best = min(tuned, key=tuned.get)
+        untuned = np.concatenate([gaps(sk.DoG(**form), FACTORS) for form in FORMS.values()])
+        ratios.append(untuned / tuned[best])
+        yield row(name, f"{best.__name__} {tuned[best]:.2g}", *map(times, ratios[-1]))
+        jax.clear_caches()
+    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    yield row("Geometric mean (the target for Diagonal × 0.5 is 2×)", "", *map(times, means))

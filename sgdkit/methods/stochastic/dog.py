@@ -1,0 +1,122 @@
+"""Distance over gradients: SGD that finds its own step size."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit import kernels
+from sgdkit.core import tree
+from sgdkit.core.module import static
+from sgdkit.core.tree import Tree
+from sgdkit.methods.base import Stochastic, descend
+from sgdkit.methods.rule import Plan
+from sgdkit.methods.state import Setup, State
+from sgdkit.penalties.base import check_pair
+from sgdkit.problems.base import Problem
+
+
+class Journey(NamedTuple):
+    """DoG's memory. `squares` and `lost` are a compensated sum, by coordinate if diagonal."""
+
+    origin: Tree
+    reach: Array  # the largest distance from the origin so far
+    recent_reach: Array  # its polynomial mean, which lags by a tenth of the run
+    squares: Tree
+    lost: Tree
+
+
+class DoG(Stochastic):
+    """x ← P(x − r g/√Σ‖g‖²), where r is the largest distance from the start so far.
+
+    It needs no step size: r begins at 10⁻⁶(1 + ‖x₁‖), and grows for as long as the gradients agree.
+    It returns the `"polynomial"` mean of its iterates. Ivgi, Hinder and Carmon (2023).
+
+    Args:
+        step_size: A factor on the step; by default 1.
+        weighted: Take the step r² g/√Σ rᵢ²‖gᵢ‖², which forgets the gradients of the first, short
+            moves. This is DoWG, of Khaled, Mishchenko and Jin (2023).
+        diagonal: Sum the squares in each coordinate, as `AdaGrad` does, and measure r in ℓ∞. It
+            suits badly scaled features, and takes the sets and penalties that `AdaGrad` takes.
+            With many noisy coordinates it can overshoot, so give it `step_size=0.5`.
+
+    >>> problem = sk.Objective(lambda x: jnp.abs(x - 1000))
+    >>> print(sk.solve(problem, sk.DoG(), x0=0.0, steps=5000).x.round(-1))
+    1000.0
+    """
+
+    weighted: bool = static(default=False, kw_only=True)
+    diagonal: bool = static(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weighted and self.diagonal:
+            raise ValueError(
+                "Choose one of weighted and diagonal. Together they let noise lengthen the steps "
+                "without bound."
+            )
+
+    def check(self, problem: Problem, x0: Tree) -> None:
+        super().check(problem, x0)
+        check_pair(problem.penalty, problem.constraint, diagonal=self.diagonal)
+
+    def start(self, setup: Setup, state: State) -> State:
+        return state.replace(memory=set_out(self, state.x))
+
+    def update(self, problem: Problem, state: State, batch: Any) -> State:
+        g, factor = self.gradient_and_rate(problem, state, batch)
+        journey, steps = dog_steps(self, state.memory, state.x, g, factor, problem.constraint)
+        share = 9 / (state.count.to_float(factor.dtype) + 9)
+        recent = journey.recent_reach + share * (journey.reach - journey.recent_reach)
+        return state.replace(
+            x=descend(problem, state.x, steps, g),
+            memory=journey._replace(recent_reach=recent),
+            step_size=factor * journey.reach if self.diagonal else steps,
+        )
+
+    def default_step(self, setup: Setup) -> Plan:
+        return Plan(1.0, "polynomial")
+
+    def output_for_step(self, step_size: Any) -> str:
+        return "polynomial"
+
+
+def _length(method: DoG, move: Tree) -> Array:
+    return tree.max(jnp.abs, move) if method.diagonal else tree.norm(move)
+
+
+def set_out(method: DoG, x: Tree) -> Journey:
+    x = tree.cast_like(x, x)  # Python's floats become arrays.
+    size = _length(method, x)
+    # In half precision a shorter first move would be rounded away.
+    reach = jnp.maximum(1e-6 * (1 + size), 2 * tree.coarsest_eps(x) * size)
+    zeros = tree.zeros(x) if method.diagonal else jnp.zeros_like(reach)
+    return Journey(x, reach, reach, zeros, zeros)
+
+
+def dog_steps(
+    method: DoG, journey: Journey, x: Tree, g: Tree, factor: Array, constraint: Any
+) -> tuple[Journey, Tree]:
+    """The next memory, and the step: one number, or if diagonal one for each coordinate."""
+    if tree.size(journey.squares) != (tree.size(x) if method.diagonal else 1):
+        raise ValueError(
+            f"state comes from DoG(diagonal={not method.diagonal}). Go on with that method, or "
+            "start afresh with x0=solution.x."
+        )
+    reach = jnp.maximum(journey.reach, _length(method, tree.sub(x, journey.origin)))
+    sums = journey.squares, journey.lost
+    if method.weighted:  # The sum is kept divided by r², so that it cannot overflow.
+        sums = tree.map(jnp.multiply, sums, jnp.square(journey.reach / reach))
+    terms = tree.map(jnp.square, tree.widen(g)) if method.diagonal else tree.sum(jnp.square, g)
+    squares, lost = tree.add_compensated(*sums, terms)
+    if method.diagonal:
+        steps = kernels.adagrad_steps(squares, factor * reach, 1e-18, constraint)
+    else:
+        steps = factor * tree.ratio(reach, jnp.sqrt(squares), reach)
+    return journey._replace(reach=reach, squares=squares, lost=lost), steps
+
+
+def is_travelling(state: State) -> Any:
+    """Whether it is DoG's state, and its distance from the start grew in the last of the run."""
+    journey = state.memory
+    return isinstance(journey, Journey) and journey.recent_reach < 0.97 * journey.reach
