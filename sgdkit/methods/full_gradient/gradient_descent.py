@@ -2,10 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
-from sgdkit.core import tree
-from sgdkit.methods.full_gradient.line_search import Smooth, prox_step
+from sgdkit.methods.full_gradient.line_search import Smooth, next_trial, prox_step
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 
@@ -30,7 +27,5 @@ class GradientDescent(Smooth):
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         x, rate, _ = prox_step(self, problem, state, state.x)
-        # At a fixed point every step is accepted, so there it must not grow.
-        moved = tree.max(jnp.abs, tree.sub(x, state.x)) > 8 * tree.eps(x) * tree.max(jnp.abs, x)
-        trial = None if state.memory[0] is None else jnp.where(moved, 1.25 * rate, rate)
+        trial = None if state.memory[0] is None else next_trial(state.x, x, rate)
         return state.replace(x=x, memory=(trial,), step_size=rate)

@@ -1,5 +1,7 @@
 """Line searches. Each can fail, and none then takes the step that it last tried."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,29 +65,53 @@ class Step(NamedTuple):
 def backtrack(problem: Problem, x: Tree, y: Tree, trial: Array, scale: Tree = 1.0) -> Step:
     """The prox step from `y`, halved until the quadratic model lies above the loss; or else `x`."""
     value, g = evaluate(problem, y, None)
+
+    def propose(rate: Array) -> tuple[Tree, Array]:
+        u = descend(problem, y, jax.tree.map(lambda scale: scale * rate, scale), g)
+        return u, tree.sum(lambda move, scale: move * move / scale, tree.sub(u, y), scale)
+
+    loss = functools.partial(loss_of, problem, batch=None)
+    u, rate, failed = halve(loss, problem.grad, Tangent(y, value, g), trial, propose)
+    # Momentum can carry y out of the loss's domain. Only trouble at x itself ends the run.
+    stay = tree.where(tree.all(jnp.equal, x, y), unless_undefined(x, g), x)
+    return Step(tree.where(failed, stay, u), rate, failed)
+
+
+class Tangent(NamedTuple):
+    point: Tree
+    value: Array
+    slope: Tree
+
+
+def halve(loss: Callable, grad: Callable, at: Tangent, trial: Array, propose: Callable) -> Step:
+    """Halve the rate until the loss exceeds its tangent by at most size/(2 rate).
+
+    `propose(rate)` gives a point, and the squared size of the move to it.
+    """
+    y, value, g = at
     noise = 16 * tree.eps(y) * (jnp.abs(value) + tree.sum(lambda g, y: jnp.abs(g * y), g, y))
     defined = jnp.isfinite(value) & tree.all(jnp.isfinite, g)
 
     def attempt(carry: tuple) -> tuple:
         _, rate, going, tries = carry
         rate = jnp.where(going, rate / 2, rate)
-        u = descend(problem, y, jax.tree.map(lambda scale: scale * rate, scale), g)
-        move = tree.sub(u, y)
-        room = tree.sum(lambda move, scale: move * move / scale, move, scale) / (2 * rate)
-        excess = loss_of(problem, u, None) - value - tree.vdot(g, move)
+        u, size = propose(rate)
+        move, room = tree.sub(u, y), size / (2 * rate)
+        excess = loss(u) - value - tree.vdot(g, move)
         # Where values differ by rounding alone, gradients still show the curvature.
         unclear = jnp.abs(excess - room) <= noise
-        curved = update_when(
-            unclear, lambda _: tree.vdot(tree.sub(problem.grad(u), g), move) / 2, excess
-        )
+        curved = update_when(unclear, lambda _: tree.vdot(tree.sub(grad(u), g), move) / 2, excess)
         return u, rate, going & defined & ~((curved <= room) & jnp.isfinite(room)), tries + 1
 
     start = y, 2 * trial, jnp.bool(True), 0
     u, rate, going, _ = lax.while_loop(lambda c: anywhere(c[2]) & (c[3] < 100), attempt, start)
-    # Momentum can carry y out of the loss's domain. Only trouble at x itself ends the run.
-    stay = tree.where(tree.all(jnp.equal, x, y), unless_undefined(x, g), x)
-    failed = going | ~defined
-    return Step(tree.where(failed, stay, u), jnp.maximum(rate, jnp.finfo(rate.dtype).tiny), failed)
+    return Step(u, jnp.maximum(rate, jnp.finfo(rate.dtype).tiny), going | ~defined)
+
+
+def next_trial(old: Tree, new: Tree, rate: Array) -> Array:
+    """A longer step than the last. At a fixed point any step passes, so there it must not grow."""
+    moved = tree.max(jnp.abs, tree.sub(new, old)) > 8 * tree.eps(new) * tree.max(jnp.abs, new)
+    return jnp.where(moved, 1.25 * rate, rate)
 
 
 def unless_undefined(x: Tree, g: Tree) -> Tree:

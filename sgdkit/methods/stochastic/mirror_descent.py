@@ -2,23 +2,26 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import checks, tree
-from sgdkit.core.module import assign
+from sgdkit.core.module import assign, static
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic, descend, usable
+from sgdkit.methods.full_gradient import line_search
 from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.sgd import over_root, sgd_plan
 from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet, PNorm
-from sgdkit.problems.base import Problem
+from sgdkit.penalties.elastic import Elastic
+from sgdkit.problems.base import Problem, Traits, evaluate
 from sgdkit.problems.geometry import Geometry
+from sgdkit.sets import Simplex
 from sgdkit.sets.radial import RadialSet, rows
 
 
@@ -76,9 +79,13 @@ def bregman_bound(setup: Setup, everywhere: bool) -> Array:
     return bound
 
 
-def gradient_size(setup: Setup) -> Array:
-    """M in the mirror's dual norm, with the penalty's subgradient where the step adds it."""
-    size, penalty = setup.constants.need("lipschitz"), setup.problem.penalty
+def gradient_size(setup: Setup, size: Any = None) -> Array:
+    """M in the mirror's dual norm, with the penalty's subgradient where the step adds it.
+
+    `size` bounds the loss's gradients in ℓ∞; by default it is the constant `lipschitz`.
+    """
+    size = setup.constants.need("lipschitz") if size is None else size
+    penalty = setup.problem.penalty
     if setup.constants.mirror is None:
         return size
     ones = tree.map(jnp.ones_like, tree.widen(setup.constants.coef))
@@ -87,8 +94,15 @@ def gradient_size(setup: Setup) -> Array:
         radius = jnp.max(
             jnp.asarray(constraint.radius if isinstance(constraint, RadialSet) else 1, setup.dtype)
         )
-        size += tree.max(jnp.abs, tree.grad(penalty.value, tree.map(jnp.multiply, ones, radius)))
+        # A penalty with a centre may be steepest at either end.
+        ends = [tree.map(jnp.multiply, ones, end) for end in (radius, -radius)]
+        size += tree.max(jnp.abs, [tree.grad(penalty.value, end) for end in ends])
     return size * setup.constants.mirror.map.dual_norm(ones)
+
+
+class _Search(NamedTuple):
+    dual: Tree
+    trial: Array  # the next step size to try
 
 
 class MirrorDescent(Mirrored):
@@ -99,11 +113,19 @@ class MirrorDescent(Mirrored):
     R₁√(log(2d)/k)/(eM) for the default p-norm. Nemirovski and Yudin (1983); Beck and Teboulle
     (2003).
 
+    Args:
+        backtracking: With `batch_size="full"`, halve the step until the loss falls enough in the
+            map's own geometry, and let it grow again. `step_size` is then the first to try, and
+            the last iterate is returned. It needs no bound on the gradients, which a loss with a
+            logarithm lacks.
+
     >>> problem = sk.Objective(lambda x: x[0], constraint=sk.sets.Simplex())
     >>> method = sk.MirrorDescent(1.0, mirror=sk.mirrors.PNorm())
     >>> print(sk.solve(problem, method, x0=jnp.ones(2), steps=9, output="last").x)
     [0. 1.]
     """
+
+    backtracking: bool | None = static(default=None, kw_only=True)
 
     takes_polyak_step = True
 
@@ -114,20 +136,86 @@ class MirrorDescent(Mirrored):
         *,
         batch_size: int | str = 1,
         reshuffle: bool = False,
+        backtracking: bool = False,
     ) -> None:
         mirror = Euclidean() if mirror is None else mirror
         assign(self, step_size=step_size, mirror=mirror, batch_size=batch_size, reshuffle=reshuffle)
+        assign(self, backtracking=backtracking)
         self.__post_init__()
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, backtracking=self.backtracking or None)  # as in checkpoints that predate it
+        if self.backtracking and (
+            self.batch_size != "full" or isinstance(self.step_size, schedules.Polyak)
+        ):
+            raise ValueError(
+                'backtracking=True needs batch_size="full", and a number or None as step_size.'
+            )
+
+    @property
+    def converges_to_rounding(self) -> bool:  # type: ignore[override]
+        return bool(self.backtracking)
+
+    def check(self, problem: Problem, x0: Tree) -> None:
+        super().check(problem, x0)
+        # On a simplex an ℓ1 penalty is linear.
+        by_prox = is_a(self.mirror, Euclidean) or problem.penalty is None
+        linear = is_a(problem.penalty, Elastic) and is_a(problem.constraint, Simplex)
+        smooth = Traits.of(problem).smooth and (by_prox or linear or problem.penalty.smooth)
+        if self.backtracking and not (smooth and problem.has_exact_gradient):
+            raise ValueError(
+                "backtracking=True needs exact gradients and a smooth objective, with its penalty "
+                "unless the map is Euclidean. Leave it out, or give sk.solve no method."
+            )
+
     def start(self, setup: Setup, state: State) -> State:
-        return state.replace(memory=self._first_dual(setup))
+        dual = self._first_dual(setup)
+        return state.replace(memory=_Search(dual, self.rate(state)) if self.backtracking else dual)
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
+        if isinstance(state.memory, _Search) != bool(self.backtracking):
+            raise ValueError(
+                "state comes from a run with another backtracking. Pass x0=solution.x."
+            )
+        if self.backtracking:
+            x, dual, rate = self._search(problem, state.x, *state.memory)
+            memory = _Search(dual, line_search.next_trial(state.x, x, rate))
+            return state.replace(x=x, memory=memory, step_size=rate)
         g, rate = self.gradient_and_rate(problem, state, batch)
         x, dual = self._move(problem, state.x, state.memory, rate, g)
         return state.replace(x=x, memory=dual, step_size=rate)
 
+    def _search(self, problem: Problem, x: Tree, dual: Tree, trial: Array) -> tuple:
+        if dual is None:
+            u, rate, _ = line_search.backtrack(problem, x, x, trial)
+            return u, None, rate
+        geometry, (loss, g) = Geometry.of(problem), evaluate(problem, x, None)
+
+        def propose(rate: Array) -> tuple[Tree, Array]:
+            """The size is D_h(u, x) + D_h(x, u), which needs only the gradients of h."""
+            u, moved = self._move(problem, x, dual, rate, g)
+            turn = geometry.on_coef(lambda _: tree.sub(moved, dual), tree.sub(u, x))
+            return u, tree.vdot(turn, tree.sub(u, x))
+
+        def grad(u: Tree) -> Tree:
+            return geometry.with_penalty(problem.grad(u), u)
+
+        at = line_search.Tangent(x, loss + geometry.penalty_value(x), geometry.with_penalty(g, x))
+        _, rate, failed = line_search.halve(problem.value, grad, at, trial, propose)
+        stay = line_search.unless_undefined(x, g), dual
+        return *tree.where(failed, stay, self._move(problem, x, dual, rate, g)), rate
+
+    def uses_line_search(self, state: State) -> bool:
+        return bool(self.backtracking)
+
+    def output_for_step(self, step_size: Any) -> str:
+        return "last" if self.backtracking else super().output_for_step(step_size)
+
     def default_step(self, setup: Setup) -> Plan:
+        if self.backtracking:
+            g = setup.problem.grad(setup.x0)
+            return Plan(usable(1 / tree.max(jnp.abs, g)), "last")
         if setup.constants.mirror is None:
             return sgd_plan(setup)
         if is_a(self.mirror, PNorm):
@@ -145,8 +233,8 @@ class MirrorDescent(Mirrored):
 class ExponentiatedGradient(MirrorDescent):
     """x ∝ x · exp(−αg) on a simplex: mirror descent with the entropy.
 
-    The weights are kept as logarithms, so one that underflows can come back. Kivinen and
-    Warmuth (1997).
+    The weights are kept as logarithms, so one that underflows can come back. `backtracking` is as
+    for `MirrorDescent`. Kivinen and Warmuth (1997).
 
     >>> problem = sk.Objective(lambda x: x[0], constraint=sk.sets.Simplex())
     >>> method = sk.ExponentiatedGradient(jnp.log(3.0))
@@ -155,6 +243,17 @@ class ExponentiatedGradient(MirrorDescent):
     """
 
     def __init__(
-        self, step_size: Any = None, batch_size: int | str = 1, *, reshuffle: bool = False
+        self,
+        step_size: Any = None,
+        batch_size: int | str = 1,
+        *,
+        reshuffle: bool = False,
+        backtracking: bool = False,
     ) -> None:
-        super().__init__(step_size, Entropy(), batch_size=batch_size, reshuffle=reshuffle)
+        super().__init__(
+            step_size,
+            Entropy(),
+            batch_size=batch_size,
+            reshuffle=reshuffle,
+            backtracking=backtracking,
+        )
