@@ -100,6 +100,11 @@ class MirrorOnSet(NamedTuple):
         """A bound on D_h(u, x) over u in the set; if `everywhere`, over x in it too."""
         return self.map._bregman_bound(x, self.constraint, everywhere)
 
+    def diameter(self, x: Tree) -> Array:
+        """A bound on that of a simplex or an ℓ1 ball, in the norm of the entropy or a p-norm."""
+        power = 0.5 if isinstance(self.map, Entropy) else 1
+        return 2 * tree.norm(over_rows(self.constraint, lambda _, r: r**power, x))  # type: ignore[arg-type]
+
 
 class Euclidean(Mirror):
     """h = ‖x‖²/2, with which mirror descent is projected SGD.

@@ -1,5 +1,6 @@
 """How good a run provably is, how many steps it needs, and whether any method could do better."""
 
+from sgdkit.theory.generalisation import sampling_error
 from sgdkit.theory.guarantees import Guarantee, guarantee, steps_needed
 from sgdkit.theory.halving import halving_schedule
 from sgdkit.theory.instances import (
@@ -26,6 +27,7 @@ __all__ = [
     "nesterov_max",
     "nesterov_quadratic",
     "noisy_quadratic",
+    "sampling_error",
     "sparse_gradients",
     "steps_needed",
 ]

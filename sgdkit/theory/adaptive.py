@@ -1,6 +1,7 @@
 """Theorems for mirror descent, dual averaging and AdaGrad. Times K, each bounds the regret too."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +20,14 @@ from sgdkit.sets import Box, LinfBall
 from sgdkit.sets.base import width
 from sgdkit.theory.instances import RareCoins
 from sgdkit.theory.setting import Bound, Setting
-from sgdkit.theory.stochastic import with_start_penalty
+from sgdkit.theory.stochastic import gradient_limit, with_deviation, with_start_penalty
 
 
 def _geometry(run: Setting, everywhere: bool) -> tuple[float, float]:
     """A bound B on the Bregman distance, and M in the mirror's dual norm."""
     run.returns("mean", "best")
-    setup, problem, M = run.setup, run.problem, run.constant("lipschitz")
+    setup, problem = run.setup, run.problem
+    M = run.constant("lipschitz") if run.delta is None else gradient_limit(run)
     if setup.constants.mirror is None:
         return (run.diameter() if everywhere else run.constant("distance")) ** 2 / 2, M
     run.assume(not Geometry.of(problem).has_intercept, "no intercept")
@@ -38,7 +40,7 @@ def _geometry(run: Setting, everywhere: bool) -> tuple[float, float]:
     )
     run.assume(B is not None, f"a bound on the Bregman distance {where}")
     run.assume(True, f"B = {float(B):.6g}, and M in ℓ∞")  # type: ignore[arg-type]
-    return float(B), float(gradient_size(setup))  # type: ignore[arg-type]
+    return float(B), float(gradient_size(setup, M))  # type: ignore[arg-type]
 
 
 def mirror_constant(run: Setting) -> Bound:
@@ -50,6 +52,13 @@ def mirror_falling(run: Setting) -> Bound:
     (B, M), steps = _geometry(run, everywhere=True), run.steps
     run.assume(steps.never_rise, "steps that never rise")
     return Bound((B / steps.last + M**2 * steps.sum_above() / 2) / run.K, "B/(Kα_K) + M²Σα/(2K)")
+
+
+def high_probability(theorem: Callable[[Setting], Bound], run: Setting) -> Bound:
+    bound, mirror = theorem(run), run.setup.constants.mirror
+    D = float(mirror.diameter(run.setup.x0))  # type: ignore[union-attr]
+    run.assume(True, f"D = {D:.6g} in the map's norm")
+    return with_deviation(run, bound, D, _geometry(run, everywhere=False)[1])
 
 
 def dual_averaging(run: Setting) -> Bound:

@@ -1,6 +1,7 @@
 """Finding the best theorem that covers a run."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -89,6 +90,9 @@ _THEOREMS: dict[type, list[_Theorem]] = {
     SAGA: [_Theorem("strongly convex", exact.saga, DISTANCE)],
 }
 _HIGH_PROBABILITY = _Theorem("high probability", stochastic.high_probability)
+_MIRROR_HIGH_PROBABILITY = [
+    own._replace(bound=functools.partial(adaptive.high_probability, own.bound)) for own in _MIRROR
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +155,10 @@ class _Question:
         plain = is_a(method, MirrorDescent) and self.setup.constants.mirror is None
         theorems = _THEOREMS.get(SGD if plain else type(method), [])
         if delta is not None:
-            theorems = [_HIGH_PROBABILITY] * (theorems is _THEOREMS[SGD])
+            euclidean = [_HIGH_PROBABILITY] if theorems is _THEOREMS[SGD] else []
+            theorems = _MIRROR_HIGH_PROBABILITY if theorems is _MIRROR else euclidean
+        if isinstance(method, MirrorDescent) and method.backtracking:
+            theorems = []
         if quantity is not None:
             checks.choice("quantity", quantity, [GAP, DISTANCE, GRADIENT])
         self.theorems = [

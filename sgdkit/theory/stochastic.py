@@ -39,19 +39,28 @@ def falling_steps(run: Setting, M: float | None = None) -> Bound:
     return with_start_penalty(run, Bound(value, "D²/(2Kα_K) + M²Σα/(2K)"), 1 / run.K)
 
 
-def high_probability(run: Setting) -> Bound:
+def gradient_limit(run: Setting) -> float:
+    """An M that no gradient exceeds: in ℓ∞ under a mirror map, and else in the Euclidean norm."""
     known = run.setup.constants
     if known.share == 0:
-        M = run.constant("lipschitz")
-    elif is_linear(run.problem) and (largest := largest_gradient(known)) is not None:
-        stated = known.stated("max_gradient")
-        M = float(largest if stated is None else min(largest, stated))
-        run.assume(True, f"‖g‖ ≤ {M:.6g} always")
-    else:
-        M = run.constant("max_gradient")
-    value, formula = falling_steps(run, M)
-    extra = run.diameter() * M * math.sqrt(2 * math.log(1 / run.delta) / run.K)
-    return Bound(value + extra, f"{formula} + DM√(2 log(1/δ)/K)")
+        return run.constant("lipschitz")
+    if not is_linear(run.problem) or (largest := largest_gradient(known)) is None:
+        return run.constant("max_gradient")
+    stated = known.stated("max_gradient")
+    M = float(largest if stated is None else min(largest, stated))
+    run.assume(True, f"‖g‖ ≤ {M:.6g} always")
+    return M
+
+
+def with_deviation(run: Setting, bound: Bound, D: float, M: float) -> Bound:
+    """By Hoeffding and Azuma: each ⟨g, x − x*⟩ lies within ±DM."""
+    extra = D * M * math.sqrt(2 * math.log(1 / run.delta) / run.K)
+    return Bound(bound.value + extra, f"{bound.formula} + DM√(2 log(1/δ)/K)")
+
+
+def high_probability(run: Setting) -> Bound:
+    M = gradient_limit(run)
+    return with_deviation(run, falling_steps(run, M), run.diameter(), M)
 
 
 def polyak(run: Setting) -> Bound:

@@ -57,11 +57,24 @@ def objective_floor(problem: Problem) -> Array | None:
 
 def largest_gradient(known: KnownConstants) -> Array | None:
     """A bound on ‖g‖ that holds for every example, and not only in mean square."""
-    problem = known.problem
     slope = _max_slope(known)
-    if slope is None:
-        return None
-    return (slope * _weights(problem) * jnp.sqrt(_row_squares(known))).max()
+    return None if slope is None else _example_gradients(known, slope).max()
+
+
+def _example_gradients(known: KnownConstants, slope: Array) -> Array:
+    """A bound on the size of each: in ℓ∞ under a mirror map, and else in the Euclidean norm."""
+    linear, weights = Linear.of(known.problem), _weights(known.problem)
+    if known.mirror is None:
+        return weights * slope * jnp.sqrt(_row_squares(known))
+    peaks = jnp.maximum(linear.design.row_peaks(), float(linear.intercept))
+    # Each class's derivative is at most 1, whatever their Euclidean norm.
+    return weights * peaks * (1.0 if linear.loss.task == "multiclass" else slope)
+
+
+def largest_slope(known: KnownConstants) -> Array | None:
+    """A bound on the loss's derivative in a score, on every row and all over the set."""
+    slope = _max_slope(known)
+    return None if slope is None else jnp.max(jnp.asarray(slope, known.dtype))
 
 
 def _weights(problem: Problem) -> Array:
@@ -108,15 +121,9 @@ def _max_slope(known: KnownConstants) -> Any:
 
 
 def _gradient_size(known: KnownConstants, slope: Array, noise: bool) -> Array:
-    problem = known.problem
-    weights = _weights(problem)
-    linear = Linear.of(known.problem)
+    sizes, weights = _example_gradients(known, slope), _weights(known.problem)
     if known.mirror is not None:
-        peaks = jnp.maximum(linear.design.row_peaks(), float(linear.intercept))
-        # Each class's derivative is at most 1, whatever their Euclidean norm.
-        sizes = weights * peaks * (1.0 if linear.loss.task == "multiclass" else slope)
         return jnp.sqrt(jnp.square(sizes).mean())
-    sizes = weights * slope * jnp.sqrt(_row_squares(known))
     single = jnp.square(sizes).mean()
     if noise or known.share == 1:
         return jnp.sqrt(single * known.share)
