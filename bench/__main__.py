@@ -15,6 +15,8 @@ TABLES = {
     "sweep": "sweeps.unconstrained",
     "networks": "networks.rows",
     "halving-and-leaves": "networks.other_rows",
+    "untuned": "untuned.rows",
+    "tune": "tuning.rows",
     "one-run": "single.dense",
     "sparse": "single.sparse",
     "certified": "certified.rows",

@@ -14,8 +14,13 @@ from sgdkit.run.sweeps import printing, resuming
 from sgdkit.run.sweeps.ragged import Ragged
 
 
-def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
-    """The fields of the first sweep that change. A run that both hold is taken from the first."""
+def merged(
+    sweeps: tuple[Any, Any], grids: tuple[Grid, Grid], rising: bool = False
+) -> dict[str, Any]:
+    """The fields of the first sweep that change. A run that both hold is taken from the first.
+
+    `rising` sorts the points, which must then be numbers.
+    """
     _check(sweeps, grids)
     keys = [*grids[0].values]
     points = [
@@ -28,6 +33,7 @@ def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
         for e, point in enumerate(own)
     }
     every = [*dict.fromkeys(points[0] + points[1])]
+    every = sorted(every) if rising else every
     axes = [[*dict.fromkeys(column)] for column in zip(*every, strict=True)]
     is_list = grids[0].is_list or grids[1].is_list or len(every) < np.prod([*map(len, axes)])
     every = every if is_list else [*itertools.product(*axes)]

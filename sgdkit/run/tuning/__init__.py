@@ -1,0 +1,1 @@
+"""A search for one setting that needs no range."""
