@@ -5,11 +5,14 @@ import typing as _typing
 
 from sgdkit import losses, mirrors, penalties, schedules, sets
 from sgdkit._moved import keep_old_names as _keep_old_names
+from sgdkit.comparing.compare import compare
+from sgdkit.comparing.result import Comparison
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.engine.grid import log_integers, random_grid
 from sgdkit.engine.ranking import Halving, Patience
 from sgdkit.engine.status import Status
+from sgdkit.loading import load
 from sgdkit.methods.base import Cost, Method, Stochastic
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.methods.full_gradient.fista import FISTA
@@ -47,9 +50,10 @@ from sgdkit.run.paths.result import Path
 from sgdkit.run.solution import Solution
 from sgdkit.run.solve import solve
 from sgdkit.run.stream import solve_stream
-from sgdkit.run.sweeps.result import Sweep, load
+from sgdkit.run.sweeps.result import Sweep
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.run.sweeps.sweep_loop import sweep_loop
+from sgdkit.run.tuning.tune import tune
 from sgdkit.stats.intervals import Intervals, confidence_intervals
 from sgdkit.stats.summary import Summary, summary
 
@@ -72,6 +76,7 @@ __all__ = [
     "Adam",
     "Bundle",
     "Coefficients",
+    "Comparison",
     "Constants",
     "Cost",
     "DoG",
@@ -104,6 +109,7 @@ __all__ = [
     "Training",
     "VariableMetric",
     "WorkingSet",
+    "compare",
     "confidence_intervals",
     "load",
     "log_integers",
@@ -126,6 +132,7 @@ __all__ = [
     "testing",
     "theory",
     "transforms",
+    "tune",
 ]
 
 _warn_of_faulty_jax()

@@ -25,7 +25,8 @@ LAYERS = [
     "methods",
     "run",
     "stats theory transforms",
-    "online programming plot estimators testing",
+    "online programming comparing estimators testing",
+    "plot loading",
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 
@@ -97,7 +98,7 @@ def test_no_folder_is_crowded():
 
 NOT_BUILT_BY_USERS = {
     *("Solution", "Intervals", "Sweep", "Path", "Play", "Guarantee", "HardInstance"),
-    *("ConstrainedSolution", "LinearSolution", "SampleAverage"),
+    *("ConstrainedSolution", "LinearSolution", "SampleAverage", "Comparison"),
     *("Problem", "Method", "Set", "Penalty", "Loss", "Schedule", "State"),
 }
 

@@ -35,7 +35,7 @@ _HEADER = {
 }
 
 
-def write(path: Any, header: dict, contents: dict) -> None:
+def write(path: Any, header: dict, contents: Tree) -> None:
     arrays: dict[str, Any] = {}
     header = {"format": FORMAT, "contents": _encode(contents, arrays), **header}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -50,15 +50,15 @@ def write(path: Any, header: dict, contents: dict) -> None:
         os.replace(file.name, path)
 
 
-def read(path: Any) -> tuple[dict, dict]:
-    """The header and the contents. No array is read before its size is known to be honest."""
+def read(path: Any, build: Callable[[dict, Any], Any]) -> Any:
+    """`build(header, contents)`. No array is read before its size is known to be honest."""
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 load = functools.partial(_bytes, archive, os.fstat(file.fileno()).st_size)
                 header = json.loads(load("header").tobytes())
                 if header["format"] <= FORMAT:
-                    return header, _checked(header, _decode(header["contents"], load))
+                    return build(header, _decode(header["contents"], load))
         except Exception as error:  # NumPy and zipfile raise many kinds.
             if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.EIO:
                 raise
@@ -88,12 +88,11 @@ def _bytes(
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _checked(header: dict, contents: dict) -> dict:
+def check_sweep(header: dict, contents: dict) -> None:
     missing = [name for name, kind in _HEADER.items() if not isinstance(header.get(name), kind)]
     missing += [name for name in (*FIELDS, "history", "grid") if name not in contents]
     if missing or len(contents["grid"]) != len(header["keys"]):
         raise ValueError(f"it has no {', '.join(missing) or 'values for some keys'}")
-    return contents
 
 
 def in_classes_of(template: Tree, x: Tree, model_state: Tree) -> tuple[Tree, Tree]:

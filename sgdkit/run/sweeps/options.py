@@ -44,7 +44,7 @@ class Options:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        self.steps, self.seeds = checks.integer("steps", self.steps), _seeds(self.seeds)
+        self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
         for name in "records", "tile_size":
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
@@ -185,14 +185,14 @@ def _on_one_device(problem: Tree) -> bool:
     return platforms.device_of(problem) is not None and not several
 
 
-def _seeds(seeds: Any) -> Any:
+def as_seeds(name: str, seeds: Any) -> Any:
     if np.ndim(seeds) == 0:
-        return np.arange(checks.integer("seeds", seeds))
+        return np.arange(checks.integer(name, seeds))
     if np.ndim(seeds) != 1 or not len(seeds):
-        raise ValueError(f"seeds must be a count or a list of integers, but got {seeds!r}.")
+        raise ValueError(f"{name} must be a count or a list of integers, but got {seeds!r}.")
     if tree.is_traced(seeds):
         return jnp.asarray(seeds)
-    return np.array([checks.integer("Each of seeds", seed, 0) for seed in np.asarray(seeds)])
+    return np.array([checks.integer(f"Each of {name}", seed, 0) for seed in np.asarray(seeds)])
 
 
 def _seed_bits(seeds: Any) -> Any:

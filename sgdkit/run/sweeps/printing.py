@@ -24,11 +24,20 @@ def method_that_ran(method: Any, grid: Grid) -> str:
         return str(method)
     text = str(settings.configure(None, method, own)[1])  # type: ignore[arg-type]
     for key, value in own.items():
-        name, shown = key.rpartition(".")[2], re.escape(describe(value))
-        number = r"[-+.\w]+|\'\w+\'" if tree.is_scalar(value) or isinstance(value, str) else shown
+        name, exact = key.rpartition(".")[2], re.escape(describe(value))
+        number = r"[-+.\w]+|\'\w+\'" if tree.is_scalar(value) or isinstance(value, str) else exact
         text, found = re.subn(rf"\b{name}=({number})", f"{name}=swept", text, count=1)
-        text = text if found else re.sub(rf"(?<=\(){shown}", "swept", text, count=1)
+        text = text if found else re.sub(rf"(?<=\(){exact}", "swept", text, count=1)
     return text
+
+
+def shown(label: Any) -> str:
+    return f"{label:.4g}" if isinstance(label, float) else str(label)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
 class Table(NamedTuple):
@@ -38,7 +47,7 @@ class Table(NamedTuple):
     score_name: str
 
     def text(self, method: Any, output: str) -> str:
-        return "\n".join([self._heading(method, output), *self._rows(), *self._edges()])
+        return "\n".join([self._heading(method, output), *self._rows(), *self.warnings()])
 
     def _heading(self, method: Any, output: str) -> str:
         status, grid = np.asarray(self.standings.status), self.grid
@@ -62,17 +71,15 @@ class Table(NamedTuple):
             kept = np.asarray(ranked.score, float)[i][~ranked.lost[i]]
             spread = f"{kept.std(ddof=1):.2g}" if len(kept) > 1 and np.isfinite(kept).all() else ""
             diverged = (np.asarray(ranked.status)[i] == Status.DIVERGED).sum()
-            cells = [f"{v:.4g}" if isinstance(v, float) else str(v) for v in labels[i].values()]
+            cells = map(shown, labels[i].values())
             end = f"{ranked.steps[i].max():,}" if pruned[i] else ""
             rows.append([*cells, f"{means[i]:.6g}", spread, str(diverged), end])
-        rows = rows if pruned.any() else [row[:-1] for row in rows]
-        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-        lines = ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        lines = aligned(rows if pruned.any() else [row[:-1] for row in rows])
         return lines + (
             [f"  … and {len(labels) - _ROWS} worse entries"] if len(labels) > _ROWS else []
         )
 
-    def _edges(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """A warning for each key whose best value may lie beyond those that were tried."""
         ranked, winner = self.standings, self.order[0]
         if ranked.pruned[winner] or ranked.lost[winner].all():

@@ -186,21 +186,7 @@ class Sweep(Module):
         """Write everything but `state` to one file, which `sk.load` opens without your code."""
         if tree.is_traced(self):
             raise ValueError("save writes a file, so call it outside jit.")
-        grid = grid_of(self)
-        values = [
-            own if isinstance(own, np.ndarray) else Choices(tuple(labels))
-            for own, labels in zip(self._values, grid.labels().values(), strict=True)
-        ]
-        contents = {name: getattr(self, name) for name in archive.FIELDS}
-        header = {
-            "keys": self._keys,
-            "is_list": self._is_list,
-            "method": printing.method_that_ran(self.method, grid),
-            "output": self.output,
-            "score": score_name(self),
-            "maximize": self.maximize,
-        }
-        archive.write(path, header, contents | {"history": tuple(self.history), "grid": values})
+        archive.write(path, *stored(self))
 
     def to_frame(self, curves: bool = False) -> Any:
         """A pandas table with one row for each run; or with `curves`, for each run and record.
@@ -231,8 +217,7 @@ class Sweep(Module):
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
         if tree.is_traced(self.value) or self.value.ndim != axes + 1:
             return f"Sweep(value={describe(self.value)})"
-        table = printing.Table(grid_of(self), standings(self), best_first(self), score_name(self))
-        return table.text(self.method, self.output)
+        return table_of(self).text(self.method, self.output)
 
 
 def grid_of(runs: Sweep) -> Grid:
@@ -254,27 +239,31 @@ def score_name(runs: Sweep) -> str:
     return "value" if same and runs._score_name == "score" else runs._score_name
 
 
-def load(path: Any, template: Tree = None) -> Sweep:
-    """Open what `Sweep.save` wrote. It needs none of your code, and runs none.
+def table_of(runs: Sweep) -> printing.Table:
+    return printing.Table(grid_of(runs), standings(runs), best_first(runs), score_name(runs))
 
-    The arrays come back as NumPy's, a model as nested dicts of them, and the method as a
-    description. There is no `state`; to go on with a run, use `checkpoint=`.
 
-    Args:
-        template: A start like the sweep's, to get `x` and `model_state` back in its classes.
+def stored(runs: Sweep) -> tuple[dict, dict]:
+    """The header and the contents of its file."""
+    grid = grid_of(runs)
+    values = [
+        own if isinstance(own, np.ndarray) else Choices(tuple(labels))
+        for own, labels in zip(runs._values, grid.labels().values(), strict=True)
+    ]
+    header = {
+        "keys": runs._keys,
+        "is_list": runs._is_list,
+        "method": printing.method_that_ran(runs.method, grid),
+        "output": runs.output,
+        "score": score_name(runs),
+        "maximize": runs.maximize,
+    }
+    contents = {name: getattr(runs, name) for name in archive.FIELDS}
+    return header, contents | {"history": tuple(runs.history), "grid": values}
 
-    >>> import tempfile
-    >>> runs = sk.sweep(sk.Objective(jnp.square), sk.SGD(), {"step_size": [0.1]}, x0=1.0, steps=3)
-    >>> with tempfile.TemporaryDirectory() as directory:
-    ...     runs.save(f"{directory}/runs.npz")
-    ...     sk.load(f"{directory}/runs.npz").best_params
-    {'step_size': 0.1}
-    """
-    header, contents = archive.read(path)
-    if template is not None:
-        contents["x"], contents["model_state"] = archive.in_classes_of(
-            template, contents["x"], contents["model_state"]
-        )
+
+def restored(header: dict, contents: dict) -> Sweep:
+    archive.check_sweep(header, contents)
     return Sweep(
         **{name: contents[name] for name in archive.FIELDS},
         history=History(*contents["history"]),
