@@ -1,61 +1,19 @@
-"""Plots of results, with matplotlib. Each takes the axes to draw on, and returns them."""
+"""Progress along runs."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from sgdkit.comparing.result import Comparison, bound_of, curve_of, has_passes, quantity_of
 from sgdkit.core import checks
-from sgdkit.run.paths.result import Path, flat_coefficients, is_numbers, mean_and_error
+from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide
 from sgdkit.run.solution import Solution
-from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, score_name, standings
+from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, standings
 from sgdkit.theory.guarantees import Guarantee
 
-__all__ = ["convergence", "path", "sensitivity", "validation"]
-
 _MOST_CURVES = 8
-_BAND = "10–90% of seeds"
 _IN_GREY = "_other pruned entries"  # matplotlib leaves a label with an underscore out of the legend
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    return checks.extra("matplotlib.pyplot", "sgdkit[plot]").subplots(layout="constrained")[1]
-
-
-def _band(ax: Any, x: Any, values: np.ndarray, label: str | None, **style: Any) -> Any:
-    """The mean over the first axis, shaded from its 10th to its 90th percentile."""
-    values = np.where(np.isfinite(values), values, np.nan)
-    if np.isfinite(values.mean(0)).sum() < 4:  # A line through one point draws nothing.
-        style.setdefault("marker", "o")
-    (line,) = ax.plot(x, values.mean(0), label=label, **style)
-    if len(values) > 1:
-        low, high = np.percentile(values, [10, 90], axis=0)
-        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, gid=_BAND)
-    return line
-
-
-def _finish(ax: Any, values: np.ndarray) -> Any:
-    if not np.isfinite(values).any():
-        text = "Nothing to draw: every run diverged, or has no values."
-        ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
-    if ax.get_xscale() == "log":
-        ax.tick_params("x", which="minor", labelbottom=False)
-    handles, labels = ax.get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))
-    if bands := [band for band in ax.collections if band.get_gid() == _BAND]:
-        once[_BAND] = bands[0]
-    if once:
-        ax.legend(once.values(), once.keys(), fontsize="small")
-    return ax
-
-
-def _log_if_wide(values: Any, ratio: float = 10) -> str:
-    values = np.asarray(values, float)
-    values = values[np.isfinite(values)]
-    wide = values.size and values.min() > 0 and values.max() >= ratio * values.min()
-    return "log" if wide else "linear"
 
 
 def _curves(result: Any, label: str | None, only_best: bool, metric: str | None) -> list[tuple]:
@@ -100,9 +58,9 @@ def convergence(
         results: A `Solution`; a `Sweep`, of which the best eight entries are drawn; or a dict of
             either by name, with each sweep's best entry. A cross marks where one was pruned.
         ax: By default, new axes.
-        optimum: If given, value − optimum is drawn.
-        bound: A guarantee from `sk.theory`, or a function of the steps, drawn dashed. It needs
-            `optimum`.
+        optimum: If given, value − optimum is drawn. What is not above it is drawn at the bottom.
+        bound: A guarantee from `sk.theory`, or a function of the steps, drawn dashed; or a dict of
+            them, with the names of `results`. It needs `optimum`.
         label: For the legend.
         metric: The name of one of the sweep's metrics, to draw in place of the objective.
 
@@ -113,207 +71,92 @@ def convergence(
     """
     if bound is not None and optimum is None:
         raise ValueError("bound is a bound on value − optimum, so optimum is needed too.")
-    ax, drawn = _axes(ax), []
-    named = results if isinstance(results, Mapping) else {label: results}
-    for name, result in named.items():
-        for text, values, pruned in _curves(result, name, len(named) > 1, metric):
-            steps = np.asarray(result.history.steps)
-            drawn.append(values - (0.0 if optimum is None else float(optimum)))
+    ax, named = axes_or_new(ax), results if isinstance(results, Mapping) else {label: results}
+    curves = {name: _curves(one, name, len(named) > 1, metric) for name, one in named.items()}
+    offset = 0.0 if optimum is None else float(optimum)
+    everything = np.concatenate([c[1].ravel() for own in curves.values() for c in own]) - offset
+    floor = None if optimum is None else _least_positive(everything)
+    counts, colours = {name: np.asarray(one.history.steps) for name, one in named.items()}, {}
+    for name, steps in counts.items():
+        for text, values, pruned in curves[name]:
             if text == _IN_GREY:
                 style = {"color": "0.75", "linewidth": 0.8, "marker": None, "zorder": 1}
-                line = _band(ax, steps, drawn[-1].mean(0)[None], text, **style)
+                line = draw_band(ax, steps, values.mean(0)[None] - offset, text, floor, **style)
             else:
-                line = _band(ax, steps, drawn[-1], text)
+                line = draw_band(ax, steps, values - offset, text, floor)
             if pruned and (reached := np.flatnonzero(np.isfinite(line.get_ydata()))).size:
                 ax.plot(*line.get_xydata()[reached[-1]], "x", color="0.3", label="pruned")
-    if bound is not None:
-        if isinstance(bound, Guarantee) and bound.quantity != "gap":
-            raise ValueError(f"bound is on the {bound.quantity}, but this plot shows the gap.")
-        at = bound.at if isinstance(bound, Guarantee) else bound
-        heights = [float(at(int(count))) for count in steps]
-        # A bound that holds only at some counts has no neighbours to draw a line to.
-        style = {"color": line.get_color(), "marker": "v" if np.isnan(heights).any() else None}
-        ax.plot(steps, heights, "--", label=f"{label or ''} bound".strip(), **style)
-    everything = np.concatenate([values.ravel() for values in drawn])
+        colours[name] = line.get_color() if len(curves[name]) == 1 else "k"
+    every_count = np.unique(np.concatenate([*counts.values()]))
+    for name, own in _by_name(bound, named).items():
+        steps = counts.get(name, every_count)
+        _draw_bound(ax, steps, _heights(own, steps), name, colours.get(name, "k"))
     # Records that are spaced evenly are drawn so.
-    even = len(steps) < 2 or (steps[-1] - steps[-2]) * len(steps) <= 1.5 * steps[-1]
-    ax.set_xscale("linear" if even and optimum is None else _log_if_wide(steps))
-    if optimum is not None and (everything > 0).any():
-        ax.set_yscale("log", nonpositive="mask")
-    else:
-        ax.set_yscale(_log_if_wide(everything, 30))
+    even = all(len(s) < 2 or (s[-1] - s[-2]) * len(s) <= 1.5 * s[-1] for s in counts.values())
+    ax.set_xscale("linear" if even and optimum is None else log_if_wide(every_count))
+    ax.set_yscale(log_if_wide(everything, 30) if floor is None else "log")
     ax.set(xlabel="steps", ylabel=(metric or "value") + " − optimum" * (optimum is not None))
-    return _finish(ax, everything)
+    return finish(ax, everything)
 
 
-def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None = None) -> Any:
-    """The final score against one grid key, or as a heat map against two.
+def _least_positive(values: np.ndarray) -> float | None:
+    positive = values[(values > 0) & np.isfinite(values)]
+    return float(positive.min()) if positive.size else None
 
-    For a list of points, as from `random_grid`, it draws a panel for each key and returns an array
-    of axes, unless `key` names one.
+
+def _by_name(bound: Any, results: Mapping) -> Mapping:
+    """One bound for several results belongs to none of them."""
+    if not isinstance(bound, Mapping):
+        return {} if bound is None else {next(iter(results)) if len(results) == 1 else "": bound}
+    if unknown := [name for name in bound if name not in results]:
+        raise ValueError(f"bound names {unknown}, but the results are called {[*results]}.")
+    return {name: own for name, own in bound.items() if own is not None}
+
+
+def _heights(bound: Any, steps: np.ndarray) -> np.ndarray:
+    if isinstance(bound, Guarantee) and bound.quantity != "gap":
+        raise ValueError(f"bound is on the {bound.quantity}, but this plot shows the gap.")
+    at = bound.at if isinstance(bound, Guarantee) else bound
+    return np.array([float(at(int(count))) for count in steps])
+
+
+def _draw_bound(ax: Any, x: np.ndarray, heights: np.ndarray, name: Any, colour: Any) -> None:
+    # A bound that holds only at some counts has no neighbours to draw a line to.
+    marker = "v" if np.isnan(heights).any() else None
+    ax.plot(x, heights, "--", label=f"{name or ''} bound".strip(), color=colour, marker=marker)
+
+
+def comparison(result: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
+    """Each method's gap or score on the test seeds, against the passes over the data.
+
+    Where passes cannot be counted, it is drawn against the steps.
 
     Args:
-        runs: A `Sweep`, or for one key a dict of them by name.
-        key: One key or two; by default all of the grid's. Any others take their best value.
         ax: By default, new axes.
-        label: For the legend.
+        bounds: Whether to draw each method's guarantee on the gap, where `sk.theory` has one.
 
-    >>> runs = sk.sweep(sk.Objective(lambda x: x @ x), sk.GradientDescent(),
-    ...                 {"step_size": [0.01, 0.1]}, x0=jnp.ones(2), steps=20)
-    >>> sk.plot.sensitivity(runs).get_xlabel()
-    'step_size'
+    >>> problem = sk.LinearModel([[1.0], [2.0]], [1.0, 3.0], sk.losses.Squared())
+    >>> result = sk.compare(problem, {"SGD": (sk.SGD(0.1), None)}, passes=50, optimum=0.05)
+    >>> sk.plot.comparison(result).get_xlabel()
+    'passes over the data'
     """
-    if not isinstance(key, str | list | tuple | None):
-        key, ax = None, key
-    if isinstance(runs, Sweep) and grid_of(runs).is_list:
-        return _against_each_key(runs, key, ax)
-    named = runs if isinstance(runs, Mapping) else {label: runs}
-    prepared = {name: _marginal(one, key) for name, one in named.items()}
-    ax = _axes(ax)
-    for name, (keys, ticks, scores) in prepared.items():
-        quantity = score_name(named[name])
-        if len(keys) == 2:
-            return _heat_map(ax, keys, ticks, scores.mean(-1), named[name])
-        numeric = all(isinstance(tick, int | float) for tick in ticks[0])
-        order = np.argsort(ticks[0]) if numeric else np.arange(len(scores))
-        x = np.asarray(ticks[0])[order]
-        line = _band(ax, x, scores[order].T, name, marker=".")
-        lost = ~np.isfinite(scores[order]).all(1)
-        if lost.any():
-            style = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
-            ax.plot(x[lost], np.full(lost.sum(), 0.98), "x", label="diverged", **style)
-        if numeric:
-            ax.set_xscale(_log_if_wide(x))
-    all_keys = dict.fromkeys(keys[0] for keys, _, _ in prepared.values())
-    everything = np.concatenate([scores.ravel() for _, _, scores in prepared.values()])
-    ax.set(xlabel=" or ".join(all_keys), ylabel=quantity, yscale=_log_if_wide(everything, 30))
-    return _finish(ax, everything)
-
-
-def _against_each_key(runs: Sweep, key: Any, axes: Any) -> Any:
-    keys = list(runs.grid) if key is None else [key] if isinstance(key, str) else list(key)
-    if not set(keys) <= set(runs.grid):
-        raise ValueError(f"key must name some of the grid's keys, {[*runs.grid]}, but got {key!r}.")
-    if axes is None:
-        options = {"figsize": (3.8 * len(keys), 3.5), "sharey": True, "layout": "constrained"}
-        axes = checks.extra("matplotlib.pyplot", "sgdkit[plot]").subplots(1, len(keys), **options)[
-            1
-        ]
-    if np.size(axes) != len(keys):
-        raise ValueError(f"ax must hold one axes for each of the keys {keys}.")
-    means, labels = np.asarray(runs.score, float).mean(-1), grid_of(runs).entry_labels()
-    pruned, lost = standings(runs).pruned, standings(runs).lost.any(1)
-    for ax, name in zip(np.ravel(axes), keys, strict=True):
-        x = np.array([entry[name] for entry in labels])
-        numeric = x.dtype.kind in "if" and len(set(x)) > 4
-        order = np.argsort(x, kind="stable")
-        x = x if numeric else x.astype(str)
-        ax.plot(x[order], np.full(len(x), np.nan))  # This puts named values in order.
-        kinds = (~pruned, "finished", "o", "C0"), (pruned, "pruned (last score)", "x", "0.5")
-        for chosen, text, marker, colour in kinds:
-            if (chosen := chosen & ~lost).any():
-                ax.plot(x[chosen], means[chosen], marker, color=colour, label=text)
-        if lost.any():
-            style = {"color": "C3", "transform": ax.get_xaxis_transform(), "label": "diverged"}
-            ax.plot(x[lost], np.full(lost.sum(), 0.02 if runs.maximize else 0.98), "^", **style)
-        ax.set(xlabel=name, ylabel=score_name(runs), yscale=_log_if_wide(means, 30))
-        if numeric:
-            ax.set_xscale(_log_if_wide(x, 50))
-        else:
-            ax.margins(x=0.3)
-        _finish(ax, means)
-    return axes
-
-
-def _marginal(runs: Sweep, key: Any) -> tuple[list[str], list, np.ndarray]:
-    checks.instance("runs", runs, Sweep, "sk.sweep(...)")
-    names = list(runs.grid)
-    keys = names if key is None else [key] if isinstance(key, str) else list(key)
-    if not 1 <= len(keys) <= 2 or not set(keys) <= set(names):
-        raise ValueError(f"key must name one or two of the grid's keys, {names}, but got {key!r}.")
-    if grid_of(runs).is_list:
-        raise ValueError("runs is a dict, but a sweep over a list of points is drawn on its own.")
-    axes = [names.index(name) for name in keys]
-    scores = np.moveaxis(np.asarray(runs.score, float), axes, range(len(axes)))
-    scores = scores.reshape(*scores.shape[: len(axes)], -1, scores.shape[-1])
-    ranks = np.argsort(best_first(runs)).reshape(runs.score.shape[:-1])
-    ranks = np.moveaxis(ranks, axes, range(len(axes))).reshape(scores.shape[:-1])
-    best = ranks.argmin(-1)[..., None, None]
-    return (
-        keys,
-        [grid_of(runs).labels()[name] for name in keys],
-        np.take_along_axis(scores, best, -2)[..., 0, :],
+    checks.instance("result", result, Comparison, "sk.compare(...)")
+    ax, unit = axes_or_new(ax), "passes" if has_passes(result) else "steps"
+    curves = {name: curve_of(result, name, unit) for name in result.names}
+    everything = np.concatenate([values.ravel() for _, values in curves.values()])
+    floor = None if result.optimum is None else _least_positive(everything)
+    for name, (spent, values) in curves.items():
+        lost = (~np.isfinite(result.scores(name))).sum()
+        text = f"{name} ({lost} of {len(values)} diverged)" if lost else name
+        colour = draw_band(ax, spent, values, text, floor).get_color()
+        if bounds and floor is not None and np.isfinite(heights := bound_of(result, name)).any():
+            _draw_bound(ax, spent, heights, name, colour)
+    if result.target is not None:
+        ax.axhline(result.target, color="0.4", linestyle=":", linewidth=1, label="target")
+    ax.set(
+        xlabel="passes over the data" if unit == "passes" else unit,
+        ylabel=quantity_of(result) if result.optimum is None else "gap to the optimum",
+        xscale=log_if_wide(np.concatenate([spent for spent, _ in curves.values()]), 50),
+        yscale=log_if_wide(everything, 30) if floor is None else "log",
     )
-
-
-def _heat_map(ax: Any, keys: list[str], ticks: list, means: np.ndarray, runs: Sweep) -> Any:
-    image = ax.imshow(
-        np.ma.masked_invalid(means.T), origin="lower", aspect="auto", norm=_log_if_wide(means)
-    )
-    ax.figure.colorbar(image, ax=ax, label=f"mean {score_name(runs)} (blank: diverged)")
-    for axis, key, values in zip((ax.xaxis, ax.yaxis), keys, ticks, strict=True):
-        shown = range(0, len(values), -(-len(values) // 8))
-        texts = [f"{values[i]:.3g}" if isinstance(values[i], float) else values[i] for i in shown]
-        axis.set_ticks(shown, texts)
-        axis.set_label_text(key)
-    if np.isfinite(means).any():
-        best = np.unravel_index(best_first(runs)[0], runs.score.shape[:-1])
-        ax.plot(*(best[[*runs.grid].index(key)] for key in keys), "w*")
-    return ax
-
-
-def path(result: Path, ax: Any = None, *, names: Any = None) -> Any:
-    """Each coefficient along a regularisation path.
-
-    The legend has `names` if given, or else the names of the ten coefficients that grow largest.
-
-    >>> problem = sk.LinearModel(jnp.eye(2), [4.0, 2.0], sk.losses.Squared(),
-    ...                          penalty=sk.penalties.L1(1.0))
-    >>> len(sk.plot.path(sk.path(problem, values=5)).lines)
-    2
-    """
-    checks.instance("result", result, Path, "sk.path(problem)")
-    coefficients, ax = flat_coefficients(result), _axes(ax)
-    sizes = np.abs(coefficients).max(0)
-    used = np.flatnonzero(sizes)
-    lines = ax.plot(_along(result, ax), coefficients[:, used])
-    ax.set_ylabel("coefficient")
-    if names is not None:
-        ax.legend(lines, np.asarray(names)[used], fontsize="small")
-    elif result.names is not None and used.size:
-        order = np.argsort(-sizes[used], kind="stable")
-        for rank, index in enumerate(order):
-            style = {"color": f"C{rank}", "label": result.names[used[index]]}
-            lines[index].set(**style if rank < 10 else {"color": "0.8", "zorder": 1})
-        ax.legend(handles=[lines[index] for index in order[:10]], fontsize="small")
-    return ax
-
-
-def _along(result: Path, ax: Any) -> np.ndarray:
-    """The path's horizontal positions, with that axis set up for them."""
-    if not is_numbers(result.values):
-        ax.set_xlabel("entry")
-        return np.arange(len(result.status))
-    ax.set(xlabel=result.key.split(".")[-1], xscale=_log_if_wide(result.values))
-    return result.values
-
-
-def validation(result: Path, ax: Any = None, *, label: str | None = None) -> Any:
-    """A cross-validated path's mean held-out loss, with a band of one standard error.
-
-    >>> problem = sk.LinearModel(jnp.arange(6.0), jnp.arange(6.0), sk.losses.Squared(),
-    ...                          penalty=sk.penalties.L1(1.0))
-    >>> sk.plot.validation(sk.path(problem, values=5, cv=3)).get_ylabel()
-    'held-out loss'
-    """
-    checks.instance("result", result, Path, "sk.path(problem, cv=5)")
-    (mean, error), best, ax = mean_and_error(result), result.best_index, _axes(ax)
-    x, mean = _along(result, ax), np.where(np.isfinite(mean), mean, np.nan)
-    (line,) = ax.plot(x, mean, ".-", label=label)
-    ax.fill_between(x, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.axvline(x[best], color=line.get_color(), linestyle="--", label=f"least: {x[best]:.3g}")
-    if is_numbers(result.values) and (first := result.one_standard_error_value) != x[best]:
-        text = f"within one standard error: {first:.3g}"
-        ax.axvline(first, color=line.get_color(), linestyle=":", label=text)
-    ax.set(ylabel="held-out loss", yscale=_log_if_wide(mean, 30))
-    return _finish(ax, mean)
+    return finish(ax, everything)
