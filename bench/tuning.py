@@ -34,7 +34,7 @@ def rows():
             }
         )
         tuned, optimum = times["tune"].result, float(sk.solve(problem, tol=1e-5).value)
-        ours, theirs = (np.mean(t.result.value, 1).min() - optimum for t in times.values())
+        ours, theirs = (float(np.mean(t.result.value, 1).min()) - optimum for t in times.values())
         work = f"{name}: {len(tuned.value)} points, the best {tuned.best_params['step_size']:.2g}"
         timed.append(versus(work, times["tune"], "grid", times["grid"], 3))
         yield timed[-1]

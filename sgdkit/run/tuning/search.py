@@ -6,9 +6,11 @@ import numpy as np
 
 from sgdkit.engine.ranking import Standings
 
-WIDTH = 8  # points in each round
-_FIRST, _COARSE = (-10.0, 7.5), 2.5
-_FINE, _FINEST = 0.11, 0.03
+WIDTH = 16  # points in each round; fewer would take a linear model nearly as long
+_FIRST, _COARSE = (-9.5, 7.0), 1.1
+_FINE, _FINEST = 0.125, 0.03
+# A run eight times as long wants a step between the same and an eighth of it.
+_AROUND = np.array([-2.0, -1.3, *np.linspace(-0.9, 0.3, WIDTH - 3), 0.8])
 
 
 def first_round(limits: tuple[float, float]) -> np.ndarray:
@@ -23,25 +25,36 @@ class Survey(NamedTuple):
     standings: Standings
     limits: tuple[float, float]
 
-    def next_round(self) -> np.ndarray | None:
+    def next_round(self, rough: bool) -> np.ndarray | None:
         """`None` once the best is pinned down."""
-        best, top = int(self.standings.order()[0]), len(self.points) - 1
+        best, top = self._best, len(self.points) - 1
         first, last = self._ties_around(best)
         # A tie that reaches an edge is a plateau, and nothing lies beyond it, unless it is all.
         flat, hopeless = (first, last) == (0, top), self.standings.lost.all()
         beyond = [self._beyond(0, -1)] if flat or last == 0 else []
         beyond += [self._beyond(top, 1)] if (flat and not hopeless) or first == top else []
         widths = np.diff(self.points)
-        resolution = _FINEST if self._is_at_cliff(best) else _FINE
+        resolution = 4 * _FINE if rough else _FINEST if self._is_at_cliff() else _FINE
         gaps = [i for i in (first - 1, last) if 0 <= i < top and widths[i] > resolution]
-        if shoulder := self._shoulder(best):
-            gaps, beyond = shoulder, []
+        if (start := self._plateau()) and widths[start - 1 : start + 1].min() > _COARSE / 2:
+            gaps, beyond = [start - 1, start], []
         beyond = [own for own in beyond if own is not None]
         if not (gaps or beyond):
             return None
         each = WIDTH // (len(beyond) + bool(gaps))
         outer = [np.linspace(edge, end, each + 1)[1:] for edge, end in beyond]
         return np.sort(np.concatenate([*outer, self._within(gaps, WIDTH - each * len(beyond))]))
+
+    def for_longer_runs(self) -> np.ndarray:
+        """Their first round: near the best, unless these runs were too short to single one out."""
+        points, (first, last) = self.points[self._best] + _AROUND, self._ties_around(self._best)
+        is_clear = self.points[last] - self.points[first] < _COARSE and not self._plateau()
+        is_allowed = self.limits[0] <= points[0] and points[-1] <= self.limits[1]
+        return points if is_clear and is_allowed else first_round(self.limits)
+
+    @property
+    def _best(self) -> int:
+        return int(self.standings.order()[0])
 
     @property
     def _scores(self) -> np.ndarray:
@@ -54,9 +67,8 @@ class Survey(NamedTuple):
         merits = np.stack([self.standings.pruned, *self.standings.merits()], 1)
         rounding = 16 * np.finfo(self.standings.score.dtype).eps
         apart = np.flatnonzero(~np.isclose(merits, merits[best], rtol=rounding, atol=0).all(1))
-        return apart[apart < best].max(initial=-1) + 1, apart[apart > best].min(
-            initial=len(merits)
-        ) - 1
+        below, above = apart[apart < best], apart[apart > best]
+        return below.max(initial=-1) + 1, above.min(initial=len(merits)) - 1
 
     def _beyond(self, edge: int, sign: int) -> tuple[float, float] | None:
         start = self.points[edge]
@@ -74,23 +86,20 @@ class Survey(NamedTuple):
         )
         return np.concatenate([np.empty(0), *cuts])
 
-    def _shoulder(self, best: int) -> list[int]:
-        """The coarse gaps at which the scores level off, if the best is merely the luckiest after.
+    def _plateau(self) -> int | None:
+        """Where the scores level off for good, if the best is merely the luckiest point after that.
 
         In a bounded set all long steps do about equally well, and a better one may lie before them.
         """
-        scores = self._scores
+        scores, best = self._scores, self._best
         if not (np.isfinite(scores).all() and scores[0] > scores[best]):
-            return []
-        level = scores <= scores[best] + 0.1 * (scores[0] - scores[best])
-        start = np.flatnonzero(~level)[-1] + 1
-        if start > best or self.points[-1] - self.points[start] < 2 * _COARSE - _FINE:
-            return []
-        gaps = [start - 1, start]
-        return gaps if np.diff(self.points)[gaps].min() > _COARSE / 2 else []
+            return None
+        start = np.flatnonzero(scores > scores[best] + 0.1 * (scores[0] - scores[best]))[-1] + 1
+        return start if start <= best and self.points[-1] - self.points[start] > 4 else None
 
-    def _is_at_cliff(self, best: int) -> bool:
+    def _is_at_cliff(self) -> bool:
         """Whether the score falls steeply up to the best and then soars, as with a linear rate."""
+        best = self._best
         if not 2 <= best < len(self.points) - 1 or self.standings.pruned.any():
             return False
         far, near, least, after = self._scores[best - 2 : best + 2]

@@ -23,7 +23,8 @@ from sgdkit.run.sweeps.result import Sweep, grid_of, standings
 from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.run.tuning.search import Survey, first_round
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 8
+_SCOUTED = 800  # the fewest steps of which an eighth says much about the rest
 _LIMITS = -30.0, 30.0
 
 
@@ -38,9 +39,10 @@ def tune(
 ) -> Sweep:
     """Find the best step size, with no range to guess. It returns a `Sweep` of the points it tried.
 
-    The first round tries eight values from 10⁻¹⁰ to 10⁷·⁵. Later rounds look further out while the
-    best is at an edge, and then between the best and its neighbours, until those are within about
-    a quarter of it. That usually takes three rounds, which share one compiled program.
+    The first round tries 16 values from 10⁻⁹·⁵ to 10⁷. Later rounds look further out while the best
+    is at an edge, and then between the best and its neighbours, until those are within a third of
+    it. All the rounds share one compiled program. From 800 steps on, runs an eighth as long scout
+    for the right decade first. They are left out of the result, in which every run is a whole one.
 
     Args:
         key: The grid key of a positive number to tune. By default it is the step size, an optax
@@ -59,15 +61,32 @@ def tune(
     if settings.check_key(problem, method, key):
         raise ValueError(f"key {key!r} is compiled in, so it cannot be tuned. Use sk.sweep.")
     limits = _limits(functools.partial(_allows, problem, method, key), key)
-    points, rounds = [first_round(limits)], []
-    for number in range(1, _MOST_ROUNDS + 1):
-        own = in_subfolder(options, f"round_{number}")
-        grid = {key: [*map(_value, points[-1])]}
-        rounds.append(_on_host(sweep(problem, method, grid, steps=steps, seeds=seeds, **own)))
-        if (following := _survey(points, rounds, limits).next_round()) is None:
-            break
-        points.append(following)
+    steps, points = checks.integer("steps", steps), first_round(limits)
+
+    def run(steps: int, options: dict, points: np.ndarray, name: str) -> Sweep:
+        grid, options = {key: [*map(_value, points)]}, in_subfolder(options, name)
+        return _on_host(sweep(problem, method, grid, steps=steps, seeds=seeds, **options))
+
+    if steps >= _SCOUTED:
+        brief = in_subfolder(options, "scouts") | {"prune": None, "on_record": None, "records": 1}
+        scouts, _ = _search(functools.partial(run, steps // 8, brief), points, limits, rough=True)
+        points = scouts.for_longer_runs()
+    _, rounds = _search(functools.partial(run, steps, options), points, limits, rough=False)
     return functools.reduce(_joined, rounds)
+
+
+def _search(
+    run: Callable[[np.ndarray, str], Sweep], points: Any, limits: tuple[float, float], rough: bool
+) -> tuple[Survey, list[Sweep]]:
+    tried, rounds = np.empty(0), list[Sweep]()
+    while points is not None and len(rounds) < _MOST_ROUNDS:
+        rounds.append(run(points, f"round_{len(rounds) + 1}"))
+        order = np.argsort(tried := np.append(tried, points))
+        parts = zip(*(standings(runs)[:4] for runs in rounds), strict=True)
+        arrays = (np.concatenate(part)[order] for part in parts)
+        survey = Survey(tried[order], Standings(*arrays, rounds[0].maximize), limits)  # type: ignore[call-arg]
+        points = survey.next_round(rough)
+    return survey, rounds
 
 
 def check_repeatable(name: str, problem: Problem, options: dict) -> None:
@@ -147,13 +166,6 @@ def _on_host(runs: Sweep) -> Sweep:
     names = "x", "model_state", "value", "gap", "status", "score", "state"
     fields = jax.device_get({name: pack(getattr(runs, name)) for name in names})
     return runs._replace(**fields | {name: unpack(fields[name]) for name in names[:2]})
-
-
-def _survey(points: list[np.ndarray], rounds: list[Sweep], limits: tuple[float, float]) -> Survey:
-    tried = np.concatenate(points)
-    order, parts = np.argsort(tried), zip(*(standings(runs)[:4] for runs in rounds), strict=True)
-    arrays = (np.concatenate(part)[order] for part in parts)
-    return Survey(tried[order], Standings(*arrays, rounds[0].maximize), limits)  # type: ignore[call-arg]
 
 
 def _joined(first: Sweep, second: Sweep) -> Sweep:
