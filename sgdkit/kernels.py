@@ -14,8 +14,9 @@ from sgdkit.core.xla.control import update_when
 from sgdkit.mirrors import Euclidean, Mirror, MirrorOnSet, PNorm
 from sgdkit.penalties import L1, Penalty
 from sgdkit.penalties.base import prox
-from sgdkit.sets import Box, LinfBall, Set, Simplex
+from sgdkit.sets import Set, Simplex
 from sgdkit.sets.base import SetTraits, check_complex, project
+from sgdkit.sets.boxes import is_box
 
 METRIC_FLOOR = 1e-6
 
@@ -27,7 +28,7 @@ def adagrad_steps(squares: Tree, rate: Number, epsilon: Number, constraint: Set 
     root is at least a millionth of the largest.
     """
     roots = tree.map(lambda s, epsilon: jnp.sqrt(s) + epsilon, squares, epsilon)
-    if not is_a(constraint, Box | LinfBall | None):
+    if not (constraint is None or is_box(constraint)):
         roots = tree.map(jnp.maximum, roots, METRIC_FLOOR * tree.max(jnp.abs, roots))
     # A rate of exactly 0, as in a warm-up, would leave no metric to project in.
     least = float(jnp.finfo(tree.dtype(squares)).tiny) ** 0.5

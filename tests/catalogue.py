@@ -26,6 +26,15 @@ SETS = {
     "l1 columns": (S.L1Ball(0.7, axis=0), lambda u: [cp.sum(cp.abs(u), axis=0) <= 0.7]),
     "l2": (S.L2Ball(1.5), lambda u: [cp.norm(flat(u)) <= 1.5]),
     "linf": (S.LinfBall(0.5), lambda u: [cp.abs(u) <= 0.5]),
+    "l1 about a center": (
+        S.L1Ball(2.0, center=NORMAL),
+        lambda u: [cp.sum(cp.abs(u - NORMAL)) <= 2],
+    ),
+    "l2 about centers": (
+        S.L2Ball(0.6, axis=1, center=NORMAL),
+        lambda u: [cp.norm(u - NORMAL, axis=1) <= 0.6],
+    ),
+    "linf about a center": (S.LinfBall(0.5, center=NORMAL), lambda u: [cp.abs(u - NORMAL) <= 0.5]),
     "box": (S.Box(-0.2, 0.6), lambda u: [u >= -0.2, u <= 0.6]),
     "non-negative": (S.NonNegative(), lambda u: [u >= 0]),
     "hyperplane": (S.Hyperplane(NORMAL, 1.0), lambda u: [flat(u) @ NORMAL.ravel() == 1]),
@@ -51,6 +60,14 @@ PENALTIES = {
     "l1": (P.L1(0.3), lambda u: 0.3 * cp.sum(cp.abs(u))),
     "l1 weighted": (P.L1(STRENGTHS), lambda u: cp.sum(cp.abs(cp.multiply(STRENGTHS, u)))),
     "l2": (P.SquaredL2(0.7), lambda u: 0.35 * cp.sum_squares(u)),
+    "l1 about a center": (
+        P.L1(0.3, center=NORMAL / 4),
+        lambda u: 0.3 * cp.sum(cp.abs(u - NORMAL / 4)),
+    ),
+    "l2 about a center": (
+        P.SquaredL2(0.7, center=NORMAL),
+        lambda u: 0.35 * cp.sum_squares(u - NORMAL),
+    ),
     "elastic": (
         P.ElasticNet(0.5, 0.4),
         lambda u: 0.2 * cp.sum(cp.abs(u)) + 0.15 * cp.sum_squares(u),
@@ -90,6 +107,7 @@ METHODS = {
     "MirrorDescent": (sk.MirrorDescent(0.2, sk.mirrors.PNorm(1.5), batch_size=3), _SIMPLEX),
     "ExponentiatedGradient": (sk.ExponentiatedGradient(0.2, 3), _SIMPLEX),
     "AdaGrad": (sk.AdaGrad(0.2, 3), _SMOOTH),
+    "DoG": (sk.DoG(0.9, 3, diagonal=True), _SMOOTH),
     "Adam": (sk.Adam(0.2, 3), _SMOOTH),
     "AdaGradNorm": (sk.AdaGradNorm(0.2, 3), _SMOOTH),
     "VariableMetric": (sk.VariableMetric(0.2, np.arange(1.0, 6), batch_size=3), _SMOOTH),

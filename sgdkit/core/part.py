@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeGuard, TypeVar
 
 from sgdkit.core.module import Module
+from sgdkit.core.per_parameter import has_center
 
 T = TypeVar("T")
 
@@ -52,8 +53,9 @@ def overrides(part: Part, hook: str) -> bool:
 
 
 def is_a(part: Any, kind: type[T] | Any) -> TypeGuard[T]:
-    """`isinstance`, except that a subclass that overrides the definition no longer counts."""
-    return isinstance(part, kind) and not (isinstance(part, Part) and part._overridden)
+    """`isinstance`, for a shortcut: a part that is redefined, or has a center, does not count."""
+    changed = isinstance(part, Part) and (part._overridden or has_center(part))
+    return isinstance(part, kind) and not changed
 
 
 def accepts(part: Part, hook: str, argument: str) -> bool:

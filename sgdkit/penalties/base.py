@@ -60,6 +60,7 @@ class Penalty(
         "joins",
         "dual_norm",
         "_curvature",
+        "_center",
         "_norm_weights",
         "_norm_floor",
         "_takes_uneven_steps",
@@ -107,10 +108,16 @@ class Penalty(
         return accepts(self, "prox", "constraint")
 
     def dual_norm(self, v: Tree) -> Array:
-        """The least t with ⟨v, x⟩ ≤ t r(x) for all x. It gives a linear model a certificate."""
+        """The least t with ⟨v, x⟩ ≤ t r(x) for all x. It gives a linear model a certificate.
+
+        A built-in penalty with a center measures x from there.
+        """
         raise missing(self, "dual_norm(v)")
 
     def _curvature(self) -> Tree:
+        return None
+
+    def _center(self) -> Tree:
         return None
 
     def _without_curvature(self) -> "Penalty | None":
@@ -181,8 +188,13 @@ class Structure(NamedTuple):
 
     @property
     def curvature(self) -> Tree:
-        """q, where r(x) − Σ qᵢ xᵢ²/2 is still convex; `None` if there is no such part."""
+        """q, where r(x) − Σ qᵢ (x − center)ᵢ²/2 is still convex; `None` with no such part."""
         return self.penalty and self.penalty._curvature()
+
+    @property
+    def center(self) -> Tree:
+        """The point from which its norm and its curvature measure x; `None` for the origin."""
+        return self.penalty and self.penalty._center()
 
     @property
     def without_curvature(self) -> Penalty | None:
@@ -191,8 +203,10 @@ class Structure(NamedTuple):
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether r is no more than that part."""
-        return self.penalty is None or (self.penalty.smooth and self.curvature is not None)
+        """Whether r is no more than that part, about the origin."""
+        if self.penalty is None:
+            return True
+        return self.penalty.smooth and self.curvature is not None and self.center is None
 
     @property
     def norm_weights(self) -> Tree:

@@ -14,7 +14,7 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Number, Tree
 from sgdkit.penalties.base import Penalty, largest_ratio, metric_of, penalty_value, proximal
 from sgdkit.sets import Set
-from sgdkit.sets.base import SetTraits, project, shrink_and_project
+from sgdkit.sets.base import SetTraits, project, shrink_and_project, shrink_toward
 
 
 class Elastic(Penalty):
@@ -22,12 +22,14 @@ class Elastic(Penalty):
 
     strength: Tree
     weights: Tree = dataclasses.field(default=None, kw_only=True)
+    center: Tree = per_parameter.center_field()
     _tuples: tuple | None = per_parameter.tuples_field()
 
     separable = True
 
     def __post_init__(self) -> None:
         per_parameter.check(self, "strength")
+        per_parameter.check_center(self)
         if self.weights is not None:
             checks.warn_of_labels("weights", self.weights)
             per_parameter.check(self, "weights")
@@ -49,6 +51,8 @@ class Elastic(Penalty):
     def value(self, x: Tree) -> Array:
         l1, l2 = self._parts()
         total = jnp.zeros((), tree.dtype(x))
+        if (center := per_parameter.center_of(self)) is not None:
+            x = tree.sub(x, center)
         if l1 is not None:
             total += tree.sum(lambda x, l1: l1 * x * jnp.sign(x), x, l1)
         if l2 is not None:
@@ -57,28 +61,40 @@ class Elastic(Penalty):
 
     @proximal
     def prox(self, x: Tree, step: Tree, constraint: Set | None = None) -> Tree:
-        (l1, l2), y = self._parts(), tree.widen(x)
+        (l1, l2), y, center = self._parts(), tree.widen(x), per_parameter.center_of(self)
         if l2 is not None:
             # Completing the square folds the ℓ2 part into the point and the metric.
-            y = tree.map(lambda y, step, l2: y * (1 / (1 + step * l2)), y, step, l2)
+            if center is None:
+                y = tree.map(lambda y, step, l2: y * (1 / (1 + step * l2)), y, step, l2)
+            else:
+                y = tree.map(lambda y, s, l2, c: c + (y - c) / (1 + s * l2), y, step, l2, center)
             step = _combine(lambda step, l2: step / (1 + step * l2), y, step, l2)
         if l1 is not None:
-            amount = _combine(jnp.multiply, y, step, l1)
-            y = shrink_and_project(constraint, y, amount, constraint and metric_of(y, step))
+            shrink = (
+                constraint,
+                y,
+                _combine(jnp.multiply, y, step, l1),
+                constraint and metric_of(y, step),
+            )
+            y = shrink_and_project(*shrink) if center is None else shrink_toward(*shrink, center)
         elif constraint is not None:
             y = project(constraint, y, metric_of(y, step))
         return tree.cast_like(y, x)
 
     def joins(self, constraint: Set) -> bool:
-        l1, _ = self._parts()
-        return l1 is None or SetTraits.of(constraint).takes_l1
+        (l1, _), traits = self._parts(), SetTraits.of(constraint)
+        centered = per_parameter.has_center(self)
+        return l1 is None or (traits.takes_centered_l1 if centered else traits.takes_l1)
+
+    def _center(self) -> Tree:
+        return per_parameter.center_of(self)
 
     def _curvature(self) -> Tree:
         return self._parts()[1]
 
     def _without_curvature(self) -> Penalty | None:
         l1, _ = self._parts()
-        return None if l1 is None else L1(0.0)._replace(strength=l1)
+        return None if l1 is None else L1(0.0)._replace(strength=l1, center=self._center())
 
     def _norm_weights(self) -> Tree:
         return self._parts()[0]
@@ -89,7 +105,8 @@ class Elastic(Penalty):
 
     def _norm_floor(self, x: Tree) -> Array | None:
         l1, _ = self._parts()
-        return None if l1 is None else tree.min(lambda _, l1: l1, x, l1)
+        is_norm = l1 is not None and self._center() is None
+        return tree.min(lambda _, l1: l1, x, l1) if is_norm else None
 
     def _free_part(self, v: Tree) -> Tree:
         if tree.is_scalar(self._strengths):
@@ -133,13 +150,14 @@ def _combine(fn: Callable[..., Array], x: Tree, a: Tree, b: Tree) -> Tree:
 
 
 class L1(Elastic):
-    """strength · Σ weights · |x|.
+    """strength · Σ weights · |x − center|.
 
     Args:
         strength: A number, or arrays shaped like the parameters.
         weights: A factor for each parameter, which a sweep or a path of the strength leaves alone.
             A weight of 0 leaves its parameter unpenalised. A `LinearModel` with several classes or
             targets also takes one for each feature.
+        center: A point like x, toward which the penalty draws it; by default 0.
 
     >>> print(sk.penalties.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0))
     [2. 0.]
@@ -150,14 +168,17 @@ class L1(Elastic):
 
 
 class SquaredL2(Elastic):
-    """strength/2 · Σ weights · x², with the arguments of `L1`.
+    """strength/2 · Σ weights · (x − center)², with the arguments of `L1`.
 
     >>> print(sk.penalties.SquaredL2(3.0).prox(jnp.array([1.0]), 1.0))
     [0.25]
     """
 
     smooth = True
-    _takes_complex = True
+
+    @property
+    def _takes_complex(self) -> bool:  # type: ignore[override]
+        return not per_parameter.has_center(self)
 
     def _parts(self) -> tuple[Tree, Tree]:
         return None, self._strengths
@@ -166,7 +187,7 @@ class SquaredL2(Elastic):
 class ElasticNet(Elastic):
     """strength · (l1_ratio · Σ|x| + (1 − l1_ratio)/2 · ‖x‖²), as in scikit-learn.
 
-    `weights` scale both parts, as for `L1`.
+    `weights` and `center` act on both parts, as for `L1`.
 
     >>> print(sk.penalties.ElasticNet(2.0, 0.5).prox(jnp.array([3.0]), 1.0))
     [1.]

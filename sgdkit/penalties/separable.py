@@ -40,7 +40,7 @@ class Separable(Penalty):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
-        return all(Structure(part).is_quadratic for part in self._present)
+        return all(part.smooth and part._curvature() is not None for part in self._present)
 
     @penalty_value
     def value(self, x: Tree) -> Array:
@@ -85,6 +85,12 @@ class Separable(Penalty):
     def _curvature(self) -> Tree:
         parts = [r and r._curvature() for r in prefix.parts(self.penalties)]
         if all(part is None for part in parts) or not self._is_nonnegative():
+            return None
+        return self._rebuilt([0.0 if part is None else part for part in parts])
+
+    def _center(self) -> Tree:
+        parts = [r and r._center() for r in prefix.parts(self.penalties)]
+        if all(part is None for part in parts):
             return None
         return self._rebuilt([0.0 if part is None else part for part in parts])
 

@@ -73,7 +73,14 @@ class _OneRow(Set):
         direction = a if metric is None else a / tree.ravel(x, metric)
         return tree.unravel(self._move(a, b, tree.ravel(x), direction), x)
 
-    _takes_l1 = True
+    _takes_l1 = _takes_centered_l1 = True
+
+    def _shrink_toward(self, x: Tree, amount: Tree, metric: Tree, center: Tree) -> Tree:
+        level = tree.ravel(x, per_parameter.read(self, "a")) @ tree.ravel(x, center)
+        moved = self._replace(b=self.b - level)
+        return tree.map(
+            jnp.add, moved._shrink_and_project(tree.sub(x, center), amount, metric), center
+        )
 
     def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
         (a, b), v, shrink = self._row(x), tree.ravel(x), tree.ravel(x, amount)

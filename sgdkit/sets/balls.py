@@ -5,14 +5,18 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import tree
+from sgdkit.core import per_parameter, tree
 from sgdkit.core.numerics.roots import concave_root
 from sgdkit.sets.base import length, rescaled
-from sgdkit.sets.radial import RadialSet
+from sgdkit.sets.radial import Ball
 
 
-class L2Ball(RadialSet):
-    """{x : ‖x‖₂ ≤ radius}. The arguments are those of `Simplex`.
+class L2Ball(Ball):
+    """{x : ‖x − center‖₂ ≤ radius}.
+
+    Args:
+        radius, axis: As for `Simplex`.
+        center: A point like x; by default 0. With an `axis`, each slice has its own part of it.
 
     >>> print(sk.sets.L2Ball(5.0).project(jnp.array([6.0, 8.0])))
     [3. 4.]
@@ -20,7 +24,7 @@ class L2Ball(RadialSet):
 
     @property
     def _takes_complex(self) -> bool:  # type: ignore[override]
-        return self.axis is None
+        return self.axis is None and not per_parameter.has_center(self)
 
     def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
         unit, scale = rescaled(v)
@@ -69,12 +73,14 @@ def _weighted_direction(u: Array, metric: Array, shrinkage: Array) -> Array:
     return point(multiplier) * inverse_norm(multiplier)[..., None]
 
 
-class LinfBall(RadialSet):
-    """{x : max|x| ≤ radius}. The arguments are those of `Simplex`.
+class LinfBall(Ball):
+    """{x : max|x − center| ≤ radius}. The arguments are those of `L2Ball`.
 
     >>> print(sk.sets.LinfBall(1.0).project(jnp.array([3.0, -0.5])))
     [ 1.  -0.5]
     """
+
+    _takes_l1 = _takes_centered_l1 = True  # It is a box.
 
     def _project_rows(self, v: Array, metric: Array | None, radius: Array) -> Array:
         radius = radius[..., None]

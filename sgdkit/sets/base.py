@@ -21,7 +21,7 @@ from sgdkit.core.xla.platforms import full_precision
 def check_complex(part: Any, x: Tree) -> None:
     """A set or a penalty sees a complex entry as two real ones, which suits only the ℓ2 norm."""
     if not part._takes_complex:
-        cure = "Use L2Ball or SquaredL2 on those, and a Product or a Separable for the real ones"
+        cure = "Use L2Ball or SquaredL2 with no center, and a Product or a Separable for real ones"
         checks.real_only(type(part).__name__, x, cure)
 
 
@@ -73,6 +73,7 @@ class Set(
         "linear_minimizer",
         "_quick_in_metric",
         "_takes_l1",
+        "_takes_centered_l1",
         "_takes_complex",
         "_farthest",
         "_width",
@@ -90,6 +91,7 @@ class Set(
     _quick_in_metric = True  # whether a `metric` argument costs little, however wide its range
     _iterative = False  # whether `project` can miss its accuracy, and then gives NaN
     _takes_l1 = False  # whether `_shrink_and_project` is exact
+    _takes_centered_l1 = False  # whether `_shrink_toward` is
     _takes_complex = False
 
     @projection
@@ -147,6 +149,10 @@ class Set(
         # Thresholding first is exact for boxes, and for sets that no change of sign alters.
         return self.project(tree.map(soft_threshold, x, amount), metric)
 
+    def _shrink_toward(self, x: Tree, amount: Tree, metric: Tree, center: Tree) -> Tree:
+        # Here it is exact for boxes alone.
+        return self.project(tree.map(threshold_about, x, amount, center), metric)
+
 
 def project(subject: Set | None, x: Tree, metric: Tree = None) -> Tree:
     """The projection on any set or none, by iteration if the set takes no metric."""
@@ -181,19 +187,21 @@ class SetTraits(NamedTuple):
     allows_metric: bool  # that, or by iteration because the first release allowed it
     iterative: bool
     takes_l1: bool  # whether its joint prox with an ℓ1 penalty is known
+    takes_centered_l1: bool  # the same, for one with a center
     has_diameter: bool
 
     @staticmethod
     def of(subject: Set | None) -> "SetTraits":
         if subject is None:
-            return SetTraits(True, True, False, True, False)
+            return SetTraits(True, True, False, True, True, False)
         exact = defines(subject, "project") and accepts(subject, "project", "metric")
         exact &= subject._quick_in_metric
         sized = subject.bounded or (
             defines(subject, "diameter") and not defines(subject, "bounded")
         )
         allowed = exact or defines(subject, "_project")
-        return SetTraits(exact, allowed, subject._iterative, subject._takes_l1, sized)
+        joins = subject._takes_l1, subject._takes_centered_l1
+        return SetTraits(exact, allowed, subject._iterative, *joins, sized)
 
 
 def shrink_and_project(subject: Set | None, x: Tree, amount: Tree, metric: Tree) -> Tree:
@@ -201,6 +209,13 @@ def shrink_and_project(subject: Set | None, x: Tree, amount: Tree, metric: Tree)
     if subject is None:
         return tree.map(soft_threshold, x, amount)
     return subject._shrink_and_project(x, amount, metric)
+
+
+def shrink_toward(subject: Set | None, x: Tree, amount: Tree, metric: Tree, center: Tree) -> Tree:
+    """The same with |uᵢ − centerᵢ|, if the set `takes_centered_l1`."""
+    if subject is None:
+        return tree.map(threshold_about, x, amount, center)
+    return subject._shrink_toward(x, amount, metric, center)
 
 
 def farthest_distance(subject: Set, x: Tree) -> Array:
@@ -232,6 +247,11 @@ def _warn_if_missed(subject: Set, x: Tree, nearest: Tree) -> None:
 
 def soft_threshold(x: Array, amount: Number) -> Array:
     return x - jnp.clip(x, -amount, amount)
+
+
+def threshold_about(x: Array, amount: Number, center: Number) -> Array:
+    """An entry that is drawn all the way in equals the center exactly."""
+    return jnp.where(jnp.abs(x - center) <= amount, center, x - jnp.sign(x - center) * amount)
 
 
 def rescaled(v: Array) -> tuple[Array, Array]:

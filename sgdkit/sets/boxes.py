@@ -9,7 +9,9 @@ from jax import Array
 
 from sgdkit.core import per_parameter, tree
 from sgdkit.core.module import assign, static, sweepable
+from sgdkit.core.part import overrides
 from sgdkit.core.tree import Number, Tree
+from sgdkit.sets.balls import LinfBall
 from sgdkit.sets.base import Set, membership, projection, unbounded
 
 
@@ -84,7 +86,12 @@ class Box(Set):
     def _width(self, x: Tree) -> Array:
         return tree.max(jnp.abs, self._sides(x))
 
-    _takes_l1 = True
+    _takes_l1 = _takes_centered_l1 = True
+
+
+def is_box(subject: Set | None) -> bool:
+    """Whether it bounds each coordinate on its own, as an ℓ∞ ball does about any center."""
+    return isinstance(subject, Box | LinfBall) and not overrides(subject, "project")
 
 
 def _check_order(lower: Number, upper: Number) -> None:

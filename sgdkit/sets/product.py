@@ -16,6 +16,7 @@ from sgdkit.sets.base import (
     project,
     projection,
     shrink_and_project,
+    shrink_toward,
     unbounded,
 )
 
@@ -92,3 +93,11 @@ class Product(Set):
 
     def _shrink_and_project(self, x: Tree, amount: Tree, metric: Tree) -> Tree:
         return prefix.map(self.sets, shrink_and_project, x, amount, metric)
+
+    @property
+    def _takes_centered_l1(self) -> bool:  # type: ignore[override]
+        return all(SetTraits.of(part).takes_centered_l1 for part in self._parts)
+
+    def _shrink_toward(self, x: Tree, amount: Tree, metric: Tree, center: Tree) -> Tree:
+        whole = tree.map(jnp.add, tree.zeros(x), center)
+        return prefix.map(self.sets, shrink_toward, x, amount, metric, whole)

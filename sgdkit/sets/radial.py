@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, per_parameter, tree
 from sgdkit.core.module import assign, static
+from sgdkit.core.numerics.roots import with_derivative
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets.base import Set, length, membership, projection
+from sgdkit.sets.base import Set, length, membership, projection, soft_threshold
 
 
 def map_rows(fn: Callable[..., Array], axis: Any, x: Tree, *rest: Tree) -> Tree:
@@ -123,6 +124,51 @@ class RadialSet(Set):
 
     def _unit_diameter(self, d: int) -> float:
         return 2.0
+
+
+class Ball(RadialSet):
+    """The ball of a norm. It moves x to the origin, where its subclasses work."""
+
+    center: Tree = per_parameter.center_field()
+    _tuples: tuple | None = per_parameter.tuples_field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        per_parameter.check_center(self)
+
+    def _project_tree(self, x: Tree, metric: Tree) -> Tree:
+        if (center := per_parameter.center_of(self)) is None:
+            return super()._project_tree(x, metric)
+
+        def moved_back(x: Array, offset: Array, nearest: Array, center: Array) -> Array:
+            """What the projection leaves alone is not rounded."""
+            return with_derivative(
+                jnp.where(nearest == offset, x, center + nearest), center + nearest
+            )
+
+        offset = tree.sub(x, center)
+        return tree.map(moved_back, x, offset, super()._project_tree(offset, metric), center)
+
+    @membership
+    def contains(self, x: Tree, tol: Number = None) -> Array:
+        if (center := per_parameter.center_of(self)) is not None:
+            eps = tree.coarsest_eps(x)  # A far center leaves x coarser than a small radius.
+            x = tree.map(
+                lambda x, c: soft_threshold(x - c, eps * jnp.abs(x)), tree.widen(x), center
+            )
+        return super().contains(x, tol)
+
+    def linear_minimizer(self, g: Tree) -> Tree:
+        corner, center = super().linear_minimizer(g), per_parameter.center_of(self)
+        return corner if center is None else tree.map(jnp.add, corner, center)
+
+    def _farthest(self, x: Tree) -> Array:
+        center = per_parameter.center_of(self)
+        return super()._farthest(x if center is None else tree.sub(x, center))
+
+    @property
+    def _takes_l1(self) -> bool:  # type: ignore[override]
+        return not per_parameter.has_center(self)
 
 
 def radii(subject: RadialSet, v: Array) -> Array:

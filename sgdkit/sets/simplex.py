@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgdkit.core import tree
+from sgdkit.core.numerics.roots import increasing_root
 from sgdkit.core.tree import Tree
 from sgdkit.sets.algorithms.threshold import Threshold, threshold
-from sgdkit.sets.base import length
-from sgdkit.sets.radial import RadialSet
+from sgdkit.sets.base import length, threshold_about
+from sgdkit.sets.radial import Ball, RadialSet, map_rows, radii
 
 
 def _shrink(v: Array, metric: Array | None, radius: Array, signed: bool) -> tuple[Array, Threshold]:
@@ -64,9 +65,29 @@ class Simplex(RadialSet):
         # The ℓ1 norm is linear where x ≥ 0.
         return self.project(tree.map(jnp.subtract, x, amount), metric)
 
+    _takes_centered_l1 = True
 
-class L1Ball(RadialSet):
-    """{x : Σ|x| ≤ radius}. The arguments are those of `Simplex`.
+    def _shrink_toward(self, x: Tree, amount: Tree, metric: Tree, center: Tree) -> Tree:
+        def of_rows(v: Array, amount: Array, metric: Array | None, center: Array) -> Array:
+            radius, w = radii(self, v), jnp.ones_like(v) if metric is None else 1 / metric
+            v = v - w * jax.lax.stop_gradient((v / w).max(-1, keepdims=True))
+
+            def point(multiplier: Array) -> Array:
+                u = threshold_about(v - multiplier[..., None] * w, amount, center)
+                return jnp.where(u < 0, 0, u)
+
+            low, high = ((v - amount - radius[..., None]) / w).max(-1), ((v + amount) / w).max(-1)
+            u = point(increasing_root(lambda t: radius - point(t).sum(-1), low, high, low))
+            # Rescaling every time would move the entries that rest exactly on the center.
+            total = u.sum(-1)
+            is_off = jnp.abs(total - radius) > 16 * tree.eps(v) * radius
+            return u * jnp.where(is_off, tree.ratio(radius, total, 1.0), 1)[..., None]
+
+        return map_rows(of_rows, self.axis, x, amount, metric, center)
+
+
+class L1Ball(Ball):
+    """{x : Σ|x − center| ≤ radius}. The arguments are those of `L2Ball`.
 
     >>> print(sk.sets.L1Ball(2.0).project(jnp.array([3.0, -2.0, 0.5])))
     [ 1.5 -0.5  0. ]

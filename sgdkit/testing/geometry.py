@@ -7,7 +7,7 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.part import accepts, call, defines
 from sgdkit.core.tree import Tree
-from sgdkit.penalties.base import Penalty, check_pair
+from sgdkit.penalties.base import Penalty, Structure, check_pair
 from sgdkit.sets.base import Set, SetTraits
 from sgdkit.testing.probes import Probe
 
@@ -122,6 +122,8 @@ def check_penalty(
         )
         known, points = np.isfinite(norms), np.r_[v, u]
         bound = norms[known, None] * probe.mapped("value", value, penalty, points)[None]
+        if (center := Structure(penalty).center) is not None:
+            points = points - np.asarray(tree.ravel(x, center))[None]
         probe.at_most(slopes[known] @ points.T, bound, bound, "dual_norm is too small")
 
 

@@ -16,8 +16,8 @@ from sgdkit.problems.base import Problem
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.linear.constants import coordinate_sizes
 from sgdkit.problems.linear.structure import is_linear
-from sgdkit.sets import Box, LinfBall
 from sgdkit.sets.base import width
+from sgdkit.sets.boxes import is_box
 from sgdkit.theory.instances import RareCoins
 from sgdkit.theory.setting import Bound, Setting
 from sgdkit.theory.stochastic import gradient_limit, with_deviation, with_start_penalty
@@ -88,7 +88,7 @@ def adagrad(run: Setting) -> Bound:
     sizes, floor = math.sqrt(d) * M, math.sqrt(tree.eps(run.setup.x0))
     if not run.method.full_matrix:
         D = float(width(problem.constraint, run.setup.x0))
-        floor = 0.0 if is_a(problem.constraint, Box | LinfBall) else kernels.METRIC_FLOOR
+        floor = 0.0 if is_box(problem.constraint) else kernels.METRIC_FLOOR
         if is_linear(problem) and (each := coordinate_sizes(run.setup.constants)) is not None:
             sizes = min(sizes, float(jnp.sum(each)))
         elif isinstance(problem, RareCoins):

@@ -13,13 +13,15 @@ from tests.helpers import close, minimize
 every_penalty = pytest.mark.parametrize("name", PENALTIES)
 X = np.random.default_rng(0).normal(size=(40, *SHAPE)).astype(np.float32)
 STEPS = np.random.default_rng(1).uniform(0.2, 2, SHAPE).astype(np.float32)
+JOINED = "elastic", "group rows", "sparse groups", "linf", "nuclear", "total variation"
+JOINED += ("l1 about a center",)
 PAIRS = [
     (name, set_name)
     for name, (penalty, _) in PENALTIES.items()
     for set_name, (subject, _) in SETS.items()
-    if name in ("elastic", "group rows", "sparse groups", "linf", "nuclear", "total variation")
-    and penalty.joins(subject)
+    if name in JOINED and penalty.joins(subject)
 ] + [("l2", "affine"), ("l2", "polyhedron"), ("l1 weighted", "simplex"), ("separable", "box")]
+PAIRS += [("l2 about a center", "l1 about a center")]
 
 
 def by_cvxpy(cost, x, step, constraints=lambda u: []):

@@ -39,6 +39,7 @@ FORMS = {
         None,
         SIMPLEX,
     ),
+    "dog": (lambda rate: T.dog(100 * rate, BALL, L1), sk.DoG(30.0), L1, BALL),
     "dual": (lambda rate: T.dual_averaging(rate, BALL, L1), sk.DualAveraging(0.3), L1, BALL),
     "fista": (lambda rate: T.fista(rate, BALL, L1), sk.FISTA(0.3), L1, BALL),
     "accelerated": (

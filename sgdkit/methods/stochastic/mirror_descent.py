@@ -94,9 +94,7 @@ def gradient_size(setup: Setup, size: Any = None) -> Array:
         radius = jnp.max(
             jnp.asarray(constraint.radius if isinstance(constraint, RadialSet) else 1, setup.dtype)
         )
-        # A penalty with a centre may be steepest at either end.
-        ends = [tree.map(jnp.multiply, ones, end) for end in (radius, -radius)]
-        size += tree.max(jnp.abs, [tree.grad(penalty.value, end) for end in ends])
+        size += tree.max(jnp.abs, tree.grad(penalty.value, tree.map(jnp.multiply, ones, radius)))
     return size * setup.constants.mirror.map.dual_norm(ones)
 
 

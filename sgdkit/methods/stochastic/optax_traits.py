@@ -10,11 +10,9 @@ from jax import Array, lax
 
 from sgdkit.core import tree
 from sgdkit.core.packing import join_complex, node_kinds, split_complex
-from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem
-from sgdkit.sets.balls import LinfBall
-from sgdkit.sets.boxes import Box
+from sgdkit.sets.boxes import is_box
 
 # The states that hold no scale for each coordinate, and those that mix the coordinates.
 _UNIFORM = {
@@ -55,7 +53,7 @@ def extra_arguments(
 def follows_geometry(problem: Problem, kinds: set[str], keeps_direction: Callable) -> bool:
     """Whether the Euclidean projection and a penalty's subgradient lead it to the minimiser."""
     kinked = problem.penalty is not None and not problem.penalty.smooth
-    boxed = is_a(problem.constraint, Box | LinfBall) and not kinds & _MIXING
+    boxed = is_box(problem.constraint) and not kinds & _MIXING
     if not kinked and (problem.constraint is None or boxed):
         return True
     # A sign or a clip has no state to show for it. Noise turns the updates, but without bias.

@@ -85,6 +85,13 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
         corner = constraint.linear_minimizer(tree.map(jnp.negative, slope))
         return tree.vdot(slope, corner), tree.sum(lambda s, u: jnp.abs(s * u), slope, corner)
 
+    def at_center(scale: Array, slope: Tree) -> tuple[Any, Any]:
+        """What moving a norm to its center adds to its conjugate at scale · slope, and the size."""
+        if (center := Structure(penalty).center) is None:
+            return 0 * one, 0 * one
+        size = tree.sum(lambda s, c: jnp.abs(s * c), slope, center)
+        return scale * tree.vdot(slope, center), scale * size
+
     bounded = constraint is not None and constraint.bounded
     weights = None if noise is None else Structure(penalty).norm_weights
     if noise is not None:
@@ -97,8 +104,9 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
         bound, magnitude = attained(v, u)
         found.append(Conjugate(one, jnp.where(usable, bound, jnp.inf), magnitude))
     if constraint is None and weights is not None:
-        norm = penalty.dual_norm(tree.map(soft_threshold, v, slack))
-        found.append(Conjugate(1 / jnp.maximum(norm, 1), 0 * one, 0 * one))
+        shrunk = tree.map(soft_threshold, v, slack)
+        scale = 1 / jnp.maximum(penalty.dual_norm(shrunk), 1)
+        found.append(Conjugate(scale, *at_center(scale, shrunk)))
     uneven = not Structure(penalty).is_quadratic or Structure(penalty).free_part(v) is not None
     if constraint is not None and (uneven or (penalty is None and noise is not None)):
         # A prox step splits v into a subgradient of g at u, where g* is known, and a remainder.
@@ -112,7 +120,8 @@ def conjugates(problem: Problem, x: Tree, v: Tree, noise: Tree = None) -> list[C
             found.append(Conjugate(one, bound + extra, magnitude + size))
         if weights is not None:
             scale = 1 / (1 + penalty.dual_norm(rest))
-            found.append(Conjugate(scale, scale * bound, magnitude))
+            extra, size = at_center(scale, rest)
+            found.append(Conjugate(scale, scale * bound + extra, magnitude + size))
     return found
 
 
@@ -122,6 +131,8 @@ def _maximiser(problem: Problem, curvature: Tree, x: Tree, v: Tree) -> tuple[Tre
     curvature = tree.astype(curvature, tree.dtype(x))
     step = jax.tree.map(lambda q: 1 / jnp.where(q > 0, q, 1), curvature)
     point = tree.map(lambda x, v, q, step: jnp.where(q > 0, v * step, x + v), x, v, curvature, step)
+    if (center := Structure(problem.penalty).center) is not None:
+        point = tree.map(lambda p, c, q: jnp.where(q > 0, p + c, p), point, center, curvature)
     u = prox(rest, constraint, point, step)
     if not (is_a(constraint, Box | None) and problem.penalty.separable):
         return u, tree.min(lambda _, q: q, x, curvature) > 0

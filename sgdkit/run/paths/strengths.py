@@ -49,7 +49,7 @@ def default_values(problem: Problem, key: str, x: Tree, count: int, fit: Callabl
     structure, ends = Structure(problem.penalty), (0.0, 0.0)
     if key == STRENGTH and problem.penalty is not None:
         unit = at_value(problem, key, 1.0)
-        if structure.is_quadratic and is_linear(problem):
+        if problem.penalty.smooth and structure.curvature is not None and is_linear(problem):
             ends = _for_ridge(unit, _null_fit(problem, x, fit))
         elif structure.norm_weights is not None:
             # It is 0 for a constant target. Every strength then gives the same fit.
@@ -67,6 +67,8 @@ def _null_fit(problem: Problem, x: Tree, fit: Callable) -> Tree:
     """The minimiser among the points that the penalty leaves free."""
     unit, geometry = at_value(problem, STRENGTH, 1.0).penalty, Geometry.of(problem)
     x = jax.tree.map(lambda leaf: np.zeros_like(leaf) if tree.is_float(leaf) else leaf, x)
+    if (center := Structure(unit).center) is not None:
+        x = geometry.on_coef(lambda zeros: tree.map(jnp.add, zeros, center), x)
     if geometry.has_intercept or jax.eval_shape(Structure(unit).free_part, x) is not None:
         return fit(_overwhelming(problem, unit, x), x)
     return x
