@@ -15,7 +15,7 @@ FORMS = {
     "Diagonal": {"diagonal": True},
 }
 FACTORS = [1.0, 0.5]
-COLUMNS = [f"{form} × {factor:g}" for form in FORMS for factor in FACTORS]
+COLUMNS = [f"{form} × {factor:g}" for form in FORMS for factor in FACTORS] + ["Automatic"]
 HEADER = f"| Problem | Best tuned gap | {' | '.join(COLUMNS)} |\n|{'---|' * (len(COLUMNS) + 2)}"
 RATES = np.geomspace(1e-6, 1e6, 25)
 
@@ -32,16 +32,17 @@ def rows():
     ratios = []
     for name, problem, x0, optimum in every_problem():
 
-        def gaps(method, steps, problem=problem, x0=x0, optimum=optimum):
-            options = {"x0": x0, "seeds": 8, "steps": 20_000, "records": 1}
+        def gaps(method, steps, output=None, problem=problem, x0=x0, optimum=optimum):
+            options = {"x0": x0, "seeds": 8, "steps": 20_000, "records": 1, "output": output}
             runs = sk.sweep(problem, method, {"step_size": steps}, **options)
             return np.asarray(runs.value, float).mean(1) - optimum
 
         tuned = {kind: gaps(kind(), RATES).min() for kind in (sk.SGD, sk.AdaGrad)}
         best = min(tuned, key=tuned.get)
-        untuned = np.concatenate([gaps(sk.DoG(**form), FACTORS) for form in FORMS.values()])
-        ratios.append(untuned / tuned[best])
+        untuned = [gaps(sk.DoG(**form), FACTORS) for form in FORMS.values()]
+        untuned.append(gaps(sk.DoG(diagonal=True), [0.5], "suffix"))  # what solve chooses
+        ratios.append(np.concatenate(untuned) / tuned[best])
         yield row(name, f"{best.__name__} {tuned[best]:.2g}", *map(times, ratios[-1]))
         jax.clear_caches()
     means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    yield row("Geometric mean (the target for Diagonal × 0.5 is 2×)", "", *map(times, means))
+    yield row("Geometric mean (the automatic choice's target is 2×)", "", *map(times, means))

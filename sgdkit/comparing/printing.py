@@ -90,7 +90,7 @@ class Table(NamedTuple):
                 rest = f" The others' mean is {kept.mean():.3g}." if len(kept) else ""
                 yield f"{name} diverged on {count - len(kept)} of {count} seeds.{rest}"
             if line.travelling:
-                yield f"{name} was still travelling at the end of {line.travelling} of its runs."
+                yield f"{name} was still travelling late in {line.travelling} of its runs."
             if line.tuning is not None:
                 yield from (f"{name}: {text}" for text in table_of(line.tuning).warnings())
 

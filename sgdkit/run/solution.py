@@ -93,7 +93,7 @@ class Solution(Module):
         if status == Status.MAX_STEPS:
             missed = f"That was not enough for {tol}. " if tol else ""
             if isinstance(self.state, RunState) and is_travelling(self.state.method_state):
-                missed += "It was still travelling away from its start, so x may be far off. "
+                missed += "It was still travelling late in the run, so x may be far off. "
             return missed + (self._advice or "To go on, pass state=solution.state.")
         if status == Status.STALLED:
             return f"Progress stopped short of {tol}. {self._advice or self._cure()}"

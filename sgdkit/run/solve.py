@@ -107,6 +107,8 @@ def solve(
         if method is None:
             may_switch = not traced and steps is None and state is None
             method, reason, most = _automatic(problem, template, state, folder, may_switch)
+            if isinstance(method, DoG) and state is None:
+                output = output or "suffix"  # In a long run it has a third of the usual's variance.
         method = request.for_shards(problem, method)
         request.check_start(problem, method, template, x0, state, output)
         horizon, tol, measure, record_steps = _plan(

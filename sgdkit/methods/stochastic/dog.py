@@ -21,7 +21,7 @@ class Journey(NamedTuple):
 
     origin: Tree
     reach: Array  # the largest distance from the origin so far
-    recent_reach: Array  # its polynomial mean, which lags by a tenth of the run
+    recent_reach: Array  # its mean with weights k², which mostly covers the run's second half
     squares: Tree
     lost: Tree
 
@@ -66,7 +66,7 @@ class DoG(Stochastic):
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         g, factor = self.gradient_and_rate(problem, state, batch)
         journey, steps = dog_steps(self, state.memory, state.x, g, factor, problem.constraint)
-        share = 9 / (state.count.to_float(factor.dtype) + 9)
+        share = 3 / (state.count.to_float(factor.dtype) + 3)
         recent = journey.recent_reach + share * (journey.reach - journey.recent_reach)
         return state.replace(
             x=descend(problem, state.x, steps, g),
@@ -117,6 +117,6 @@ def dog_steps(
 
 
 def is_travelling(state: State) -> Any:
-    """Whether it is DoG's state, and its distance from the start grew in the last of the run."""
+    """Whether it is DoG's state, and its distance from the start grew late in the run."""
     journey = state.memory
     return isinstance(journey, Journey) and journey.recent_reach < 0.97 * journey.reach

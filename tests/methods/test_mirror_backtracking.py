@@ -1,0 +1,63 @@
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgdkit as sk
+from tests.helpers import minimize, optimum, toy
+
+SEARCH = {"batch_size": "full", "backtracking": True}
+
+
+def test_a_d_optimal_design_converges():
+    V = np.random.default_rng(0).normal(size=(60, 4)).astype(np.float32)
+    problem = sk.Objective(
+        lambda w: -jnp.linalg.slogdet(V.T @ (w[:, None] * V))[1], constraint=sk.sets.Simplex()
+    )
+    solution = sk.solve(
+        problem, sk.ExponentiatedGradient(**SEARCH), x0=jnp.ones(60), steps=2000, tol=1e-4
+    )
+    assert solution.status == sk.Status.CONVERGED
+    # By Kiefer and Wolfowitz, no point's leverage exceeds the dimension at the optimum.
+    inverse = np.linalg.inv(V.T @ (np.float64(solution.x)[:, None] * V))
+    assert np.einsum("ij,jk,ik->i", V, inverse, V).max() < 4.001
+    assert (np.diff(solution.history.value) <= 1e-6).all()
+
+
+@pytest.mark.parametrize("mirror", [sk.mirrors.Entropy(), sk.mirrors.PNorm(), None], ids=str)
+@pytest.mark.slow
+def test_a_poisson_deconvolution_converges_under_each_map(mirror):
+    blur = np.float32(np.exp(-(np.subtract.outer(*[np.arange(30)] * 2) ** 2) / 4) + 1e-3)
+    counts = np.float32(np.random.default_rng(0).poisson(100 * blur[:, [5, 9, 20]].sum(1)) / 1000)
+    problem = sk.Objective(lambda w: -counts @ jnp.log(blur @ w), constraint=sk.sets.Simplex())
+    solution, u = (
+        sk.solve(problem, sk.MirrorDescent(None, mirror, **SEARCH), x0=jnp.ones(30)),
+        cp.Variable(30, nonneg=True),
+    )
+    assert solution.status == sk.Status.CONVERGED
+    assert (
+        -1e-6
+        < solution.value - minimize(-counts @ cp.log(blur @ u), [cp.sum(u) == 1])
+        < solution.gap
+    )
+
+
+@pytest.mark.slow
+def test_an_intercept_a_penalty_and_a_sweep_of_the_first_step():
+    geometry = {"penalty": sk.penalties.SquaredL2(0.1), "constraint": sk.sets.Simplex()}
+    problem = sk.LinearModel(*toy(), sk.losses.Logistic(), True, **geometry)
+    runs = sk.sweep(
+        problem, sk.ExponentiatedGradient(**SEARCH), {"step_size": [1e-3, 1e6]}, steps=500
+    )
+    np.testing.assert_allclose(runs.value, optimum(problem), 1e-4)
+
+
+def test_it_is_refused_where_it_does_not_hold():
+    with pytest.raises(ValueError, match='needs batch_size="full"'):
+        sk.ExponentiatedGradient(backtracking=True)
+    problem = sk.LinearModel(*toy(), sk.losses.Hinge(), constraint=sk.sets.Simplex())
+    with pytest.raises(ValueError, match="a smooth objective"):
+        sk.solve(problem, sk.ExponentiatedGradient(**SEARCH))
+    problem = sk.LinearModel(*toy(), sk.losses.Logistic(), constraint=sk.sets.Simplex())
+    with pytest.raises(sk.theory.NoGuarantee):
+        sk.theory.guarantee(problem, sk.ExponentiatedGradient(0.1, **SEARCH), 10, output="mean")
