@@ -1,12 +1,14 @@
 """optax transformations, on the same kernels as the methods.
 
 `project`, `prox` and `average` act on finished updates, so they go last in a chain. `svrg` and
-`saga` go first. The others are whole optimisers. All need `params` in `update`.
+`saga` go first. The others are whole optimisers, and `multipliers` is one for constraints'
+multipliers. All need `params` in `update`.
 """
 
 from sgdkit.transforms.accelerated import accelerated_sgd, fista, get_iterate
 from sgdkit.transforms.averaging import average, get_average
 from sgdkit.transforms.geometry import project, prox
+from sgdkit.transforms.lagrange import multipliers
 from sgdkit.transforms.optimizers import (
     adagrad,
     adagrad_norm,
@@ -36,6 +38,7 @@ __all__ = [
     "get_iterate",
     "mirror_descent",
     "momentum",
+    "multipliers",
     "project",
     "prox",
     "saga",
