@@ -114,6 +114,12 @@ def is_affordable(method: Method, x: Tree) -> bool:
     return method.size**2 * (method.size + tree.size(x)) <= 6e6
 
 
+def bundle_for(x: Tree) -> Bundle | None:
+    """For when there is one try: enough planes for any minimum, or as many as can be afforded."""
+    sizes = (Bundle(size=size) for size in (min(max(2 * tree.size(x) + 8, 32), 128), 32))
+    return next((one for one in sizes if is_affordable(one, x)), None)
+
+
 def every_choice(problem: Problem, x: Tree) -> list[Method]:
     """All that any release has chosen on any device, so that its runs can be continued."""
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]

@@ -16,8 +16,7 @@ from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import anywhere
 from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
-from sgdkit.methods.choice import is_affordable, next_choice
-from sgdkit.methods.full_gradient.bundle import Bundle
+from sgdkit.methods.choice import bundle_for, is_affordable, next_choice
 from sgdkit.methods.linear.sdca import SDCA
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import is_provable
@@ -64,9 +63,7 @@ def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> 
     x = pack(first.x)
     if is_linear(problem) or not may_have_kinks(problem, x):
         return first
-    sizes = (Bundle(size=size) for size in (min(max(2 * tree.size(x) + 8, 32), 128), 32))
-    method = next((one for one in sizes if is_affordable(one, x)), None)
-    if method is None:
+    if (method := bundle_for(x)) is None:
         return first
     done = jnp.asarray(first.status == Status.CONVERGED.value)
     old = x, first.value, first.gap, jnp.int32(first.status), jnp.int32(first.steps)

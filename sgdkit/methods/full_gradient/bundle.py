@@ -27,6 +27,7 @@ class Cuts(NamedTuple):
     loss: Array
     rate: Array
     nan_trials: Array  # trials in a row with no gradient, from the first that x moved to
+    tags: Array | None = None  # a row for each plane, which is mixed as its slope is
 
 
 class Bundle(Method):
@@ -49,15 +50,20 @@ class Bundle(Method):
         super().__post_init__()
         assign(self, size=checks.integer("size", self.size, 2))
 
+    def _plane(self, problem: Any, x: Tree) -> tuple[Array, Tree, Array | None]:
+        return *evaluate(problem, x, None), None
+
     def start(self, setup: Setup, state: State) -> State:
-        loss, g = evaluate(setup.problem, state.x, None)
+        loss, g, tag = self._plane(setup.problem, state.x)
+        tags = None if tag is None else jnp.tile(tag, (self.size, 1))
         slopes = jnp.tile(tree.ravel(state.x, g), (self.size, 1))
         zeros = jnp.zeros(self.size, setup.dtype)
-        cuts = Cuts(slopes, zeros, zeros.at[0].set(1), loss, self.rate(state), jnp.int32(0))
+        cuts = Cuts(slopes, zeros, zeros.at[0].set(1), loss, self.rate(state), jnp.int32(0), tags)
         return state.replace(memory=cuts)
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        (slopes, errors, shares, loss, rate, nan_trials), x = state.memory, tree.ravel(state.x)
+        slopes, errors, shares, loss, rate, nan_trials, tags = state.memory
+        x = tree.ravel(state.x)
 
         def point(slope: Array) -> Array:
             return tree.ravel(
@@ -67,7 +73,7 @@ class Bundle(Method):
         shares = _best_mixture(lambda slope: point(slope) - x, slopes, errors, shares, rate)
         slope, error = shares @ slopes, shares @ errors
         trial = tree.unravel(point(slope), state.x)
-        move, (new_loss, g) = tree.ravel(trial) - x, evaluate(problem, trial, None)
+        move, (new_loss, g, tag) = tree.ravel(trial) - x, self._plane(problem, trial)
         saved = Geometry.of(problem).penalty_value(state.x) - Geometry.of(problem).penalty_value(
             trial
         )
@@ -78,12 +84,15 @@ class Bundle(Method):
         first, second = lax.top_k(-shares + 1e-9 * tree.ratio(errors, errors.max()), 2)[1]
         pair = shares[first] + shares[second]
         mix = jnp.where(pair > 0, tree.ratio(shares[second], pair), 1)
-        merged = [rows[first] + mix * (rows[second] - rows[first]) for rows in (slopes, errors)]
         fresh = loss - new_loss + g @ move
         fresh += 2 * tree.eps(x) * (jnp.abs(new_loss - loss) + jnp.abs(g) @ jnp.abs(move))
         finite = jnp.isfinite(fresh)
-        slopes = slopes.at[second].set(merged[0]).at[first].set(jnp.where(finite, g, slope))
-        errors = errors.at[second].set(merged[1]).at[first].set(jnp.where(finite, fresh, error))
+
+        def renewed(rows: Array, new: Array) -> Array:
+            merged = rows[first] + mix * (rows[second] - rows[first])
+            return rows.at[second].set(merged).at[first].set(jnp.where(finite, new, shares @ rows))
+
+        slopes, errors, tags = jax.tree.map(renewed, (slopes, errors, tags), (g, fresh, tag))
         shares = shares.at[second].set(pair).at[first].set(0)
         shift = slopes @ move - 2 * tree.eps(x) * (jnp.abs(slopes) @ jnp.abs(move))
         errors = jnp.maximum(jnp.where(serious, errors + (new_loss - loss) - shift, errors), 0)
@@ -100,7 +109,8 @@ class Bundle(Method):
         nan_trials = jnp.where(jnp.isnan(g).any() & (serious | (nan_trials > 0)), nan_trials + 1, 0)
         x = tree.where(serious, trial, state.x)
         x = tree.map(lambda leaf: jnp.where(nan_trials >= 4, jnp.nan, leaf), x)
-        memory = Cuts(slopes, errors, shares, jnp.where(serious, new_loss, loss), rate, nan_trials)
+        loss = jnp.where(serious, new_loss, loss)
+        memory = Cuts(slopes, errors, shares, loss, rate, nan_trials, tags)
         return state.replace(x=x, memory=memory, step_size=rate)
 
     def dual(self, problem: Problem, state: State) -> Cut:
@@ -128,6 +138,13 @@ class Bundle(Method):
             max_steps=5000,
             longest_block=1,
         )
+
+
+class TaggedBundle(Bundle):
+    """For a `WithTerm`, whose tags it keeps with each plane."""
+
+    def _plane(self, problem: Any, x: Tree) -> tuple[Array, Tree, Array | None]:
+        return problem.tagged(x)
 
 
 def _best_mixture(move: Any, slopes: Array, errors: Array, shares: Array, rate: Array) -> Array:
