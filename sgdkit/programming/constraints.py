@@ -1,59 +1,104 @@
-"""Constraints on random quantities, enforced on a sample and checked on a fresh one."""
+"""Constraints on a function of x, over a table of rows or over random samples."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core import checks, tree
-from sgdkit.core.module import Module, assign, static
+from sgdkit.core.module import Module, assign, describe, static
+from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Number, Tree
-from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.compiled.cache import jit
-from sgdkit.engine.status import Status
-from sgdkit.methods.full_gradient.bundle import Bundle
-from sgdkit.problems.base import Problem, as_start, loss_of
-from sgdkit.problems.expectation import Expectation
-from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.objective import Objective
+from sgdkit.data.intake import checked_rows, on_device
+from sgdkit.programming.constrained.result import ConstrainedSolution  # noqa: F401  # for pickles
 from sgdkit.programming.risk import cvar
-from sgdkit.programming.sample_average import keys_from, scenarios
-from sgdkit.run.solve import solve
+
+_CHUNK = 2048  # rows at a time, so that a network's activations fit in memory
 
 
 class Constraint(Module):
-    """A requirement on `fun(x, sample)`, which may be a vector: each entry is held to it alone."""
+    """A requirement on `fun(x, row)`, which may be a vector: each entry is held to it alone."""
 
     fun: Callable = static()
+    data: Tree = dataclasses.field(default=None, kw_only=True)
+    limit: Number = dataclasses.field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        checks.function("fun", self.fun, "fun(x, sample)")
+        checks.function("fun", self.fun, "fun(x, row)")
+        assign(self, limit=checks.number("limit", self.limit, "finite"))
+        if not jax.tree_util.all_leaves([self.limit]):
+            raise TypeError(f"limit must be a number or an array, but got {self.limit!r}.")
+        if self.data is not None and not tree.is_traced(self):
+            assign(self, data=on_device(checked_rows("data", self.data)))
 
-    def _outcomes(self, x: Tree, samples: Tree) -> Array:
-        return jax.vmap(lambda sample: jnp.ravel(self.fun(x, sample)))(samples)
+    def _in_dtype(self, dtype: Any) -> Self:
+        return tree.astype(self._replace(data=None), dtype)._replace(data=self.data)
+
+    @property
+    def _is_sampled(self) -> bool:
+        return self.data is None
+
+    @property
+    def _tail(self) -> Number | None:
+        """The share of the outcomes that count, if it is not all of them."""
+        return None
+
+    def _outcomes(self, x: Tree, rows: Tree) -> Array:
+        """With an axis for the rows, and one for the entries."""
+
+        def one(row: Tree) -> Array:
+            return _as_outcome(self.fun(unpack(x), row), x)
+
+        if len(jax.tree.leaves(rows)[0]) <= _CHUNK:
+            return jax.vmap(one)(rows)
+        return lax.map(jax.checkpoint(one), rows, batch_size=_CHUNK)
 
     def _measure(self, outcomes: Array) -> Array:
-        """What must be at most 0, for each entry."""
-        raise NotImplementedError
+        """What must be at most the limit, for each entry."""
+        return outcomes.mean(0)
+
+    def _mean_excess(self, outcomes: Array, threshold: Array | None) -> Array:
+        """A mean over the rows, which a batch can estimate. A CVaR is its least over thresholds."""
+        if threshold is not None:
+            beyond = outcomes - threshold[None]
+            outcomes = threshold[None] + jnp.where(beyond > 0, beyond, 0) / self._tail
+        return outcomes.mean(0) - self._limits(outcomes)
+
+    def _limits(self, outcomes: Array) -> Array:
+        limits, entries = jnp.asarray(self.limit, outcomes.dtype).ravel(), outcomes.shape[1]
+        if len(limits) not in (1, entries):
+            raise ValueError(
+                f"limit has {len(limits)} numbers, but fun returns {entries}. Give one, or one for "
+                'each. To try several, use grid={"constraints.0.limit": limits}.'
+            )
+        return jnp.broadcast_to(limits, (entries,))
+
+    def _excess(self, outcomes: Array) -> Array:
+        return self._measure(outcomes) - self._limits(outcomes)
 
 
 class ExpectationConstraint(Constraint):
-    """E fun(x, sample) ≤ 0. It is met on the sample, and so in truth to O(1/√samples).
+    """The mean of fun(x, row) is at most `limit`.
 
-    >>> sk.programming.ExpectationConstraint(jnp.subtract)
-    ExpectationConstraint(fun=subtract)
+    Args:
+        fun: Returns a number or an array, each of whose entries is a constraint.
+        data: Arrays with a row for each example or scenario. Without it, the rows come from
+            `solve_constrained`'s sampler, and the limit then holds in truth to O(1/√samples).
+        limit: A number, or one for each entry.
+
+    >>> sk.programming.ExpectationConstraint(jnp.subtract, data=jnp.ones(9), limit=0.05)
+    ExpectationConstraint(fun=subtract, data=float32[9], limit=0.05)
     """
-
-    def _measure(self, outcomes: Array) -> Array:
-        return outcomes.mean(0)
 
 
 class CVaRConstraint(Constraint):
-    """CVaR at `level` of fun(x, sample) ≤ 0. It is convex, and implies P(fun ≤ 0) ≥ level.
+    """The mean of the largest 1 − level of fun(x, row) is at most `limit`.
+
+    It is convex, and implies P(fun ≤ limit) ≥ level. `data` and `limit` are as for
+    `ExpectationConstraint`.
 
     >>> sk.programming.CVaRConstraint(jnp.subtract, 0.95).level
     0.95
@@ -65,12 +110,16 @@ class CVaRConstraint(Constraint):
         super().__post_init__()
         assign(self, level=checks.scalar("level", self.level, "in (0, 1)"))
 
+    @property
+    def _tail(self) -> Number:
+        return 1 - self.level
+
     def _measure(self, outcomes: Array) -> Array:
         return cvar(outcomes, self.level)
 
 
 class ChanceConstraint(CVaRConstraint):
-    """P(fun(x, sample) ≤ 0) ≥ level.
+    """P(fun(x, row) ≤ limit) ≥ level. `data` and `limit` are as for `ExpectationConstraint`.
 
     Args:
         form: `"cvar"` is convex and safe, but costs more than need be. `"quantile"` is the
@@ -102,127 +151,34 @@ class ChanceConstraint(CVaRConstraint):
         return super()._measure(outcomes)
 
 
-@dataclasses.dataclass(frozen=True)
-class ConstrainedSolution:
-    """What `solve_constrained` returns. Arrays have an entry for each output of each constraint.
+class Inequality(Constraint):
+    """fun(x) ≤ limit, for a function of x alone.
 
-    Attributes:
-        x, value: The answer and its objective on the sample.
-        status: `INFEASIBLE` if no penalty brought the constraints within `tol`; else the solver's.
-        residual: Each constraint's measure on the sample, which should be at most 0.
-        fresh_residual: The same on fresh samples.
-        violation_rate: The share of fresh samples with fun > 0.
-        violation_bound: An upper bound on its true chance, at the given confidence.
-
-    >>> import jax
-    >>> covered = sk.programming.ExpectationConstraint(lambda x, demand: demand - x)
-    >>> result = sk.programming.solve_constrained(sk.Objective(lambda x: x), covered, x0=0.0,
-    ...                                           sampler=jax.random.uniform)
-    >>> print(f"{result.x:.1f}", result.violation_rate.round(1))
-    0.5 [0.5]
+    >>> sk.programming.Inequality(jnp.sum, limit=0.3)
+    Inequality(fun=sum, limit=0.3)
     """
 
-    x: Tree
-    value: float
-    status: Status
-    residual: np.ndarray
-    fresh_residual: np.ndarray
-    violation_rate: np.ndarray
-    violation_bound: np.ndarray
+    def __init__(self, fun: Callable, limit: Number = 0.0) -> None:
+        checks.function("fun", fun, "fun(x)")
+        assign(self, fun=fun, data=None, limit=limit)
+        self.__post_init__()
+
+    _is_sampled = False  # type: ignore[assignment]
+
+    def _outcomes(self, x: Tree, rows: Tree) -> Array:
+        return _as_outcome(self.fun(unpack(x)), x)[None]
 
 
-@jit
-@full_precision
-def _assess(constraints: list, x: Tree, samples: Tree) -> tuple[Array, Array, Array]:
-    """Each entry's measure, its typical size, and how many samples break it."""
-    outcomes = [constraint._outcomes(x, samples) for constraint in constraints]
-    measures = [c._measure(values) for c, values in zip(constraints, outcomes, strict=True)]
-    joined = jnp.concatenate(outcomes, axis=1)
-    return jnp.concatenate(measures), jnp.abs(joined).mean(0), (joined > 0).sum(0)
+def with_samples(constraints: list[Constraint], samples: Tree) -> list[Constraint]:
+    """The samples become the data of those that need some."""
+    return [own._replace(data=samples) if own._is_sampled else own for own in constraints]
 
 
-def _penalised(x: Tree, problem: Problem, constraints: list, samples: Tree, prices: Array) -> Array:
-    return loss_of(problem, x, None) + prices @ jnp.maximum(
-        _assess(constraints, x, samples)[0], 0
-    ).astype(prices.dtype)
-
-
-def solve_constrained(
-    problem: Problem,
-    constraints: Sequence[Constraint] | Constraint,
-    x0: Tree,
-    *,
-    sampler: Callable | None = None,
-    samples: int = 10_000,
-    fresh_samples: int = 100_000,
-    confidence: float = 0.95,
-    tol: float = 1e-4,
-    seed: Any = 0,
-) -> ConstrainedSolution:
-    """Minimise the problem subject to the constraints on one sample, then check them on another.
-
-    Violations are charged at a price, which is raised until none is left: from some price on, that
-    is exact.
-
-    Args:
-        problem: Problem problem with exact gradients, or an `Expectation`, which is sampled.
-        sampler: Draws one sample from a key. By default the `Expectation`'s.
-        tol: On the objective, and on each constraint relative to its mean size.
-
-    >>> import jax
-    >>> enough = sk.programming.ChanceConstraint(lambda x, demand: demand - x, 0.9, "quantile")
-    >>> result = sk.programming.solve_constrained(sk.Objective(lambda x: x), enough, x0=0.0,
-    ...                                           sampler=jax.random.uniform)
-    >>> print(f"{result.x:.1f}", result.violation_rate.round(1))
-    0.9 [0.1]
-    """
-    from scipy.special import betaincinv
-
-    constraints = list(constraints) if isinstance(constraints, Sequence) else [constraints]
-    for constraint in constraints:
-        checks.instance("Each of constraints", constraint, Constraint, "a ChanceConstraint")
-    if not constraints:
-        raise ValueError("constraints is empty. Without any, use sk.solve.")
-    draw: Any = sampler or (problem.sampler if isinstance(problem, Expectation) else None)
-    checks.function("sampler", draw, "sampler(key)")
-    counts = checks.integer("samples", samples), checks.integer("fresh_samples", fresh_samples)
-    confidence, keys = checks.scalar("confidence", confidence, "in (0, 1)"), keys_from(seed, 3)
-    drawn, fresh = (
-        jax.vmap(draw)(jax.random.split(key, n)) for key, n in zip(keys, counts, strict=False)
-    )  # type: ignore[arg-type]
-    problem = scenarios(problem, samples, keys[2]) if isinstance(problem, Expectation) else problem
-    if Geometry.of(problem).has_intercept and (problem.penalty or problem.constraint):
-        raise ValueError(
-            "problem has an intercept and a penalty or a set. Write it as a FiniteSum."
+def _as_outcome(value: Any, x: Tree) -> Array:
+    value = jnp.asarray(value)
+    if not (tree.is_float(value) and value.size):
+        raise TypeError(
+            f"A constraint's fun must return floats, but returned {describe(value)}. A count has "
+            "no gradient, so use a smooth or convex stand-in for it, such as a sigmoid or a hinge."
         )
-
-    start = x = problem.project(as_start(problem, x0))
-    sizes = _assess(constraints, x, drawn)[1].astype(tree.dtype(x))
-    prices = (
-        10
-        * (jnp.abs(problem.value(x)) + tree.norm(problem.grad(x))).clip(1e-6)
-        * tree.ratio(1.0, sizes, 1.0)
-    )
-    for _ in range(7):
-        relaxed = Objective(
-            _penalised,
-            (problem, constraints, drawn, prices),
-            penalty=problem.penalty,
-            constraint=problem.constraint,
-        )
-        solution = solve(relaxed, Bundle(), x0=x, tol=tol)
-        residual, spread, _ = _assess(constraints, solution.x, drawn)
-        met = np.asarray(residual <= tol * jnp.maximum(spread, 1e-2 * sizes))
-        if met.all():
-            break
-        # Too low a price can let the run fall without bound, so it starts again.
-        x, prices = start, 10 * prices
-    fresh_residual, _, broken = map(np.asarray, _assess(constraints, solution.x, fresh))
-    bound = np.where(
-        broken < counts[1], betaincinv(broken + 1, np.maximum(counts[1] - broken, 1), confidence), 1
-    )
-    status = solution.status if met.all() else Status.INFEASIBLE
-    value = float(problem.value(solution.x))
-    return ConstrainedSolution(
-        solution.x, value, status, np.asarray(residual), fresh_residual, broken / counts[1], bound
-    )
+    return value.ravel().astype(tree.dtype(x))

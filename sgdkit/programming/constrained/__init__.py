@@ -1,0 +1,1 @@
+"""Minimising subject to constraints on data: on all the rows, or by minibatches."""

@@ -1,0 +1,77 @@
+"""A problem with its constraints, each of whose entries has one place in a vector."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.engine.compiled.blocks import all_finite
+from sgdkit.engine.program import Program
+from sgdkit.problems.base import Problem
+from sgdkit.programming.constraints import Constraint
+from sgdkit.run import settings
+
+
+def excess(x: Tree, constraints: list[Constraint]) -> Array:
+    """Each entry's measure on all its rows, less its limit."""
+    return jnp.concatenate([own._excess(own._outcomes(x, own.data)) for own in constraints])
+
+
+class Standing(NamedTuple):
+    """How a point meets the constraints, entry by entry."""
+
+    excess: Array
+    size: Array  # what an excess is small or large beside: the limit, or if it is 0 the outcomes
+    rounding: Array
+    steepness: Array  # the norm of the measure's gradient
+
+    @staticmethod
+    def of(constraints: list[Constraint], x: Tree) -> "Standing":
+        def measured(floats: list) -> tuple[Array, tuple]:
+            outcomes = [own._outcomes(tree.with_floats(x, floats), own.data) for own in constraints]
+            parts = (
+                (own._excess(z), jnp.abs(own._limits(z)), jnp.abs(z).mean(0))
+                for own, z in zip(constraints, outcomes, strict=True)
+            )
+            numbers = tuple(map(jnp.concatenate, zip(*parts, strict=True)))
+            return numbers[0], numbers
+
+        slopes, (over, limits, typical) = jax.jacrev(measured, has_aux=True)(tree.floats(x))
+        reach = jax.vmap(lambda g: tree.sum(lambda g, x: jnp.abs(g * x), g, tree.floats(x)))(slopes)
+        rounding = 8 * tree.coarsest_eps(x) * (typical + reach)
+        size = jnp.where(limits > 0, limits, jnp.maximum(typical, reach / 10))
+        return Standing(over, size, rounding, jax.vmap(tree.norm)(slopes))
+
+    def broken(self, tol: Any) -> Any:
+        return ~(self.excess <= tol * self.size + self.rounding)
+
+
+class Answer(NamedTuple):
+    """What either way of solving finds."""
+
+    x: Tree
+    model_state: Tree
+    multipliers: Array
+    floor: Array | None  # a proven lower bound on the optimum; `None` leaves it to the report
+
+
+class Task(Program):
+    """What the engine runs. A subclass is one way to solve it."""
+
+    problem: Problem
+    constraints: list[Constraint]
+    method: Any
+    tol: Any
+
+    def at(self, values: dict[str, Any]) -> Self:
+        own = {key: value for key, value in values.items() if key.startswith("constraints.")}
+        others = {key: value for key, value in values.items() if key not in own}
+        problem, method = settings.configure(self.problem, self.method, others)
+        held = settings.configure(problem, {"constraints": self.constraints}, own)[1]  # type: ignore[arg-type]
+        return self._replace(problem=problem, method=method, constraints=held["constraints"])
+
+    def is_healthy(self, state: Any, count: Any) -> Array:
+        return all_finite((state.x, state.multipliers))
