@@ -1,0 +1,180 @@
+"""Solving on all the rows. Each of the engine's steps is a whole `solve` of a relaxed problem."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.count import Count
+from sgdkit.core.packing import pack
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.program import Moment, Observation
+from sgdkit.engine.status import Status, code
+from sgdkit.methods.choice import bundle_for, choose
+from sgdkit.methods.full_gradient.bundle import TaggedBundle
+from sgdkit.problems.base import Problem, evaluate
+from sgdkit.problems.bounds.kinks import may_have_kinks
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.objective import Objective
+from sgdkit.problems.with_term import WithTerm
+from sgdkit.programming.constrained.floor import proven_floor
+from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
+from sgdkit.run.descent import probes
+from sgdkit.run.solve import solve
+
+ROUNDS = np.arange(1, 41)
+_MOST_RAISES = 12  # of a price, each by a factor of ten
+
+
+class Round(NamedTuple):
+    x: Tree
+    multipliers: Array
+    prices: Array
+    start: Tree
+    error: Array  # by entry, what the next round should improve on; or the next round's tolerance
+    setbacks: Array
+    floor: Array
+    status: Array  # `MAX_STEPS` while there is more to try
+
+
+def exact_task(problem: Problem, constraints: list, x: Tree, tol: Any) -> "Exact":
+    measures = Objective(lambda x: excess(pack(x), constraints).sum())
+    if may_have_kinks(problem, x) or may_have_kinks(measures, x):
+        size = (bundle_for(x) or TaggedBundle()).size
+        return ExactPenalty(problem, constraints, TaggedBundle(size=size), tol)
+    method = choose(WithTerm(problem, _augmented, None), x)[0]
+    return AugmentedLagrangian(problem, constraints, method, tol)
+
+
+class Exact(Task):
+    ends_early = True
+
+    @full_precision
+    def _first_round(self, x0: Tree, power: int) -> Round:
+        """A violation of about the constraint's size starts at ten times the objective's."""
+        x = Geometry.of(self.problem).project(x0)
+        standing, length = Standing.of(self.constraints, x), jnp.maximum(tree.norm(x), 1)
+        loss, g = evaluate(self.problem, x, None)
+        stake = jnp.abs(loss) + Geometry.of(self.problem).penalty_value(x) + tree.norm(g) * length
+        sizes = jnp.maximum(standing.size + jnp.abs(standing.excess), standing.steepness * length)
+        prices = 10 * jnp.where(stake > 0, stake, 1) * tree.ratio(1.0, sizes, 1.0) ** power
+        zeros, nothing = jnp.zeros_like(prices), jnp.full_like(loss, -jnp.inf)
+        return Round(
+            x, zeros, prices, x, zeros + jnp.inf, jnp.int32(0), nothing, code(Status.MAX_STEPS)
+        )
+
+    def _solve(self, state: Round, relaxed: Problem, tol: Array) -> tuple[Round, Any, Standing]:
+        # Under `vmap` a point that is done must not keep the others waiting.
+        tol = jnp.where(state.status == Status.MAX_STEPS.value, tol, 1e30)
+        solution = solve(relaxed, self.method, x0=state.x, tol=tol)
+        x, cut = pack(solution.x), self.method.dual(relaxed, solution.state.method_state)
+        floor = jnp.fmax(solution.value - solution.gap, state.floor)
+        if Geometry.of(relaxed).has_intercept:
+            floor = jnp.fmax(floor, proven_floor(relaxed, x, cut))
+        return state._replace(x=x, floor=floor), solution, Standing.of(self.constraints, x)
+
+    def _judged(self, state: Round, solution: Any, standing: Standing, is_stuck: Array) -> Round:
+        """A violation within `tol` buys some value too, which must be as small."""
+        value, prices = self.problem.value(state.x), state.multipliers
+        bought = prices @ jnp.maximum(standing.excess, 0)
+        allowed = self.tol * jnp.abs(value) + prices @ standing.rounding
+        is_settled = (solution.status == Status.CONVERGED.value) & (
+            jnp.maximum(value - solution.value, 0) + bought <= allowed / 2
+        )
+        is_proven = jnp.maximum(value - state.floor, bought) <= allowed
+        done = (is_proven | is_settled) & ~standing.broken(self.tol).any()
+        status = jnp.where(is_stuck, code(Status.STALLED), code(Status.MAX_STEPS))
+        return state._replace(status=jnp.where(done, code(Status.CONVERGED), status))
+
+    def _round(self, state: Round) -> Round:
+        raise NotImplementedError
+
+    @full_precision
+    def step(self, state: Round, batch: Any, count: Count) -> tuple[Round, dict]:
+        return tree.where(state.status == Status.MAX_STEPS.value, self._round(state), state), {}
+
+    def is_healthy(self, state: Round, count: Count) -> Array:
+        return (state.status == Status.MAX_STEPS.value) | super().is_healthy(state, count)
+
+    def read(self, state: Round, count: Count) -> Answer:
+        return Answer(state.x, None, state.multipliers, state.floor)
+
+    def observe(self, state: Round, answer: Answer, memory: Any, moment: Moment) -> Observation:
+        return Observation({"value": self.problem.value(state.x)}, state.status)
+
+    def exercise(self, seed_bits: Array, shared: Tree, own: Any) -> Tree:
+        relaxed = WithTerm(
+            self.problem, lambda x, own: (excess(x, own).sum(), None), self.constraints
+        )
+        return [part(relaxed, shared, None) for part in probes.of_problem(relaxed).values()]
+
+
+def _augmented(x: Tree, args: tuple) -> tuple[Array, None]:
+    constraints, multipliers, prices = args
+    over = jnp.maximum(excess(x, constraints), -multipliers / prices)
+    return over @ (multipliers + prices * over / 2), None
+
+
+class AugmentedLagrangian(Exact):
+    """For smooth functions: the method of multipliers, of Hestenes and Powell (1969)."""
+
+    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Round, None]:
+        return self._first_round(shared, power=2), None
+
+    def _round(self, state: Round) -> Round:
+        relaxed = WithTerm(
+            self.problem, _augmented, (self.constraints, state.multipliers, state.prices)
+        )
+        new, solution, standing = self._solve(state, relaxed, self.tol / 2)
+        over = jnp.maximum(standing.excess, -state.multipliers / state.prices)
+        is_slow = (jnp.abs(over) > state.error / 4) & (jnp.abs(over) > standing.rounding)
+        is_idle = (jnp.abs(over) <= standing.rounding).all()
+        new = new._replace(
+            multipliers=jnp.maximum(state.multipliers + state.prices * standing.excess, 0),
+            prices=jnp.where(is_slow, 10 * state.prices, state.prices),
+            error=jnp.abs(over),
+            setbacks=state.setbacks + jnp.where(is_idle, 4, is_slow.any().astype(jnp.int32)),
+        )
+        is_lost = solution.status == Status.DIVERGED.value
+        return self._judged(new, solution, standing, is_lost | (new.setbacks >= _MOST_RAISES))
+
+
+def _penalised(x: Tree, args: tuple) -> tuple[Array, Array]:
+    """It is the Lagrangian at the multipliers that it is tagged with."""
+    constraints, prices = args
+    over = excess(x, constraints)
+    charged = jnp.where(over > 0, prices, 0)
+    return charged @ over, charged
+
+
+class ExactPenalty(Exact):
+    """For kinks: violations are charged at a price, which from some height on leaves none.
+
+    Each of the bundle's planes lies below a Lagrangian. So their mixture lies below the Lagrangian
+    at the same mixture of multipliers.
+    """
+
+    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Round, None]:
+        state = self._first_round(shared, power=1)
+        return state._replace(error=jnp.asarray(self.tol, state.floor.dtype)), None
+
+    def _round(self, state: Round) -> Round:
+        relaxed = WithTerm(self.problem, _penalised, (self.constraints, state.prices))
+        new, solution, standing = self._solve(state, relaxed, state.error)
+        cuts = solution.state.method_state.memory
+        new = new._replace(multipliers=cuts.shares @ cuts.tags)
+        is_cheap = ~(new.multipliers <= 0.9 * state.prices) & ~(standing.excess <= 0)
+        is_raised = is_cheap.any()
+        setbacks = state.setbacks + jnp.where(is_raised, 1, 4)
+        new = self._judged(new, solution, standing, setbacks >= _MOST_RAISES)
+        # Too low a price can let the run fall without bound, so it starts again.
+        restarts = is_raised & (new.status == Status.MAX_STEPS.value)
+        return new._replace(
+            x=tree.where(restarts, state.start, new.x),
+            prices=jnp.where(is_cheap, 10 * state.prices, state.prices),
+            error=jnp.where(is_raised, state.error, state.error / 4),
+            setbacks=setbacks,
+        )

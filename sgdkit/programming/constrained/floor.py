@@ -1,0 +1,49 @@
+"""A lower bound on the optimum, from a plane below a Lagrangian or a penalised loss."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.problems.base import Problem, evaluate
+from sgdkit.problems.bounds import certificates
+from sgdkit.problems.bounds.certificates import Cut
+from sgdkit.problems.geometry import Geometry
+
+
+def proven_floor(relaxed: Problem, x: Tree, cut: Cut | None = None) -> Array:
+    """`relaxed` must be convex, and at most the objective wherever the constraints hold."""
+    nothing = jnp.full((), -jnp.inf, tree.dtype(x))
+    if not Geometry.of(relaxed).has_intercept:
+        if not (
+            relaxed.has_exact_gradient
+            and certificates.is_strongly_convex_or_bounded(relaxed, False)
+        ):
+            return nothing
+        report = certificates.from_gradient(relaxed, x, cut)
+        return report.value - report.gap
+    if x.intercept.size > 1 or not certificates.confines(relaxed, concrete=False):
+        return nothing
+    cut = cut or Cut(*evaluate(relaxed, x, None)[::-1])
+    shifts = (1 + jnp.abs(x.intercept).sum()) * jnp.array([1e-3, 1e-2, 0.1, 1, 10], nothing.dtype)
+    return jnp.nanmax(
+        jax.vmap(lambda shift: _levelled(relaxed, x, cut, shift))(shifts), initial=-jnp.inf
+    )
+
+
+def _levelled(relaxed: Problem, x: Tree, cut: Cut, shift: Array) -> Array:
+    """Nothing confines an intercept, so the cut is mixed with one that slopes the other way."""
+    tilt = cut.slope.intercept.sum()
+    move = -jnp.sign(tilt) * shift
+    loss, g = evaluate(relaxed, x._replace(intercept=x.intercept + move), None)
+    other = g.intercept.sum()
+    share = jnp.where(tilt * other <= 0, tree.ratio(tilt, tilt - other), jnp.nan)
+    slope = tree.blend(cut.slope.coef, g.coef, share)
+    level = cut.level + share * (loss - other * move - cut.level)
+    size = jnp.abs(level) + jnp.abs(slope * x.coef).sum() + jnp.abs(tilt * move)
+    falls = [
+        tree.vdot(slope, x.coef) + found.bound + 4 * tree.eps(x) * (size + found.magnitude)
+        for found in certificates.conjugates(relaxed, x.coef, -slope)
+    ]
+    return level - certificates.least_gap(falls, level) - certificates.function_error(relaxed, size)
