@@ -1,11 +1,12 @@
-"""Stochastic programming: sample averages, risk, constraints on chance, and linear programs."""
+"""Stochastic programming: sample averages, risk, constraints on data, and linear programs."""
 
+from sgdkit.programming.constrained.result import ConstrainedSolution
+from sgdkit.programming.constrained.solve import solve_constrained
 from sgdkit.programming.constraints import (
     ChanceConstraint,
-    ConstrainedSolution,
     CVaRConstraint,
     ExpectationConstraint,
-    solve_constrained,
+    Inequality,
 )
 from sgdkit.programming.linear_program import linear_program
 from sgdkit.programming.risk import RiskPoint, cvar, cvar_objective
@@ -17,6 +18,7 @@ __all__ = [
     "ChanceConstraint",
     "ConstrainedSolution",
     "ExpectationConstraint",
+    "Inequality",
     "LinearSolution",
     "RiskPoint",
     "SampleAverage",
