@@ -1,0 +1,182 @@
+import pickle
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sgdkit as sk
+from tests.helpers import close, minimize, no_compilation
+from tests.programming.cases import CASES, G, neyman_pearson, portfolio
+
+every_case = pytest.mark.parametrize("name", CASES)
+BY_BATCHES = {"method": sk.DoG(batch_size=32), "steps": 20_000}
+BOWL = sk.Objective(lambda x: jnp.sum((x - 2) ** 2))
+
+
+@every_case
+@pytest.mark.slow
+def test_on_all_the_rows_it_matches_cvxpy_and_proves_it(name):
+    case = CASES[name]()
+    for scale in 1.0, 1e4:
+        result = G.solve_constrained(case.problem, case.constraints(scale), case.x0)
+        assert result.status == sk.Status.CONVERGED
+        assert abs(result.value / case.value - 1) < 1e-4
+        assert result.value - case.value <= result.gap + 1e-7 * abs(case.value)
+        assert result.gap < 1e-4 * abs(case.value)
+        assert (result.residual <= 1.2e-4 * scale * case.limits).all()
+        np.testing.assert_allclose(scale * result.multipliers, case.multipliers, 0.01, 1e-6)
+
+
+@every_case
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_minibatches_come_within_two_percent_at_any_scale(name):
+    case = CASES[name]()
+    for seed, scale in enumerate([1.0, 1e-4, 1e4]):
+        result = G.solve_constrained(
+            case.problem, case.constraints(scale), case.x0, seed=seed, **BY_BATCHES
+        )
+        assert abs(result.value / case.value - 1) < 0.02
+        assert result.value - case.value <= result.gap < 0.1 * abs(case.value)
+        assert (result.residual <= 0.02 * scale * case.limits).all()
+        np.testing.assert_allclose(scale * result.multipliers, case.multipliers, 0.05, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_tight_limit_is_not_overshot_by_the_noise_of_the_iterates():
+    case = neyman_pearson(0.02)
+    result = G.solve_constrained(case.problem, case.constraints(), case.x0, **BY_BATCHES)
+    assert abs(result.value / case.value - 1) < 0.02
+    outcomes = np.logaddexp(0, case.parts[0][3]["data"] @ np.float64(result.x))
+    close(result.residual, outcomes.mean() - 0.02, 1e-7)
+    close(result.violation_rate, np.mean(outcomes > 0.02))
+
+
+@pytest.mark.parametrize("way", [{}, BY_BATCHES], ids=["rows", "batches"])
+@pytest.mark.slow
+def test_a_grid_traces_the_curve(way):
+    limits, case = [0.0125, 0.013, 0.014], portfolio()
+    grid = {"constraints.0.limit": limits, "constraints.1.limit": [0.5, 2.0]}
+    curve = G.solve_constrained(case.problem, case.constraints(), case.x0, grid=grid, **way)
+    assert curve.x.shape == (3, 2, 10)
+    assert curve.multipliers.shape == curve.residual.shape == (3, 2, 2)
+    expected = [[portfolio(limit, turnover).value for turnover in (0.5, 2.0)] for limit in limits]
+    np.testing.assert_allclose(curve.value, expected, 0.02 if way else 1e-4)
+    assert "0.0125" in str(curve)
+    grid["constraints.0.limit"] = [0.015, 0.016, 0.017]
+    with no_compilation():
+        G.solve_constrained(case.problem, case.constraints(), case.x0, grid=grid, **way)
+
+
+def at_most_one(x):
+    return x[0]
+
+
+@pytest.mark.parametrize("way", [{}, {"method": sk.DoG(), "steps": 2000}], ids=["rows", "batches"])
+@pytest.mark.slow
+def test_limits_that_cannot_be_met_are_named(way):
+    constraints = [
+        G.Inequality(at_most_one, 1.0),
+        G.Inequality(lambda x: x[1], 1.0),
+        G.Inequality(lambda x: -x[0], -1.5),
+    ]
+    result = G.solve_constrained(BOWL, constraints, jnp.zeros(2), **way)
+    assert result.status == sk.Status.INFEASIBLE
+    assert result.infeasible.tolist() == [True, False, True]
+    assert "No point meets constraints[0] (at_most_one), constraints[2]." in str(result)
+
+
+@pytest.mark.slow
+def test_too_few_steps_are_neither_converged_nor_infeasible():
+    far = G.Inequality(lambda x: -x.sum(), -1000.0)
+    result = G.solve_constrained(BOWL, far, jnp.full(2, 2.0), method=sk.SGD(1e-9), steps=5)
+    assert (result.status, result.broken.tolist()) == (sk.Status.MAX_STEPS, [True])
+    assert "x breaks constraints[0]" in str(result)
+    close(result.residual, 996)
+    blown = G.solve_constrained(BOWL, far, jnp.zeros(2), method=sk.SGD(1e9), steps=50)
+    assert (blown.status, blown.value) == (sk.Status.DIVERGED, np.inf)
+
+
+@pytest.mark.slow
+def test_an_expectation_under_sampled_constraints():
+    # E(x − y)² for y ~ N(2, 1), with E(x − y + 2)² = x² + 1 at most 2, is least at 1, where λ = 1.
+    problem = sk.Expectation(lambda x, y: (x - y) ** 2, lambda key: 2 + jax.random.normal(key))
+    spread = G.ExpectationConstraint(lambda x, y: (x - y + 2) ** 2, limit=2.0)
+    result = G.solve_constrained(problem, spread, 0.0, **BY_BATCHES)
+    close((result.x, result.multipliers, result.fresh_residual), (1, 1, 0), 0.02)
+    assert result.violation_rate < result.violation_bound
+
+
+@pytest.mark.slow
+def test_a_network_keeps_its_model_state():
+    case = neyman_pearson()
+
+    def loss(x, steps, rows, key):
+        return jax.nn.softplus(-rows @ x).mean(), steps + 1
+
+    problem = sk.Training(loss, case.problem.data, penalty=case.problem.penalty)
+    method = sk.Optax(optax.adam, 32, learning_rate=3e-3)
+    result = G.solve_constrained(
+        problem, case.constraints(), (case.x0, 0), method=method, steps=20_000
+    )
+    assert (result.model_state, result.gap) == (20_000, np.inf)
+    assert abs(case.problem.value(result.x) / case.value - 1) < 0.02
+    assert abs(result.residual[0]) < 0.02 * 0.05
+
+
+@pytest.mark.slow
+def test_many_parameters_and_a_limit_of_zero():
+    rng = np.random.default_rng(0)
+    target, normals = rng.normal(size=300), rng.normal(size=(4, 300))
+    problem = sk.Objective(
+        lambda x: jnp.sum((x - np.float32(target)) ** 2), constraint=sk.sets.Box(-1, 1)
+    )
+    result = G.solve_constrained(
+        problem, G.Inequality(lambda x: np.float32(normals) @ x + 30), jnp.zeros(300)
+    )
+    u = cp.Variable(300)
+    best = minimize(cp.sum_squares(u - target), [normals @ u <= -30, cp.abs(u) <= 1])
+    assert result.status == sk.Status.CONVERGED
+    assert abs(result.value / best - 1) < 1e-4
+
+
+def test_a_function_that_is_edited_is_seen_and_a_result_pickles():
+    for cap in 1.0, 3.0:
+        result = G.solve_constrained(
+            BOWL,
+            G.Inequality(lambda x, cap=cap: x.sum() - cap),
+            jnp.zeros(2),
+            method=sk.SGD(0.1),
+            steps=3000,
+        )
+        close((result.x, result.multipliers), (np.full(2, cap / 2), 4 - cap), 0.01)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+ROWS, CAP = np.ones(4, np.float32), G.Inequality(jnp.sum)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "options", "message"),
+    [
+        (G.ExpectationConstraint(jnp.subtract), {}, "give that constraint data="),
+        (G.Inequality(jnp.sum, [1.0, 2.0]), {}, "limit has 2 numbers, but fun returns 1"),
+        (G.Inequality(lambda x: x > 0), {}, "must return floats"),
+        (CAP, {"steps": 5}, "steps goes with a method"),
+        (CAP, {"method": sk.DoG()}, "method needs steps"),
+        (CAP, {"method": sk.Newton(), "steps": 5}, "one plain gradient step"),
+        (CAP, {"grid": {"constraint.0.limit": [1.0]}}, "Did you mean 'constraints.0.limit'"),
+        (CAP, {"grid": {"constraints.0.limit": [np.nan]}}, "limit must be finite"),
+        (
+            G.ChanceConstraint(jnp.subtract, 0.9, "scenario", data=ROWS),
+            BY_BATCHES,
+            "cannot estimate",
+        ),
+    ],
+)
+def test_bad_input(constraint, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        G.solve_constrained(BOWL, constraint, jnp.zeros(2), **options)
