@@ -61,7 +61,7 @@ if _typing.TYPE_CHECKING:
     from sgdkit import online, plot, programming, testing, theory, transforms
     from sgdkit.methods.stochastic.optax_method import Optax
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FISTA",

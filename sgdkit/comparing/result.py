@@ -140,17 +140,14 @@ class Comparison:
 
     def save(self, path: Any) -> None:
         """Write it to one file, which `sk.load` opens without your code."""
-        header = {name: getattr(self, name) for name in _PLAIN} | {
-            "curve": self._curve,
-            "methods": [],
-        }
-        contents = []
+        methods, contents = [], []
         for name, own in self._contenders.items():
             sweeps = [stored(runs) for runs in (own.runs, own.tuning) if runs is not None]
             counts = {"tried": own.tried, "travelling": own.travelling}
-            header["methods"].append({"name": name, "sweeps": [s[0] for s in sweeps], **counts})
+            methods.append({"name": name, "sweeps": [s[0] for s in sweeps], **counts})
             contents.append([own.passes, own.bound, [s[1] for s in sweeps]])
-        archive.write(path, {"kind": "comparison", **header}, contents)
+        header = {"kind": "comparison", "curve": self._curve, "methods": methods}
+        archive.write(path, header | {name: getattr(self, name) for name in _PLAIN}, contents)
 
     def __repr__(self) -> str:
         lines = {

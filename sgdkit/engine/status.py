@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     """The iterate or its value blew up."""
     INFEASIBLE = 4
-    """A linear program has no feasible point."""
+    """No point meets the constraints."""
     UNBOUNDED = 5
     """A linear program's objective has no lower bound."""
     PRUNED = 6

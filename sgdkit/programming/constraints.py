@@ -42,8 +42,8 @@ class Constraint(Module):
         return self.data is None
 
     @property
-    def _tail(self) -> Number | None:
-        """The share of the outcomes that count, if it is not all of them."""
+    def _tail(self) -> Number:
+        """The share of the outcomes that count; `None` if all do."""
         return None
 
     def _outcomes(self, x: Tree, rows: Tree) -> Array:

@@ -23,8 +23,8 @@ def multipliers(
     """λ ← max(λ + βg, 0), for training under constraints. Its "gradients" g are their excesses.
 
     Start λ at 0, add ⟨λ, g⟩ to your loss, and pass each batch's g as it is: λ rises while a limit
-    is broken. Each multiplier takes DoG's step, its own largest value so far over √Σg², so the
-    constraints may have any scale.
+    is broken. Each multiplier takes DoG's step, its own largest value so far over √Σg², so it grows
+    from 10⁻⁴ to whatever size it needs.
 
     Args:
         learning_rate: A factor on that step. Lower it if λ overshoots, as it can while a slow
@@ -41,14 +41,14 @@ def multipliers(
     subject, method = NonNegative() if constraint is None else constraint, DoG()
 
     def one_by_one(inputs: Inputs) -> tuple[Tree, Any]:
-        x, over, factor, _, (reach, *sums) = inputs
+        x, over, factor, _, (reach, squares, lost) = inputs
         reach = tree.map(lambda reach, x: jnp.maximum(reach, jnp.abs(x)), reach, x)
-        squares, lost = tree.add_compensated(*sums, tree.map(jnp.square, over))
+        squares, lost = tree.add_compensated(squares, lost, tree.map(jnp.square, over))
         rise = tree.map(lambda r, g, s: r * tree.ratio(g, jnp.sqrt(s)), reach, over, squares)
         return project(subject, tree.add_scaled(x, factor, rise)), (reach, squares, lost)
 
     def apart(x: Tree) -> Any:
-        return tree.map(jnp.add, tree.zeros(x), 1e-6), tree.zeros(x), tree.zeros(x)
+        return tree.map(jnp.add, tree.zeros(x), 1e-4), tree.zeros(x), tree.zeros(x)
 
     def together(inputs: Inputs) -> tuple[Tree, Any]:
         """A set that couples the multipliers needs one step for all."""

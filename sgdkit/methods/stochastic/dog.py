@@ -119,4 +119,4 @@ def dog_steps(
 def is_travelling(state: State) -> Any:
     """Whether it is DoG's state, and its distance from the start grew late in the run."""
     journey = state.memory
-    return isinstance(journey, Journey) and journey.recent_reach < 0.97 * journey.reach
+    return isinstance(journey, Journey) and journey.recent_reach < 0.93 * journey.reach

@@ -17,9 +17,9 @@ from sgdkit.methods.choice import bundle_for, choose
 from sgdkit.methods.full_gradient.bundle import TaggedBundle
 from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds.kinks import may_have_kinks
+from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
-from sgdkit.problems.with_term import WithTerm
 from sgdkit.programming.constrained.floor import proven_floor
 from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
 from sgdkit.run.descent import probes

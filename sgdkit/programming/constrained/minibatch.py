@@ -1,6 +1,5 @@
 """Solving by minibatches: the method descends on f + λᵀg, while the multipliers λ ascend."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +17,10 @@ from sgdkit.core.xla.platforms import full_precision
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.problems.base import evaluate, split_start
+from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.examples import draw
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.training import model_state_of, with_forward_pass, with_model_state
-from sgdkit.problems.with_term import WithTerm
 from sgdkit.programming.constrained.task import Answer, Task
 from sgdkit.programming.constraints import Constraint
 from sgdkit.run.descent.state import Start
@@ -73,7 +72,7 @@ def _linear(x: Tree, slope: Tree) -> tuple[Array, None]:
 class DescentAscent(Task):
     """Every constraint has data. Those that are `sampled` take their batches from `sampler`."""
 
-    sampler: Callable | None = static()
+    sampler: Any = static()
     sampled: tuple[bool, ...] = static()
 
     @full_precision
@@ -102,7 +101,7 @@ class DescentAscent(Task):
         def rows(number: int, own: Constraint) -> Any:
             key = random.step_key(random.fold(seed_bits, Count.of(2**63 + 1 + number)), count)
             if self.sampled[number]:
-                return jax.vmap(self.sampler)(jax.random.split(key, size))  # type: ignore[arg-type]
+                return jax.vmap(self.sampler)(jax.random.split(key, size))
             is_whole = own.data is None or size == "full"
             return None if is_whole else random.indices(key, _rows_in(own), size)
 

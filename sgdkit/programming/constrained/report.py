@@ -11,10 +11,10 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
+from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.training import with_model_state
-from sgdkit.problems.with_term import WithTerm
 from sgdkit.programming.constrained.floor import proven_floor
 from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
 from sgdkit.programming.constraints import Constraint, with_samples
@@ -72,8 +72,8 @@ def out_of_reach(task: Task, x: Tree, standing: Standing) -> np.ndarray:
     geometry, subject = Geometry.of(task.problem), task.problem.constraint
     if geometry.has_intercept and subject is not None:
         subject = Product(x._replace(coef=subject, intercept=None))
-    sizes = standing.size + np.abs(standing.excess)
-    sizes = np.where(sizes > 0, sizes, 1)
+    sizes = np.asarray(standing.size) + np.abs(standing.excess)
+    sizes[sizes == 0] = 1
     least = Objective(_squared_violation, (task.constraints, sizes), constraint=subject)
     solution = solve(least, x0=x, tol=1e-3, steps=2000, progress=False)
     left = np.asarray(_excess(pack(solution.x), task.constraints))

@@ -41,7 +41,7 @@ def solve_constrained(
     samples: int = 10_000,
     fresh_samples: int = 100_000,
     confidence: float = 0.95,
-    tol: float = 1e-4,
+    tol: Any = 1e-4,
     seed: Any = 0,
     method: Method | None = None,
     steps: int | None = None,
@@ -190,12 +190,12 @@ def _parsed(problem: Problem, constraints: list, method: Any, grid: Any) -> dict
     if not isinstance(grid, Mapping):
         return settings.parse(problem, method, grid)
     of_method = {*sweepable(method), *compiled_in(method)} if method is not None else set()
-    parsed = {}
+    parsed: dict[str, Any] = {}
     for key, values in grid.items():
         path = str(key).split(".")
         if {"data", "args", "A", "b"} & {*path}:
             raise ValueError(f"grid key {key!r} is data. Make one call for each value.")
-        owner = method if path[0] in of_method else {"constraints": constraints}
+        owner: Any = method if path[0] in of_method else {"constraints": constraints}
         parsed |= settings.parse(problem, owner, {key: values})
     return parsed
 

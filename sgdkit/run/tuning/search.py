@@ -15,7 +15,8 @@ _AROUND = np.array([-2.0, -1.3, *np.linspace(-0.9, 0.3, WIDTH - 3), 0.8])
 
 def first_round(limits: tuple[float, float]) -> np.ndarray:
     low, high = np.clip(_FIRST, *limits)
-    return np.linspace(*((low, high) if low < high else limits), WIDTH)
+    low, high = (low, high) if low < high else limits
+    return np.linspace(low, high, WIDTH)
 
 
 class Survey(NamedTuple):
@@ -31,14 +32,13 @@ class Survey(NamedTuple):
         first, last = self._ties_around(best)
         # A tie that reaches an edge is a plateau, and nothing lies beyond it, unless it is all.
         flat, hopeless = (first, last) == (0, top), self.standings.lost.all()
-        beyond = [self._beyond(0, -1)] if flat or last == 0 else []
-        beyond += [self._beyond(top, 1)] if (flat and not hopeless) or first == top else []
+        beyond = self._beyond(0, -1) if flat or last == 0 else []
+        beyond += self._beyond(top, 1) if (flat and not hopeless) or first == top else []
         widths = np.diff(self.points)
         resolution = 4 * _FINE if rough else _FINEST if self._is_at_cliff() else _FINE
         gaps = [i for i in (first - 1, last) if 0 <= i < top and widths[i] > resolution]
         if (start := self._plateau()) and widths[start - 1 : start + 1].min() > _COARSE / 2:
             gaps, beyond = [start - 1, start], []
-        beyond = [own for own in beyond if own is not None]
         if not (gaps or beyond):
             return None
         each = WIDTH // (len(beyond) + bool(gaps))
@@ -68,12 +68,13 @@ class Survey(NamedTuple):
         rounding = 16 * np.finfo(self.standings.score.dtype).eps
         apart = np.flatnonzero(~np.isclose(merits, merits[best], rtol=rounding, atol=0).all(1))
         below, above = apart[apart < best], apart[apart > best]
-        return below.max(initial=-1) + 1, above.min(initial=len(merits)) - 1
+        return int(below.max(initial=-1)) + 1, int(above.min(initial=len(merits))) - 1
 
-    def _beyond(self, edge: int, sign: int) -> tuple[float, float] | None:
+    def _beyond(self, edge: int, sign: int) -> list[tuple[float, float]]:
+        """The stretch past this edge, unless the edge is at a limit."""
         start = self.points[edge]
         end = float(np.clip(start + sign * _COARSE * WIDTH / 2, *self.limits))
-        return (start, end) if abs(end - start) > _FINE else None
+        return [(start, end)] if abs(end - start) > _FINE else []
 
     def _within(self, gaps: list[int], count: int) -> np.ndarray:
         """Points that cut these gaps into pieces as equal as can be."""
