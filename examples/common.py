@@ -12,10 +12,9 @@ def size(full):
     return max(full // 20, 2) if "--small" in sys.argv else full
 
 
-def panels(count, rows=1):
-    return np.ravel(
-        plt.subplots(rows, count, figsize=(4.6 * count, 3.5 * rows), layout="constrained")[1]
-    )
+def panels(count, rows=1, scale=1):
+    figsize = 4.6 * scale * count, 3.5 * scale * rows
+    return np.ravel(plt.subplots(rows, count, figsize=figsize, layout="constrained")[1])
 
 
 def save(name):

@@ -1,28 +1,23 @@
-"""Sweep step sizes × seeds for a norm-constrained softmax model of handwritten digits."""
+"""Four optimisers on handwritten digits: each gets 30 passes over the data, and ten fresh seeds."""
 
-import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 
 import sgdkit as sk
 from examples.common import panels, save, size
 
 images, labels = load_digits(return_X_y=True)
-A, held_out, b, answers = train_test_split(images / 16, labels, random_state=0)
-problem = sk.LinearModel(A, b, sk.losses.Softmax(), constraint=sk.sets.L2Ball(20.0))
-rates, steps = np.geomspace(1e-3, 1e2, 16), size(1000)
+penalty = sk.penalties.SquaredL2(1e-3)
+problem = sk.LinearModel(images / 16, labels, sk.losses.Softmax(), penalty=penalty)
 
-sweeps = {}
-for kind in sk.SGD, sk.AdaGrad, sk.Adam:
-    name, method, key = kind.__name__, kind(batch_size=32), "step_size"
-    runs = sweeps[name] = sk.sweep(problem, method, {key: rates}, seeds=4, steps=steps, records=16)
-    accuracy = np.mean(problem.predict(runs.best.x, held_out) == answers)
-    print(
-        f"{name:8} best step {runs.best_params[key]:<8.3g} objective {runs.best.value:.4f}, "
-        f"at most {runs.best.gap:.4f} above the optimum; held-out accuracy {accuracy:.1%}"
-    )
+methods = {
+    "SGD": sk.SGD(batch_size=32),
+    "Adam": sk.Adam(batch_size=32),
+    "SAGA": sk.SAGA(batch_size=32),
+    "DoG, untuned": (sk.DoG(batch_size=32), None),
+}
+result = sk.compare(problem, methods, passes=size(30), target=0.01)
+print(result)
 
-left, right = panels(2)
-sk.plot.sensitivity(sweeps, ax=left)
-sk.plot.convergence(sweeps, ax=right)
+ax = sk.plot.comparison(result, *panels(1, scale=1.4), bounds=False)
+ax.set_title("Softmax regression on 1,797 handwritten digits (lower is better)", size="medium")
 save("demo")

@@ -11,17 +11,11 @@ b = np.where(A @ rng.choice([-1.0, 1.0], 1000) > 0, 1, -1) * np.where(
     rng.random(5000) < 0.05, -1, 1
 )
 problem = sk.LinearModel(A, b, sk.losses.Hinge(), constraint=sk.sets.LinfBall(1.0))
-scales, options = [0.1, 0.316, 1.0, 3.16, 10.0], {"seeds": 4, "steps": size(20_000), "records": 20}
+methods = {"SGD, α/√k": sk.SGD(sk.schedules.InverseSqrt()), "AdaGrad": sk.AdaGrad()}
+result = sk.compare(problem, methods, passes=size(40) / 10, seeds=2)
+print(result)
 
-sweeps = {
-    "SGD": sk.sweep(
-        problem, sk.SGD(sk.schedules.InverseSqrt()), {"step_size.initial": scales}, **options
-    ),
-    "AdaGrad": sk.sweep(problem, sk.AdaGrad(), {"step_size": scales}, **options),
-}
-for name, runs in sweeps.items():
-    print(name, runs.value.mean(1))
 left, right = panels(2)
-sk.plot.convergence(sweeps, left)
-sk.plot.sensitivity(sweeps, ax=right).set_xlabel("α")
+sk.plot.comparison(result, left).set_title("test seeds")
+sk.plot.sensitivity(result.tuning, ax=right).set(xlabel="α", title="tuning")
 save("experiment_5")

@@ -18,4 +18,4 @@ print(
     f"its gap is at most {result.gap_interval[1]:.2g} with 95% confidence: "
     f"{result.sampling_error:.2g} from sampling and {result.solver_error:.2g} from the solver"
 )
-print(f"SGD on fresh samples {sk.solve(problem, sk.SGD(), x0=0.0, steps=size(200_000)).x:.3f}")
+print(f"DoG on fresh samples {sk.solve(problem, x0=0.0, steps=size(200_000)).x:.3f}")
