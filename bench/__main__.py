@@ -21,6 +21,7 @@ TABLES = {
     "sparse": "single.sparse",
     "certified": "certified.rows",
     "cross-validation": "validation.rows",
+    "trade-off": "trade_off.rows",
     "jaxopt": "jaxopt_steps.rows",
     "linear-programs": "scale.linear_programs",
     "streaming": "scale.streaming",
