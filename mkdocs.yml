@@ -34,11 +34,13 @@ nav:
   - Home: index.md
   - Tasks:
       - sweeps.md
+      - tuning.md
       - any-loop.md
       - networks.md
       - fitting.md
       - methods.md
       - geometry.md
+      - constraints.md
       - own-loop.md
       - guarantees.md
       - online-and-programming.md
