@@ -1,6 +1,7 @@
 """Hinge loss with rare features on the unit box: AdaGrad against SGD."""
 
 import numpy as np
+import scipy.sparse
 
 import sgdkit as sk
 from examples.common import panels, save, size
@@ -10,9 +11,11 @@ A = rng.choice([-1.0, 1.0], (5000, 1000)) * (rng.random((5000, 1000)) < 1 / np.a
 b = np.where(A @ rng.choice([-1.0, 1.0], 1000) > 0, 1, -1) * np.where(
     rng.random(5000) < 0.05, -1, 1
 )
-problem = sk.LinearModel(A, b, sk.losses.Hinge(), constraint=sk.sets.LinfBall(1.0))
+problem = sk.LinearModel(
+    scipy.sparse.csr_array(A), b, sk.losses.Hinge(), constraint=sk.sets.LinfBall(1.0)
+)
 methods = {"SGD, α/√k": sk.SGD(sk.schedules.InverseSqrt()), "AdaGrad": sk.AdaGrad()}
-result = sk.compare(problem, methods, passes=size(40) / 10, seeds=2)
+result = sk.compare(problem, methods, steps=size(20_000), seeds=2)
 print(result)
 
 left, right = panels(2)

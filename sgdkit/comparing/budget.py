@@ -26,7 +26,7 @@ class Pace(NamedTuple):
     @staticmethod
     def of(problem: Problem, method: Method, x0: Tree) -> "Pace | None":
         """`None` for a problem that has no rows to count."""
-        if Traits.of(problem).deterministic:
+        if Traits.of(problem).deterministic:  # Each gradient counts as a pass.
             return Pace(1, 1, None)
         if not isinstance(problem, Examples) or loader_of(problem) is not None:
             return None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sgdkit.comparing.budget import Pace
-from sgdkit.comparing.optimum import Optimum, certified
+from sgdkit.comparing.optimum import Optimum, certified, stated
 from sgdkit.comparing.result import Comparison, Contender
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
@@ -17,12 +17,12 @@ from sgdkit.engine.grid import Grid
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.stochastic.dog import is_travelling
-from sgdkit.problems.base import Problem, Traits, check_problem
+from sgdkit.problems.base import Problem, check_problem
 from sgdkit.run import request, settings
 from sgdkit.run.sweeps.options import as_seeds
 from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, standings
 from sgdkit.run.sweeps.sweep import sweep
-from sgdkit.run.tuning.tune import check_repeatable, in_subfolder, step_key, tune
+from sgdkit.run.tuning.tune import check_sweeps, in_subfolder, step_key, tune
 
 _RECORDS = 40
 
@@ -61,7 +61,7 @@ def compare(
     SAGA {'step_size': 0.1}
     """
     check_problem(problem)
-    check_repeatable("compare", problem, options)
+    check_sweeps("compare", problem, options)
     if (steps is None) == (passes is None):
         raise TypeError("Give exactly one of steps and passes, as the budget of each run.")
     if not (isinstance(methods, Mapping) and methods and all(type(n) is str for n in methods)):
@@ -69,8 +69,6 @@ def compare(
             f'methods must be a dict by name, as in {{"SGD": sk.SGD()}}, not {methods!r}.'
         )
     score = options.get("score")
-    if score is None and not Traits.of(problem).has_value:
-        raise ValueError("compare needs values. Give the Oracle its value function, or a score.")
     if given := not (optimum is None or optimum is False):
         if score is not None:
             raise TypeError("optimum is that of the objective, so it cannot go with a score.")
@@ -87,10 +85,11 @@ def compare(
         name: contest.run(entrant, f"method_{number}")
         for number, (name, entrant) in enumerate(entrants.items(), 1)
     }
-    found = Optimum(optimum if given else None)
-    if optimum is None and score is None and not options.get("maximize"):
-        least = min(float(np.min(own.runs.value)) for own in contenders.values())
-        found = certified(problem, contest.start, least)
+    found, values = Optimum(), [np.ravel(own.runs.value) for own in contenders.values()]
+    if given:
+        found = stated(optimum, values)  # type: ignore[arg-type]
+    elif optimum is None and score is None and not options.get("maximize"):
+        found = certified(problem, contest.start, values)
     return Comparison(contenders, contest.curve, unit, budget, *found, target)
 
 

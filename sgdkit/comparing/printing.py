@@ -23,6 +23,7 @@ class Table(NamedTuple):
     lines: dict[Any, Line]  # the best first
     quantity: str
     maximize: bool
+    rounding: float  # of a score
     unit: str
     budget: float
     optimum: float | None
@@ -76,19 +77,22 @@ class Table(NamedTuple):
         )
 
     def _is_beaten(self, line: Line, risk: float) -> bool:
-        if line.row["diverged"] or self._best.row["diverged"]:
-            return bool(line.row["diverged"] > self._best.row["diverged"])
+        lost, fewest = ((~np.isfinite(own.scores)).sum() for own in (line, self._best))
+        if lost or fewest:
+            return bool(lost > fewest)
         apart = scores.difference(line.scores, self._best.scores, risk)
-        rounding = 4 * np.finfo(np.float32).eps * abs(self._best.row["mean"] + (self.optimum or 0))
-        single = np.array_equal(np.float32(total := line.scores + (self.optimum or 0)), total)
-        return bool((-apart.upper if self.maximize else apart.lower) > (rounding if single else 0))
+        return bool((-apart.upper if self.maximize else apart.lower) > self.rounding)
 
     def _notes(self) -> Iterator[str]:
+        if self.target is not None and 0 <= self.target < self.optimum_error:
+            yield "The optimum is not known well enough to be sure that a run met the target."
         for name, line in self.lines.items():
             kept, count = line.scores[np.isfinite(line.scores)], len(line.scores)
             if len(kept) < count:
                 rest = f" The others' mean is {kept.mean():.3g}." if len(kept) else ""
                 yield f"{name} diverged on {count - len(kept)} of {count} seeds.{rest}"
+            elif diverged := line.row["diverged"]:
+                yield f"{name} diverged on {diverged} of {count} seeds, after its best record."
             if line.travelling:
                 yield f"{name} was still travelling late in {line.travelling} of its runs."
             if line.tuning is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sgdkit.comparing import printing, scores
 from sgdkit.core import checks
+from sgdkit.engine.status import Status
 from sgdkit.run.sweeps import archive
 from sgdkit.run.sweeps.result import Sweep, grid_of, restored, score_name, stored
 
@@ -114,7 +115,9 @@ class Comparison:
             "difference_upper": apart.upper,
             "settings": grid_of(own.runs).entry_labels()[0],
             "tried": own.tried,
-            "diverged": int((~np.isfinite(final)).sum()),
+            "diverged": int(
+                (~np.isfinite(final) | (np.ravel(own.runs.status) == Status.DIVERGED)).sum()
+            ),
             "steps": steps,
             "passes": np.nan if own.passes is None else float(own.passes[-1]),
             "to_target": float(np.sort(reached)[len(reached) // 2]),
@@ -129,8 +132,8 @@ class Comparison:
         | `mean`, `lower`, `upper` | The mean score on the test seeds, and its 95% interval |
         | `difference`, `difference_lower`, `difference_upper` | The same, less the winner's |
         | `settings`, `tried` | What tuning chose, and out of how many |
-        | `diverged` | The test runs that blew up. Any makes the mean infinite |
-        | `steps`, `passes` | What a run took |
+        | `diverged` | The test runs that blew up. One with no score makes the mean infinite |
+        | `steps`, `passes` | What each run was allowed |
         | `to_target` | The budget by which most seeds had met `target`, or `inf` |
         | `reached` | How many of them met it |
         """
@@ -155,9 +158,10 @@ class Comparison:
             for name in self.names
             for own in [self._contenders[name]]
         }
-        maximize = self[self.names[0]].maximize
+        runs = self[self.names[0]]
+        rounding = 4 * np.finfo(runs.score.dtype).eps * float(np.abs(runs.score).min())
         plain = {name: getattr(self, name) for name in _PLAIN}
-        return printing.Table(lines, quantity_of(self), maximize, **plain).text()
+        return printing.Table(lines, quantity_of(self), runs.maximize, rounding, **plain).text()
 
 
 _PLAIN = "unit", "budget", "optimum", "optimum_error", "target"
@@ -169,7 +173,13 @@ def quantity_of(result: Comparison) -> str:
 
 
 def has_passes(result: Comparison) -> bool:
-    return all(own.passes is not None for own in result._contenders.values())
+    """Whether they can be counted, and are not just the steps."""
+    every = result._contenders.values()
+    if any(own.passes is None for own in every):
+        return False
+    return result.unit == "passes" or any(
+        (own.passes != own.runs.history.steps).any() for own in every
+    )
 
 
 def curve_of(result: Comparison, name: Any, unit: str) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +187,10 @@ def curve_of(result: Comparison, name: Any, unit: str) -> tuple[np.ndarray, np.n
     own = result._contender(name)
     table = own.runs.history.value if result._curve is None else own.runs.metrics[result._curve]
     spent = np.asarray(own.passes if unit == "passes" else own.runs.history.steps, float)
-    return spent, np.asarray(table, float).reshape(-1, len(spent)) - (result.optimum or 0.0)
+    table = np.asarray(table, float).reshape(-1, len(spent)) - (result.optimum or 0.0)
+    if score_name(own.runs).startswith("best "):
+        table = (np.fmax if own.runs.maximize else np.fmin).accumulate(table, 1)
+    return spent, table
 
 
 def bound_of(result: Comparison, name: Any) -> np.ndarray:

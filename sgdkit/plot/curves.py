@@ -159,4 +159,5 @@ def comparison(result: Comparison, ax: Any = None, *, bounds: bool = True) -> An
         xscale=log_if_wide(np.concatenate([spent for spent, _ in curves.values()]), 50),
         yscale=log_if_wide(everything, 30) if floor is None else "log",
     )
+    ax.xaxis.set_major_formatter("{x:,g}")
     return finish(ax, everything)

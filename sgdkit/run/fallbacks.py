@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgdkit.core import tree
+from sgdkit.core import checks, tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
@@ -18,6 +18,7 @@ from sgdkit.engine.compiled.cache import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.choice import bundle_for, is_affordable, next_choice
 from sgdkit.methods.linear.sdca import SDCA
+from sgdkit.methods.stochastic.dog import DoG
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.kinks import may_have_kinks
@@ -40,6 +41,8 @@ def finished(
     solve: Callable, problem: Problem, first: Solution, x0: Tree, steps: Any, checkpoint: Any
 ) -> Solution:
     """Outside `jit`: the best that can be made of a run, with advice if it is still short."""
+    if first._reason is not None and isinstance(first.method, DoG):
+        return _unless_worse_than_start(problem, first)
     if first._test is None or first.status == Status.CONVERGED:
         return first
     if first.status == Status.MAX_STEPS and steps is not None:
@@ -53,6 +56,18 @@ def finished(
     if best.status == Status.CONVERGED or is_linear(problem):
         return best
     return best._replace(_advice=_KINKS) if may_have_kinks(problem, pack(best.x)) else best
+
+
+def _unless_worse_than_start(problem: Problem, solution: Solution) -> Solution:
+    start = float(_value(problem, solution.state.method_state.memory.origin))
+    if solution.status != Status.MAX_STEPS or not solution.value > start + 1e-3 * abs(start):
+        return solution
+    advice = (
+        f"The result is worse than the start, whose value is {start:.6g}. If the parameters differ "
+        "in size by thousands, rescale them; or take larger batches, as sk.DoG(batch_size=32) does."
+    )
+    checks.warn(advice)
+    return solution._replace(_advice=advice)
 
 
 def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> Solution:

@@ -81,7 +81,7 @@ class Solution(Module):
 
     def _gap_in_words(self) -> str:
         if np.isinf(self.gap):
-            return "inf: nothing is proven. A bounded set or a penalty gives a certificate."
+            return "inf: nothing is proven. That takes exact gradients, and a set or a penalty."
         return f"{float(self.gap):.3g}: the value is at most this far above the optimum."
 
     def _account(self, status: Status) -> str:

@@ -33,7 +33,7 @@ def sampling_error(problem: Problem) -> float:
     linear, x0, subject = Linear.of(problem), problem.x0, problem.constraint
     known = KnownConstants.of(problem, x0)
     if not known.bounded:
-        raise NoGuarantee("sampling_error needs a bounded set on all the parameters: no intercept.")
+        raise NoGuarantee("sampling_error needs a bounded set as constraint, and no intercept.")
     if x0.ndim != 1 or linear.weights is not None:
         raise NoGuarantee("sampling_error needs one score for each row, no weights and no mesh.")
     if (slope := largest_slope(known)) is None:

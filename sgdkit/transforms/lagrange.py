@@ -52,10 +52,11 @@ def multipliers(
 
     def together(inputs: Inputs) -> tuple[Tree, Any]:
         """A set that couples the multipliers needs one step for all."""
-        x, over, factor, _, memory = inputs
+        x, over, factor, count, memory = inputs
+        k = count.to_float(factor.dtype) + 1
         if is_a(subject, Simplex):  # What all the groups share moves nothing.
             over = map_rows(lambda g: g - g.mean(-1, keepdims=True), subject.axis, over)
-        journey, step = dog_steps(method, Journey(*memory), x, over, factor, subject)
+        journey, step = dog_steps(method, Journey(*memory), x, over, factor, k, subject)
         return project(subject, tree.add_scaled(x, step, over)), tuple(journey)
 
     if is_box(subject):

@@ -213,8 +213,9 @@ def dog(
     method = DoG(weighted=weighted, diagonal=diagonal)
 
     def rule(inputs: Inputs) -> tuple[Tree, Any]:
-        x, g, factor, _, memory = inputs
-        journey, steps = dog_steps(method, Journey(*memory), x, g, factor, constraint)
+        x, g, factor, count, memory = inputs
+        k = count.to_float(factor.dtype) + 1
+        journey, steps = dog_steps(method, Journey(*memory), x, g, factor, k, constraint)
         return descend(Geometry(penalty, constraint), x, steps, g), tuple(journey)
 
     def begin(x: Tree) -> Any:

@@ -182,3 +182,16 @@ def test_convergence_draws_each_bound_with_its_method_and_whole_bands(result):
         assert lines[name].get_color() == lines[f"{name} bound"].get_color()
         close(lines[name].get_xdata(), lines[f"{name} bound"].get_xdata())
     assert all((band.get_paths()[0].vertices[:, 1] > 0).all() for band in ax.collections)
+
+
+@pytest.mark.slow
+def test_the_best_record_hides_no_divergence_and_a_false_optimum_is_named():
+    problem, methods = (
+        sk.Objective(lambda x: x[0] ** 2 + 100 * x[1] ** 2),
+        {"a": (sk.SGD(0.0125), None)},
+    )
+    options = {"x0": jnp.array([1, 1e-12]), "steps": 500, "output": "last", "keep": "best"}
+    with pytest.warns(UserWarning, match="optimum=0.5 is too high"):
+        result = sk.compare(problem, methods, optimum=0.5, **options)
+    assert "a diverged on 10 of 10 seeds" in str(result)
+    assert (np.diff(sk.plot.comparison(result).lines[0].get_ydata()) <= 0).all()

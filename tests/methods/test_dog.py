@@ -99,3 +99,20 @@ def test_what_it_cannot_honour_is_refused():
     problem = sk.Objective(jnp.sum)
     with pytest.raises(ValueError, match=r"state comes from DoG\(diagonal=False\)"):
         sk.DoG(diagonal=True).step(problem, sk.DoG().init(problem, jnp.ones(2)))
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+def test_short_first_steps_are_not_rounded_away(form):
+    problem = sk.Objective(lambda x: jnp.sum((x - 5) ** 2))
+    close(
+        sk.solve(problem, sk.DoG(0.1, **form), x0=jnp.ones(3), steps=50_000).x, np.full(3, 5), 0.01
+    )
+
+
+def test_an_automatic_solve_that_ends_above_its_start_says_so():
+    sizes = jnp.array([1e5, 1.0])
+    problem = sk.Expectation(
+        lambda x, z: jnp.abs(x / sizes - 1 - z / 10).sum(), lambda key: jax.random.normal(key, (2,))
+    )
+    with pytest.warns(UserWarning, match="worse than the start"):
+        assert "rescale" in str(sk.solve(problem, x0=jnp.zeros(2), steps=3000))

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-from sgdkit.methods.full_gradient.line_search import Smooth, next_trial, prox_step
+import jax.numpy as jnp
+
+from sgdkit.core import tree
+from sgdkit.methods.full_gradient.line_search import Smooth, next_trial, noticeable, prox_step
 from sgdkit.methods.state import Setup, State
 from sgdkit.problems.base import Problem
 
@@ -23,7 +26,10 @@ class GradientDescent(Smooth):
     takes_polyak_step = True
 
     def start(self, setup: Setup, state: State) -> State:
-        return state.replace(memory=(self._first_trial(setup, state),))
+        trial = self._first_trial(setup, state)
+        if trial is not None and self.step_size is not None:
+            trial = noticeable(trial, tree.max(jnp.abs, state.x), setup.problem.grad(state.x))
+        return state.replace(memory=(trial,))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         x, rate, _ = prox_step(self, problem, state, state.x)

@@ -108,6 +108,11 @@ def halve(loss: Callable, grad: Callable, at: Tangent, trial: Array, propose: Ca
     return Step(u, jnp.maximum(rate, jnp.finfo(rate.dtype).tiny), going | ~defined)
 
 
+def noticeable(trial: Array, size: Array, g: Tree) -> Array:
+    """A first step that moves a point of this size, since only one that does so can grow."""
+    return jnp.maximum(trial, tree.ratio(1024 * tree.eps(g) * size, tree.max(jnp.abs, g)))
+
+
 def next_trial(old: Tree, new: Tree, rate: Array) -> Array:
     """A longer step than the last. At a fixed point any step passes, so there it must not grow."""
     moved = tree.max(jnp.abs, tree.sub(new, old)) > 8 * tree.eps(new) * tree.max(jnp.abs, new)

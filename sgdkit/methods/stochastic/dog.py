@@ -20,6 +20,7 @@ class Journey(NamedTuple):
     """DoG's memory. `squares` and `lost` are a compensated sum, by coordinate if diagonal."""
 
     origin: Tree
+    grain: Array  # the length of a move that rounding just lets through
     reach: Array  # the largest distance from the origin so far
     recent_reach: Array  # its mean with weights k², which mostly covers the run's second half
     squares: Tree
@@ -38,7 +39,8 @@ class DoG(Stochastic):
             moves. This is DoWG, of Khaled, Mishchenko and Jin (2023).
         diagonal: Sum the squares in each coordinate, as `AdaGrad` does, and measure r in ℓ∞. It
             suits badly scaled features, and takes the sets and penalties that `AdaGrad` takes.
-            With many noisy coordinates it can overshoot, so give it `step_size=0.5`.
+            With many noisy coordinates it can overshoot, so give it `step_size=0.5`. All the
+            coordinates share r, so one whose answer is a thousandth of the others' is found poorly.
 
     >>> problem = sk.Objective(lambda x: jnp.abs(x - 1000))
     >>> print(sk.solve(problem, sk.DoG(), x0=0.0, steps=5000).x.round(-1))
@@ -65,9 +67,9 @@ class DoG(Stochastic):
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         g, factor = self.gradient_and_rate(problem, state, batch)
-        journey, steps = dog_steps(self, state.memory, state.x, g, factor, problem.constraint)
-        share = 3 / (state.count.to_float(factor.dtype) + 3)
-        recent = journey.recent_reach + share * (journey.reach - journey.recent_reach)
+        k = state.count.to_float(factor.dtype) + 1
+        journey, steps = dog_steps(self, state.memory, state.x, g, factor, k, problem.constraint)
+        recent = tree.blend(journey.recent_reach, journey.reach, 3 / (k + 2))
         return state.replace(
             x=descend(problem, state.x, steps, g),
             memory=journey._replace(recent_reach=recent),
@@ -88,16 +90,15 @@ def _length(method: DoG, move: Tree) -> Array:
 def set_out(method: DoG, x: Tree) -> Journey:
     x = tree.cast_like(x, x)  # Python's floats become arrays.
     size = _length(method, x)
-    # In half precision a shorter first move would be rounded away.
-    reach = jnp.maximum(1e-6 * (1 + size), 2 * tree.coarsest_eps(x) * size)
+    reach = 1e-6 * (1 + size)
     zeros = tree.zeros(x) if method.diagonal else jnp.zeros_like(reach)
-    return Journey(x, reach, reach, zeros, zeros)
+    return Journey(x, tree.coarsest_eps(x) * size, reach, reach, zeros, zeros)
 
 
 def dog_steps(
-    method: DoG, journey: Journey, x: Tree, g: Tree, factor: Array, constraint: Any
+    method: DoG, journey: Journey, x: Tree, g: Tree, factor: Array, k: Array, constraint: Any
 ) -> tuple[Journey, Tree]:
-    """The next memory, and the step: one number, or if diagonal one for each coordinate."""
+    """The next memory, and the kth step: one number, or if diagonal one for each coordinate."""
     if tree.size(journey.squares) != (tree.size(x) if method.diagonal else 1):
         raise ValueError(
             f"state comes from DoG(diagonal={not method.diagonal}). Go on with that method, or "
@@ -109,10 +110,12 @@ def dog_steps(
         sums = tree.map(jnp.multiply, sums, jnp.square(journey.reach / reach))
     terms = tree.map(jnp.square, tree.widen(g)) if method.diagonal else tree.sum(jnp.square, g)
     squares, lost = tree.add_compensated(*sums, terms)
+    # A step is about r/√k long. If it were rounded away, r could never grow.
+    scale = jnp.where(factor > 0, jnp.maximum(factor * reach, journey.grain * jnp.sqrt(k)), 0)
     if method.diagonal:
-        steps = kernels.adagrad_steps(squares, factor * reach, 1e-18, constraint)
+        steps = kernels.adagrad_steps(squares, scale, 1e-18, constraint)
     else:
-        steps = factor * tree.ratio(reach, jnp.sqrt(squares), reach)
+        steps = tree.ratio(scale, jnp.sqrt(squares), scale)
     return journey._replace(reach=reach, squares=squares, lost=lost), steps
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import checks, tree
-from sgdkit.core.module import assign, static
+from sgdkit.core.module import Module, assign, static
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic, descend, usable
@@ -144,9 +144,7 @@ class MirrorDescent(Mirrored):
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, backtracking=self.backtracking or None)  # as in checkpoints that predate it
-        if self.backtracking and (
-            self.batch_size != "full" or isinstance(self.step_size, schedules.Polyak)
-        ):
+        if self.backtracking and (self.batch_size != "full" or isinstance(self.step_size, Module)):
             raise ValueError(
                 'backtracking=True needs batch_size="full", and a number or None as step_size.'
             )
@@ -169,7 +167,11 @@ class MirrorDescent(Mirrored):
 
     def start(self, setup: Setup, state: State) -> State:
         dual = self._first_dual(setup)
-        return state.replace(memory=_Search(dual, self.rate(state)) if self.backtracking else dual)
+        if not self.backtracking:
+            return state.replace(memory=dual)
+        size = tree.max(jnp.abs, state.x) if dual is None else 1 + tree.max(jnp.abs, dual)
+        trial = line_search.noticeable(self.rate(state), size, setup.problem.grad(state.x))
+        return state.replace(memory=_Search(dual, trial))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         if isinstance(state.memory, _Search) != bool(self.backtracking):

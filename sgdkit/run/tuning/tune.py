@@ -15,7 +15,7 @@ from sgdkit.core.packing import pack, unpack
 from sgdkit.core.xla.control import under_jit
 from sgdkit.engine.ranking import Standings
 from sgdkit.methods.base import Method, check_method
-from sgdkit.problems.base import Problem, check_problem
+from sgdkit.problems.base import Problem, Traits, check_problem
 from sgdkit.problems.training import loader_of
 from sgdkit.run import settings
 from sgdkit.run.sweeps import merging
@@ -56,7 +56,7 @@ def tune(
     """
     check_problem(problem)
     check_method(method)
-    check_repeatable("tune", problem, options)
+    check_sweeps("tune", problem, options)
     key = step_key(method) if key is None else key
     if settings.check_key(problem, method, key):
         raise ValueError(f"key {key!r} is compiled in, so it cannot be tuned. Use sk.sweep.")
@@ -89,7 +89,7 @@ def _search(
     return survey, rounds
 
 
-def check_repeatable(name: str, problem: Problem, options: dict) -> None:
+def check_sweeps(name: str, problem: Problem, options: dict) -> None:
     """For a function that makes several sweeps, and decides on the host what each holds."""
     if under_jit() or tree.is_traced(problem, options.get("x0")):
         raise ValueError(f"{name} decides on the host what to run next. Call it outside jit.")
@@ -98,6 +98,8 @@ def check_repeatable(name: str, problem: Problem, options: dict) -> None:
             raise TypeError(
                 f"{name} takes no {option}, since it chooses its own runs. Use sk.sweep."
             )
+    if options.get("score") is None and not Traits.of(problem).has_value:
+        raise ValueError(f"{name} needs values. Give the Oracle its value function, or a score.")
     if isinstance(loader_of(problem), Iterator):
         raise ValueError(
             f"{name} reads the data once for each sweep, but the loader is an iterator. Give an "
