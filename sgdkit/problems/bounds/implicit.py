@@ -128,8 +128,11 @@ def _linearised(problem: Problem, x: Tree) -> tuple[Callable, Array, Callable]:
         def system(w: Array) -> Array:
             return P(w - P(w)) + P(root * hessian_product(root * P(w)))
 
-        w, _ = cg(system, P(r), tol=16 * tree.eps(r), maxiter=min(20 * len(r) + 100, 10_000))
-        solved = tree.norm(system(w) - P(r)) <= 4 * tree.eps(r) ** 0.5 * tree.norm(P(r))
+        # If r is normal to the face, as the value's gradient is, P(r) is only its rounding.
+        noise, most = 16 * tree.eps(r) * tree.norm(r), min(20 * len(r) + 100, 10_000)
+        w, _ = cg(system, P(r), tol=16 * tree.eps(r), atol=noise, maxiter=most)
+        error = tree.norm(system(w) - P(r))
+        solved = error <= 4 * tree.eps(r) ** 0.5 * tree.norm(P(r)) + 4 * noise
         return jnp.where(solved, P(w), jnp.nan)
 
     def solver(r: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, per_parameter, tree
 from sgdkit.core.module import assign, checked_replace, static
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.core.xla import devices
@@ -108,6 +108,7 @@ class LinearModel(Examples):
         assign(self, _sizes=None, _order=None, _mesh=None, _names=names if any(names) else None)
         assign(self, offset=_offset(self, offset, self.size))
         self._weigh(weights, A.dtype)
+        penalty, constraint = _about_coef(penalty), _about_coef(constraint)
         set_up(self, by_feature(penalty, coef_shape(self)), constraint, constants)
         place(self, mesh, "A", "b", "offset")
 
@@ -240,6 +241,8 @@ def _checked_replace(model: LinearModel, name: str, value: Any) -> Any:
         )
     if name == "loss" and value.task == "regression" and not tree.is_traced(model.b, value):
         value.check_targets(devices.fetch(model.b))
+    if name in ("penalty", "constraint"):
+        value = _about_coef(value)
     if name == "penalty":
         value = by_feature(value, coef_shape(model))
     if name == "A":
@@ -317,3 +320,9 @@ def _features(A: Any) -> Any:
         return as_sparse(A)
     checks.finite_rows("A", A)
     return A
+
+
+def _about_coef(part: Any) -> Any:
+    """A center may be a whole earlier solution, but an intercept is free of the geometry."""
+    is_whole = per_parameter.has_center(part) and isinstance(part.center, Coefficients)
+    return part._replace(center=part.center.coef) if is_whole else part
