@@ -38,7 +38,7 @@ def rows():
         "all the rows, to 1e-4": (1e-4, {}),
         "DoG by batches, to 2%": (0.02, {"method": sk.DoG(batch_size=32), "steps": 20_000}),
     }
-    exact = None
+    exact, rows_of_each = None, (np.float64(A[is_late]), np.float64(A[~is_late]))
     for name, (tol, way) in ways.items():
 
         def curve(way=way):
@@ -49,11 +49,11 @@ def rows():
 
         ours = race({"ours": curve}, blocks=3)["ours"]
         peer, (values, residuals) = (
-            by_cvxpy(np.float64(A[is_late]), np.float64(A[~is_late]), tol),
+            by_cvxpy(*rows_of_each, tol),
             ours.result,
         )
         if exact is None:
-            agree((exact := values)[TIMED], peer.result, 2 * tol)
+            agree((exact := values)[TIMED], by_cvxpy(*rows_of_each, 1e-7).result, tol)
         agree(values, exact, tol)
         assert (residuals <= 1.1 * tol * LIMITS).all()
         yield versus(f"{name}; CVXPY timed on {len(TIMED)} limits", ours, "Clarabel", peer, 10)

@@ -224,6 +224,10 @@ def checked_rows(name: str, data: Tree, finite: bool = True) -> Tree:
     data = jax.tree.map(_in_working_dtype, as_arrays(name, data))
     leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
     for label, leaf in leaves or [(name, None)]:
+        if hasattr(leaf, "toarray"):
+            raise TypeError(
+                f"{label} is sparse, which only a LinearModel takes. Pass its .toarray()."
+            )
         if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:
             raise ValueError(f"{label} has no rows. Give arrays with one row for each example.")
         if len(leaf) != len(leaves[0][1]):

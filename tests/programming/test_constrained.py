@@ -9,7 +9,7 @@ import pytest
 
 import sgdkit as sk
 from tests.helpers import close, minimize, no_compilation
-from tests.programming.cases import CASES, G, neyman_pearson, portfolio
+from tests.programming.cases import CASES, G, neyman_pearson, portfolio, solved
 
 every_case = pytest.mark.parametrize("name", CASES)
 BY_BATCHES = {"method": sk.DoG(batch_size=32), "steps": 20_000}
@@ -180,3 +180,51 @@ ROWS, CAP = np.ones(4, np.float32), G.Inequality(jnp.sum)
 def test_bad_input(constraint, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         G.solve_constrained(BOWL, constraint, jnp.zeros(2), **options)
+
+
+def residual(x, row):
+    return row[0] @ x.coef + x.intercept - row[1]
+
+
+@pytest.mark.parametrize("way", [{}, BY_BATCHES], ids=["rows", "batches"])
+@pytest.mark.slow
+def test_a_cvar_of_a_smooth_function_far_from_the_start(way):
+    rng, u, c, t = np.random.default_rng(0), cp.Variable(6), cp.Variable(), cp.Variable()
+    A = rng.normal(size=(1000, 6))
+    b = A @ np.arange(1, 7) + rng.normal(size=1000) + 100
+    limit = t + cp.mean(cp.pos(A @ u + c - b - t)) / 0.1 <= 1
+    value, multipliers = solved(cp.sum_squares(A @ u + c - b) / 2000, [limit])
+    problem = sk.LinearModel(A, b, sk.losses.Squared(), True)
+    result = G.solve_constrained(
+        problem, G.CVaRConstraint(residual, 0.9, data=(A, b), limit=1), **way
+    )
+    assert result.status == (sk.Status.MAX_STEPS if way else sk.Status.CONVERGED)
+    close((result.value, result.multipliers), (value, multipliers), 0.01 if way else 1e-3)
+
+
+@pytest.mark.slow
+def test_a_rare_tail_does_not_inflate_the_multiplier():
+    case, u, t = portfolio(), cp.Variable(10, nonneg=True), cp.Variable()
+    returns = np.asarray(case.problem.data)
+    best = minimize(
+        -returns.mean(0) @ u,
+        [cp.sum(u) == 1, t + cp.mean(cp.pos(-returns @ u - t)) / 0.004 <= 0.025],
+    )
+    worst = G.CVaRConstraint(case.problem.loss, 0.996, data=returns, limit=0.025)
+    for seed in range(3):
+        result = G.solve_constrained(case.problem, worst, case.x0, seed=seed, **BY_BATCHES)
+        assert abs(result.value / best - 1) < 0.02
+
+
+def test_a_multiplier_that_overshot_is_named():
+    with pytest.warns(UserWarning, match=r"multiplier of constraints\[0\] \(sum\) overshot"):
+        result = G.solve_constrained(
+            BOWL, G.Inequality(jnp.sum, 1.0), jnp.full(2, 100.0), method=sk.SGD(1e-3), steps=300
+        )
+    assert result.residual[0] < -1
+
+
+@pytest.mark.slow
+def test_a_constant_in_a_constraint_does_not_loosen_it():
+    band = G.Inequality(lambda x: jnp.array([1, -1.0]) * (x.sum() + 1000), [1001.0, -1001.1])
+    assert G.solve_constrained(BOWL, band, jnp.zeros(2)).status == sk.Status.INFEASIBLE

@@ -10,13 +10,14 @@ from sgdkit.core.tree import Tree
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.linear.structure import is_linear
 
-_CONSTANT, _SMOOTH, _KINKED = range(3)
+_CONSTANT, _STOPPED, _SMOOTH, _KINKED = range(4)
 # A root or a power is how a norm is written, and a comparison is how a branch is.
 _KINKING = {
     *("abs", "sign", "max", "min", "clamp", "sqrt", "pow", "gt", "ge", "lt", "le", "sort"),
     *("reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin", "top_k"),
     *("reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "svd", "eigh"),
 }
+_ORDERING = {"sort", "top_k", "argmax", "argmin"}
 _SMOOTH_FUNCTIONS = re.compile("_?(logaddexp|logsumexp|softplus)")  # They use `max` for safety.
 
 
@@ -50,9 +51,10 @@ def _through(equation: Any, inputs: list[int]) -> list[int]:
     name, worst = equation.primitive.name, max(inputs, default=_CONSTANT)
     inner = list(jaxprs_in_params(equation.params))
     if worst == _CONSTANT or name == "stop_gradient":
-        worst = _CONSTANT
+        worst = min(worst, _STOPPED)
     elif name in _KINKING:
-        worst = _KINKED
+        # With its gradient stopped, a maximum is there for safety, but an order picks the terms.
+        worst = _STOPPED if worst == _STOPPED and name not in _ORDERING else _KINKED
     elif inner and _SMOOTH_FUNCTIONS.match(_function_name(equation, inner[0])):
         pass
     elif name == "jit":

@@ -84,7 +84,7 @@ class Exact(Task):
         is_settled = (solution.status == Status.CONVERGED.value) & (
             jnp.maximum(value - solution.value, 0) + bought <= allowed / 2
         )
-        is_proven = jnp.maximum(value - state.floor, bought) <= allowed
+        is_proven = jnp.maximum(value - state.floor, 2 * bought) <= allowed
         done = (is_proven | is_settled) & ~standing.broken(self.tol).any()
         status = jnp.where(is_stuck, code(Status.STALLED), code(Status.MAX_STEPS))
         return state._replace(status=jnp.where(done, code(Status.CONVERGED), status))
@@ -168,13 +168,17 @@ class ExactPenalty(Exact):
         new = new._replace(multipliers=cuts.shares @ cuts.tags)
         is_cheap = ~(new.multipliers <= 0.9 * state.prices) & ~(standing.excess <= 0)
         is_raised = is_cheap.any()
-        setbacks = state.setbacks + jnp.where(is_raised, 1, 4)
+        setbacks = state.setbacks + jnp.where(is_raised, 1, 3)
         new = self._judged(new, solution, standing, setbacks >= _MOST_RAISES)
         # Too low a price can let the run fall without bound, so it starts again.
         restarts = is_raised & (new.status == Status.MAX_STEPS.value)
+        raised = jnp.where(is_cheap, 10 * state.prices, state.prices)
+        # Too high a price makes a steep valley, in which the bundle stalls.
+        enough = jnp.clip(3 * new.multipliers, state.prices / 100, state.prices)
+        is_solved = solution.status == Status.CONVERGED.value
         return new._replace(
             x=tree.where(restarts, state.start, new.x),
-            prices=jnp.where(is_cheap, 10 * state.prices, state.prices),
-            error=jnp.where(is_raised, state.error, state.error / 4),
+            prices=jnp.where(is_raised, raised, enough),
+            error=jnp.where(is_solved & ~is_raised, state.error / 4, state.error),
             setbacks=setbacks,
         )

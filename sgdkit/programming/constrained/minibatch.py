@@ -50,12 +50,28 @@ class Measured(NamedTuple):
     slopes: list
 
 
+class Squares(NamedTuple):
+    """Recent mean squares, which scale the multipliers' steps."""
+
+    objective_slope: Array
+    slopes: Array
+    excesses: Array
+
+    @property
+    def reach(self) -> Array:
+        """How far each multiplier has to go: the ratio of the two gradients that it balances.
+
+        DoG's own measure, the largest value so far, grows exponentially while x is on its way.
+        """
+        objective = jnp.where(self.objective_slope > 0, self.objective_slope, 1e-24)
+        return tree.ratio(jnp.sqrt(objective), jnp.sqrt(self.slopes))
+
+
 class Saddle(NamedTuple):
     inner: State
     model_state: Tree
     multipliers: Array
-    squares: Array  # the sum of the squared excesses
-    slopes: tuple[Array, Array]  # recent mean squares of the objective's and each entry's gradient
+    squares: Squares
     tails: list[Tail | None]
     anchor: Anchor
     mean: RunningMean  # of x, the multipliers and the anchored excesses
@@ -87,8 +103,7 @@ class DescentAscent(Task):
             inner=inner._replace(count=None),
             model_state=model_state_of(problem),
             multipliers=zeros,
-            squares=zeros,
-            slopes=(zeros[0], zeros),
+            squares=Squares(zeros[0], zeros, zeros),
             tails=tails,
             anchor=self._anchor(inner.x, tails, zeros)._replace(bias=zeros),
             mean=RunningMean.empty((inner.x, zeros, zeros)),
@@ -150,18 +165,18 @@ class DescentAscent(Task):
         problem = with_model_state(self.problem, state.model_state)
         (after, g), forward = with_forward_pass(problem, x, batch, descend)
         g = Geometry.of(problem).with_penalty(g, x)
-        newest = tree.sum(jnp.square, g), jax.vmap(lambda own: tree.sum(jnp.square, own))(slopes)
-        recent = tree.blend(state.slopes, newest, 9 / (k + 8))
         over -= state.anchor.bias
-        squares = state.squares + over**2
-        rise = _reach(*recent) * tree.ratio(over, jnp.sqrt(squares))
+        steepness = jax.vmap(lambda own: tree.sum(jnp.square, own))(slopes)
+        newest = Squares(tree.sum(jnp.square, g), steepness, over**2)
+        # They forget a far start, but only once there are enough steps to hold a rare row.
+        squares = tree.blend(state.squares, newest, jnp.maximum(1 / k, 6 / (k + 200)))
+        rise = squares.reach * tree.ratio(over, jnp.sqrt(k * squares.excesses))
         multipliers = jnp.maximum(state.multipliers + rise, 0)
         return state._replace(
             inner=after._replace(count=None),
             model_state=forward and forward.model_state,
             multipliers=multipliers,
             squares=squares,
-            slopes=recent,
             tails=[*tails],
             mean=state.mean.discount(1 - 8 / (k + 7)).add((after.x, multipliers, anchored)),
         ), {}
@@ -183,7 +198,7 @@ class DescentAscent(Task):
         x, multipliers, _ = state.mean.read()
         x = tree.cast_like(self.problem.project(x), state.x)
         # What is left of a multiplier that was positive only early on is rounding.
-        is_active = multipliers > 1e-6 * _reach(*state.slopes)
+        is_active = multipliers > 1e-6 * state.squares.reach
         return Answer(x, state.model_state, jnp.where(is_active, multipliers, 0), None)
 
     def exercise(self, seed_bits: Array, shared: Start, own: Any) -> Tree:
@@ -197,14 +212,6 @@ def _rows_in(own: Constraint) -> int:
 
 def _taken(data: Tree, rows: Array | None) -> Tree:
     return data if rows is None else jax.tree.map(lambda leaf: take(leaf, rows), data)
-
-
-def _reach(objective: Array, constraints: Array) -> Array:
-    """How far each multiplier has to go, from the mean squares of the gradients that it balances.
-
-    DoG's own measure, the largest value so far, grows exponentially while x is on its way.
-    """
-    return tree.ratio(jnp.sqrt(jnp.where(objective > 0, objective, 1e-24)), jnp.sqrt(constraints))
 
 
 def _first_tail(own: Constraint, outcomes: Array) -> Tail | None:

@@ -20,6 +20,13 @@ _ACCOUNTS = {
 }
 
 
+def overshoot_advice(names: str) -> str:
+    return (
+        f"The multiplier of {names} overshot, so that x leaves room under the limit and is far "
+        "from the best. Give more steps or larger batches, scale the columns, or start nearer."
+    )
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class ConstrainedSolution:
     """What `solve_constrained` returns. Print it to see how each limit stands.
@@ -36,7 +43,8 @@ class ConstrainedSolution:
         broken: Whether that is above 0 by more than `tol` allows.
         infeasible: Whether it is one of the limits that no point can meet together. For functions
             that are not convex, that holds only of points near `x`.
-        multipliers: How much the least value falls for each unit that the limit is raised.
+        multipliers: How much the least value falls for each unit that the limit is raised. They
+            are only as good as x is, and after `STALLED` may mean nothing.
         fresh_residual: For a sampled constraint, the residual on fresh samples; else `residual`.
         violation_rate: The share of those samples, or of the rows, with fun above the limit.
         violation_bound: For samples, an upper bound on its true chance, at the given confidence.
@@ -64,6 +72,7 @@ class ConstrainedSolution:
     infeasible: Any = None
     model_state: Tree = None
     grid: Any = None
+    _overshot: Any = None  # whether an entry has both a multiplier and room to spare
     _names: tuple[str, ...] = ()  # of the entries
     _points: tuple[dict, ...] = ()  # the labels of the grid's
 
@@ -86,6 +95,8 @@ class ConstrainedSolution:
             account = f"x breaks {self._listed(self.broken)}. {_ACCOUNTS[self.status]}"
         else:
             account = _ACCOUNTS[self.status]
+        if self._overshot.any():
+            account += f" {overshoot_advice(self._listed(self._overshot))}"
         proof = f", at most {self.gap:.3g} above the optimum" if np.isfinite(self.gap) else ""
         rows = {"status": f"{self.status.name}. {account}", "value": f"{self.value:.7g}{proof}"}
         for name, text in rows.items():

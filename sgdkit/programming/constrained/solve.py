@@ -24,7 +24,7 @@ from sgdkit.problems.training import Training, loader_of
 from sgdkit.programming.constrained import exact
 from sgdkit.programming.constrained.minibatch import DescentAscent
 from sgdkit.programming.constrained.report import Report, out_of_reach, reports
-from sgdkit.programming.constrained.result import ConstrainedSolution
+from sgdkit.programming.constrained.result import ConstrainedSolution, overshoot_advice
 from sgdkit.programming.constrained.task import Answer, Task
 from sgdkit.programming.constraints import Constraint, with_samples
 from sgdkit.programming.sample_average import keys_from, scenarios
@@ -61,8 +61,8 @@ def solve_constrained(
             solved, and an `Expectation` is sampled too.
         fresh_samples: How many others check the answer.
         confidence: That of `violation_bound`.
-        tol: On the objective, and on each constraint relative to its limit, or if that is 0 to its
-            function's mean size.
+        tol: On the objective, and on each constraint relative to the size of its limit or of its
+            function.
         method: Such as `sk.DoG(batch_size=32)`. It takes `steps` steps on f + λᵀg, with a batch of
             each constraint's own rows, while the multipliers λ rise and fall with the excesses. The
             result is the `"polynomial"` mean of both.
@@ -143,6 +143,13 @@ def solve_constrained(
         "violation_rate": report.violation_rate,
         "violation_bound": np.where(is_sampled, bound, report.violation_rate),
     }
+    wasted = np.where(
+        status[:, None] == Status.MAX_STEPS, -fields["multipliers"] * fields["residual"], 0
+    )
+    is_slack = report.standing.excess < -0.05 * report.standing.size
+    fields["_overshot"] = is_slack & (wasted > 0.05 * np.abs(report.value)[:, None])
+    if (overshot := fields["_overshot"].any(0)).any():
+        checks.warn(overshoot_advice(names[overshot.argmax()][1]))
     return _packaged(fields, points, tuple(name for _, name in names))
 
 

@@ -24,7 +24,7 @@ class Standing(NamedTuple):
     """How a point meets the constraints, entry by entry."""
 
     excess: Array
-    size: Array  # what an excess is small or large beside: the limit, or if it is 0 the outcomes
+    size: Array  # what an excess is small or large beside
     rounding: Array
     steepness: Array  # the norm of the measure's gradient
 
@@ -33,16 +33,18 @@ class Standing(NamedTuple):
         def measured(floats: list) -> tuple[Array, tuple]:
             outcomes = [own._outcomes(tree.with_floats(x, floats), own.data) for own in constraints]
             parts = (
-                (own._excess(z), jnp.abs(own._limits(z)), jnp.abs(z).mean(0))
+                (own._excess(z), jnp.abs(own._limits(z)), jnp.abs(z).mean(0), z.std(0))
                 for own, z in zip(constraints, outcomes, strict=True)
             )
             numbers = tuple(map(jnp.concatenate, zip(*parts, strict=True)))
             return numbers[0], numbers
 
-        slopes, (over, limits, typical) = jax.jacrev(measured, has_aux=True)(tree.floats(x))
+        slopes, (over, limits, typical, spread) = jax.jacrev(measured, has_aux=True)(tree.floats(x))
         reach = jax.vmap(lambda g: tree.sum(lambda g, x: jnp.abs(g * x), g, tree.floats(x)))(slopes)
         rounding = 8 * tree.coarsest_eps(x) * (typical + reach)
-        size = jnp.where(limits > 0, limits, jnp.maximum(typical, reach / 10))
+        # A limit may be mostly a constant in fun, which says nothing of how much fun can vary.
+        varies = jnp.minimum(limits, jnp.maximum(spread, reach))
+        size = jnp.where(limits > 0, varies, jnp.maximum(typical, reach / 10))
         return Standing(over, size, rounding, jax.vmap(tree.norm)(slopes))
 
     def broken(self, tol: Any) -> Any:
