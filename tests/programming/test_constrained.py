@@ -228,3 +228,14 @@ def test_a_multiplier_that_overshot_is_named():
 def test_a_constant_in_a_constraint_does_not_loosen_it():
     band = G.Inequality(lambda x: jnp.array([1, -1.0]) * (x.sum() + 1000), [1001.0, -1001.1])
     assert G.solve_constrained(BOWL, band, jnp.zeros(2)).status == sk.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_penalty_that_leaves_a_parameter_free_converges_without_a_proof():
+    ridge = sk.penalties.Separable({"w": sk.penalties.SquaredL2(2.0), "b": None})
+    problem = sk.Objective(lambda x: (x["w"] - 2) ** 2 + (x["b"] - 2) ** 2, penalty=ridge)
+    result = G.solve_constrained(
+        problem, G.Inequality(lambda x: x["w"] + x["b"]), {"w": 0.0, "b": 0.0}
+    )
+    assert result.status == sk.Status.CONVERGED
+    close((result.x, result.multipliers), ({"w": 0, "b": 0}, 4), 0.01)

@@ -16,6 +16,8 @@ from sgdkit.problems.linear import duality
 
 def is_provable(problem: Problem, concrete: bool = True) -> bool:
     """Whether there is a certificate; if `concrete`, strengths of zero count against one."""
+    if not Traits.of(problem).provable:
+        return False
     general = certificates.is_strongly_convex_or_bounded(problem, concrete)
     return duality.applies(problem, concrete) or (problem.has_exact_gradient and general)
 

@@ -23,9 +23,10 @@ class WithTerm(Problem):
     base: Problem
     term: Callable = static()
     args: Tree
+    provable: bool = static()
 
-    def __init__(self, base: Problem, term: Callable, args: Tree) -> None:
-        assign(self, base=base, term=term, args=args)
+    def __init__(self, base: Problem, term: Callable, args: Tree, provable: bool = True) -> None:
+        assign(self, base=base, term=term, args=args, provable=provable)
         given = given_constants(base)
         convexity = None if "strong_convexity" in given.estimated else given.strong_convexity
         set_up(
@@ -35,7 +36,7 @@ class WithTerm(Problem):
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
         own = Traits.of(self.base)
-        return Traits(own.deterministic, own.has_value)
+        return Traits(own.deterministic, own.has_value, provable=self.provable)
 
     @property
     def _has_intercept(self) -> bool:  # type: ignore[override]

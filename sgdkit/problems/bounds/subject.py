@@ -15,6 +15,7 @@ class Traits(NamedTuple):
     attained: bool = True  # False if the loss is known to fall forever
     elementary: bool = False  # whether it is known to need no log or exp
     falls_to_zero: bool = False  # whether each example's loss is known to fall to 0, and no further
+    provable: bool = True  # False if its numbers were seen, before tracing, to allow no certificate
 
     @staticmethod
     def of(problem: "Subject") -> "Traits":

@@ -8,6 +8,7 @@ from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.count import Count
+from sgdkit.core.module import static
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
@@ -16,6 +17,7 @@ from sgdkit.engine.status import Status, code
 from sgdkit.methods.choice import bundle_for, choose
 from sgdkit.methods.full_gradient.bundle import TaggedBundle
 from sgdkit.problems.base import Problem, evaluate
+from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.kinks import may_have_kinks
 from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
@@ -26,7 +28,7 @@ from sgdkit.run.descent import probes
 from sgdkit.run.solve import solve
 
 ROUNDS = np.arange(1, 41)
-_MOST_RAISES = 12  # of a price, each by a factor of ten
+_MOST_SETBACKS = 12  # A rise in the prices is one, and a round that needs none and fails is more.
 
 
 class Round(NamedTuple):
@@ -42,14 +44,18 @@ class Round(NamedTuple):
 
 def exact_task(problem: Problem, constraints: list, x: Tree, tol: Any) -> "Exact":
     measures = Objective(lambda x: excess(pack(x), constraints).sum())
+    relaxed = WithTerm(problem, _augmented, None)
     if may_have_kinks(problem, x) or may_have_kinks(measures, x):
-        size = (bundle_for(x) or TaggedBundle()).size
-        return ExactPenalty(problem, constraints, TaggedBundle(size=size), tol)
-    method = choose(WithTerm(problem, _augmented, None), x)[0]
-    return AugmentedLagrangian(problem, constraints, method, tol)
+        method = TaggedBundle(size=(bundle_for(x) or TaggedBundle()).size)
+        return ExactPenalty(problem, constraints, method, tol, is_provable(relaxed))
+    return AugmentedLagrangian(
+        problem, constraints, choose(relaxed, x)[0], tol, is_provable(relaxed)
+    )
 
 
 class Exact(Task):
+    provable: bool = static()  # A traced penalty would not show that it leaves a parameter free.
+
     ends_early = True
 
     @full_precision
@@ -126,7 +132,10 @@ class AugmentedLagrangian(Exact):
 
     def _round(self, state: Round) -> Round:
         relaxed = WithTerm(
-            self.problem, _augmented, (self.constraints, state.multipliers, state.prices)
+            self.problem,
+            _augmented,
+            (self.constraints, state.multipliers, state.prices),
+            self.provable,
         )
         new, solution, standing = self._solve(state, relaxed, self.tol / 2)
         over = jnp.maximum(standing.excess, -state.multipliers / state.prices)
@@ -139,7 +148,7 @@ class AugmentedLagrangian(Exact):
             setbacks=state.setbacks + jnp.where(is_idle, 4, is_slow.any().astype(jnp.int32)),
         )
         is_lost = solution.status == Status.DIVERGED.value
-        return self._judged(new, solution, standing, is_lost | (new.setbacks >= _MOST_RAISES))
+        return self._judged(new, solution, standing, is_lost | (new.setbacks >= _MOST_SETBACKS))
 
 
 def _penalised(x: Tree, args: tuple) -> tuple[Array, Array]:
@@ -162,14 +171,16 @@ class ExactPenalty(Exact):
         return state._replace(error=jnp.asarray(self.tol, state.floor.dtype)), None
 
     def _round(self, state: Round) -> Round:
-        relaxed = WithTerm(self.problem, _penalised, (self.constraints, state.prices))
+        relaxed = WithTerm(
+            self.problem, _penalised, (self.constraints, state.prices), self.provable
+        )
         new, solution, standing = self._solve(state, relaxed, state.error)
         cuts = solution.state.method_state.memory
         new = new._replace(multipliers=cuts.shares @ cuts.tags)
         is_cheap = ~(new.multipliers <= 0.9 * state.prices) & ~(standing.excess <= 0)
         is_raised = is_cheap.any()
         setbacks = state.setbacks + jnp.where(is_raised, 1, 3)
-        new = self._judged(new, solution, standing, setbacks >= _MOST_RAISES)
+        new = self._judged(new, solution, standing, setbacks >= _MOST_SETBACKS)
         # Too low a price can let the run fall without bound, so it starts again.
         restarts = is_raised & (new.status == Status.MAX_STEPS.value)
         raised = jnp.where(is_cheap, 10 * state.prices, state.prices)

@@ -184,8 +184,9 @@ class DescentAscent(Task):
     def settle(self, state: Saddle, count: Count, due: Array) -> Saddle:
         rows = sum(_rows_in(own) for own in self.constraints if own.data is not None)
         epoch = 1 if self.method.batch_size == "full" else -(-rows // self.method.batch_size)
-        # Measuring all the rows may cost about as much as the steps since it was last done.
+        # All the rows are measured when the steps have cost about as much, and at each doubling.
         is_affordable = count.low % (1 << max(epoch // 4, 1).bit_length()) == 0
+        is_affordable |= (count.low >= 1024) & (count.low & (count.low - 1) == 0)
 
         def renew(old: Anchor) -> Anchor:
             x, _, mean_excess = state.mean.read()

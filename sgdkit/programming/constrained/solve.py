@@ -9,23 +9,21 @@ import numpy as np
 from sgdkit import schedules
 from sgdkit.core import checks, random, tree
 from sgdkit.core.module import compiled_in, describe, sweepable
-from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import under_jit
 from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.grid import Grid, entry
+from sgdkit.engine.grid import Grid
 from sgdkit.engine.loop import Loop
-from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, Stochastic, check_method
-from sgdkit.problems.base import Problem, Traits, check_problem, split_start, with_dtype
+from sgdkit.problems.base import Problem, check_problem, split_start, with_dtype
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.expectation import Expectation
-from sgdkit.problems.training import Training, loader_of
+from sgdkit.problems.training import loader_of
 from sgdkit.programming.constrained import exact
 from sgdkit.programming.constrained.minibatch import DescentAscent
-from sgdkit.programming.constrained.report import Report, out_of_reach, reports
-from sgdkit.programming.constrained.result import ConstrainedSolution, overshoot_advice
-from sgdkit.programming.constrained.task import Answer, Task
+from sgdkit.programming.constrained.result import ConstrainedSolution
+from sgdkit.programming.constrained.task import Task, numbers_of
+from sgdkit.programming.constrained.verdict import Sample, judged
 from sgdkit.programming.constraints import Constraint, with_samples
 from sgdkit.programming.sample_average import keys_from, scenarios
 from sgdkit.run import request, settings
@@ -83,10 +81,7 @@ def solve_constrained(
             "solve_constrained cannot run under jit or vmap. For many limits, use grid."
         )
     _check_way(problem, constraints, method, steps)
-    confidence, tol = (
-        checks.scalar("confidence", confidence, "in (0, 1)"),
-        checks.scalar("tol", tol),
-    )
+    confidence = checks.scalar("confidence", confidence, "in (0, 1)")
     counts = checks.integer("samples", samples), checks.integer("fresh_samples", fresh_samples)
     sampler = sampler or (problem.sampler if isinstance(problem, Expectation) else None)
     keys, drawn, fresh = keys_from(seed, 3), None, None
@@ -102,8 +97,10 @@ def solve_constrained(
     x0, template = request.starting_point(problem, problem.x0 if x0 is None else x0)
     points = Grid.of(grid, lambda own: _parsed(problem, constraints, method, own))
     names, dtype = _entry_names(with_samples(constraints, drawn), template), tree.dtype(template)
-    values = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), points.numbers())
-    held, tol = [own._in_dtype(dtype) for own in constraints], np.asarray(tol, dtype)
+    held, tol = (
+        [own._in_dtype(dtype) for own in constraints],
+        np.asarray(checks.scalar("tol", tol), dtype),
+    )
 
     if method is None:
         problem = with_dtype(problem, dtype)
@@ -115,42 +112,22 @@ def solve_constrained(
         problem, method = request.in_dtype(problem, method, dtype)
         sampled = tuple(own._is_sampled for own in held)
         task = DescentAscent(problem, with_samples(held, drawn), method, tol, sampler, sampled)
-        start, records = (
-            Start(x0, np.asarray(steps, dtype)),
-            np.array([checks.integer("steps", steps)]),
-        )
-    group = Group(task, np.arange(points.count), values)
+        records = np.array([checks.integer("steps", steps)])
+        start = Start(x0, np.asarray(steps, dtype))
+    group = Group(task, np.arange(points.count), numbers_of(points, dtype))
     experiment = Experiment(
-        [group], random.seed_bits(seed)[None], records, start, progress=progress
+        [group],
+        random.seed_bits(seed)[None],
+        records,
+        start,
+        data_mesh=mesh_of_rows(problem),
+        progress=progress,
     )
     results = Loop(experiment, None).run()
-    answers, judged = experiment.joined(results.answers), task._replace(constraints=held)
-    report = jax.device_get(reports(judged, values, answers, drawn, fresh))
-    status, infeasible = _verdict(judged, values, drawn, answers, report, results.ledger.status)
-    is_sampled = np.array([constraints[number]._is_sampled for number, _ in names])
-    bound = _upper_bound(report.violation_rate, counts[1], confidence)
-    fields = {
-        "x": answers.x,
-        "model_state": answers.model_state,
-        "value": np.where(status == Status.DIVERGED, np.inf, report.value),
-        "gap": np.where(status == Status.DIVERGED, np.inf, report.gap),
-        "status": status,
-        "residual": report.standing.excess,
-        "broken": report.standing.broken(tol),
-        "infeasible": infeasible,
-        "multipliers": np.asarray(answers.multipliers),
-        "fresh_residual": report.fresh_excess,
-        "violation_rate": report.violation_rate,
-        "violation_bound": np.where(is_sampled, bound, report.violation_rate),
-    }
-    wasted = np.where(
-        status[:, None] == Status.MAX_STEPS, -fields["multipliers"] * fields["residual"], 0
+    answers, sample = experiment.joined(results.answers), Sample(drawn, fresh, confidence)
+    return judged(
+        task._replace(constraints=held), points, names, answers, results.ledger.status, sample
     )
-    is_slack = report.standing.excess < -0.05 * report.standing.size
-    fields["_overshot"] = is_slack & (wasted > 0.05 * np.abs(report.value)[:, None])
-    if (overshot := fields["_overshot"].any(0)).any():
-        checks.warn(overshoot_advice(names[overshot.argmax()][1]))
-    return _packaged(fields, points, tuple(name for _, name in names))
 
 
 def _checked(constraints: Any) -> list[Constraint]:
@@ -216,48 +193,3 @@ def _entry_names(constraints: list[Constraint], x: Tree) -> list[tuple[int, str]
         entries = [f"[{i}]" for i in range(count)] if count > 1 else [""]
         names += [(number, f"constraints[{number}]{index}{title}") for index in entries]
     return names
-
-
-def _verdict(
-    task: Task, values: dict, drawn: Tree, answers: Answer, report: Report, status: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's status, and the entries that cannot be met."""
-    standing, status = report.standing, np.array(status)
-    broken, is_sampled = standing.broken(task.tol), isinstance(task, DescentAscent)
-    lost = (status == Status.DIVERGED) | ~np.isfinite(standing.excess).all(1)
-    lost |= np.isinf(report.value) | (np.isnan(report.value) & Traits.of(task.problem).has_value)
-    if is_sampled:
-        bought = (np.asarray(answers.multipliers) * np.maximum(standing.excess, 0)).sum(1)
-        status[np.maximum(report.gap, bought) <= task.tol * np.abs(report.value)] = Status.CONVERGED
-    short = Status.MAX_STEPS if is_sampled else Status.STALLED
-    status[(status != Status.CONVERGED) | broken.any(1)] = short
-    status[lost] = Status.DIVERGED
-    infeasible = np.zeros_like(broken)
-    # Minibatches leave small violations anyway, and nothing can be shown of a network's.
-    suspects = standing.broken(0.02 if is_sampled else task.tol).any(1) & ~lost
-    for i in np.flatnonzero(suspects & (not isinstance(task.problem, Training))):
-        own = task.at(entry(values, i))
-        own = own._replace(constraints=with_samples(own.constraints, drawn))
-        infeasible[i] = out_of_reach(own, entry(answers.x, i), entry(standing, i))
-    status[infeasible.any(1)] = Status.INFEASIBLE
-    return status, infeasible
-
-
-def _upper_bound(rate: np.ndarray, samples: int, confidence: float) -> np.ndarray:
-    """Clopper and Pearson's."""
-    from scipy.special import betaincinv  # Importing it takes longer than all of sgdkit.
-
-    count = np.round(rate.astype(float) * samples)
-    return np.where(
-        count < samples, betaincinv(count + 1, np.maximum(samples - count, 1), confidence), 1
-    )
-
-
-def _packaged(fields: dict[str, Any], points: Grid, names: tuple[str, ...]) -> ConstrainedSolution:
-    fields = jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), fields)
-    fields |= {name: unpack(fields[name]) for name in ("x", "model_state")}
-    if not points.values:
-        fields |= {"value": float(fields["value"]), "gap": float(fields["gap"])}
-        fields["status"] = Status(int(fields["status"]))
-    labels = tuple(points.entry_labels())
-    return ConstrainedSolution(**fields, grid=points.values, _names=names, _points=labels)

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.engine.compiled.blocks import all_finite
+from sgdkit.engine.grid import Grid
 from sgdkit.engine.program import Program
 from sgdkit.problems.base import Problem
 from sgdkit.programming.constraints import Constraint
@@ -18,6 +20,10 @@ from sgdkit.run import settings
 def excess(x: Tree, constraints: list[Constraint]) -> Array:
     """Each entry's measure on all its rows, less its limit."""
     return jnp.concatenate([own._excess(own._outcomes(x, own.data)) for own in constraints])
+
+
+def numbers_of(points: Grid, dtype: Any) -> dict[str, Any]:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), points.numbers())
 
 
 class Standing(NamedTuple):
@@ -41,6 +47,7 @@ class Standing(NamedTuple):
 
         slopes, (over, limits, typical, spread) = jax.jacrev(measured, has_aux=True)(tree.floats(x))
         reach = jax.vmap(lambda g: tree.sum(lambda g, x: jnp.abs(g * x), g, tree.floats(x)))(slopes)
+        reach = jnp.where(jnp.isfinite(reach), reach, 0)
         rounding = 8 * tree.coarsest_eps(x) * (typical + reach)
         # A limit may be mostly a constant in fun, which says nothing of how much fun can vary.
         varies = jnp.minimum(limits, jnp.maximum(spread, reach))
