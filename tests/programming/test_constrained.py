@@ -232,10 +232,12 @@ def test_a_constant_in_a_constraint_does_not_loosen_it():
 
 @pytest.mark.slow
 def test_a_penalty_that_leaves_a_parameter_free_converges_without_a_proof():
-    ridge = sk.penalties.Separable({"w": sk.penalties.SquaredL2(2.0), "b": None})
-    problem = sk.Objective(lambda x: (x["w"] - 2) ** 2 + (x["b"] - 2) ** 2, penalty=ridge)
-    result = G.solve_constrained(
-        problem, G.Inequality(lambda x: x["w"] + x["b"]), {"w": 0.0, "b": 0.0}
+    ridge, goal = (
+        sk.penalties.SquaredL2(2.0, weights=np.eye(20)[0]),
+        np.float32([2, *np.linspace(1, 3, 19)]),
     )
+    problem = sk.Objective(lambda x: jnp.sum((x - goal) ** 2), penalty=ridge)
+    result = G.solve_constrained(problem, G.Inequality(jnp.sum, 1), jnp.zeros(20))
     assert result.status == sk.Status.CONVERGED
-    close((result.x, result.multipliers), ({"w": 0, "b": 0}, 4), 0.01)
+    # The first entry is 1 − λ/4 and the others are goal − λ/2, which sum to 39 − 9.75λ.
+    close(result.multipliers, 38 / 9.75, 1e-3)

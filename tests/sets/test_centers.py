@@ -129,11 +129,17 @@ def test_the_value_has_a_derivative_where_its_gradient_is_normal_to_the_face():
     rng, center = np.random.default_rng(0), np.float32([-2, -4, 3, 1, 1, 4])
     A, u = rng.normal(size=(1000, 6)), cp.Variable(7)
     b = A @ np.arange(1, 7) + rng.normal(size=1000)
-    inside = cp.norm1(u[:6] - center) <= 5
-    minimize(cp.sum_squares(A @ u[:6] + u[6] - b) / 2000, [inside])
+    radii = np.linspace(4, 9, 12)
+    inside = [cp.norm1(u[:6] - center) <= radius for radius in radii]
+    for one in inside:
+        minimize(cp.sum_squares(A @ u[:6] + u[6] - b) / 2000, [one])
 
     def value(radius):
         ball = S.L1Ball(radius, center=sk.Coefficients(center, 0.0))
         return sk.solve(sk.LinearModel(A, b, sk.losses.Squared(), True, constraint=ball)).value
 
-    close(jax.grad(value)(5.0), -inside.dual_value, 1e-3)
+    close(
+        jax.jit(jax.vmap(jax.grad(value)))(radii),
+        -np.hstack([one.dual_value for one in inside]),
+        1e-3,
+    )
