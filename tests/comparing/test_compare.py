@@ -21,6 +21,7 @@ def result():
     return sk.compare(PROBLEM, methods, passes=40, seeds=2, test_seeds=6, target=3e-3)
 
 
+@pytest.mark.slow
 def test_the_frame_holds_gaps_on_fresh_seeds_with_paired_intervals(result):
     frame, (winner, other) = result.to_frame(), result.names
     close(result.optimum, optimum(PROBLEM), 1e-6)
@@ -47,6 +48,7 @@ def test_the_frame_holds_gaps_on_fresh_seeds_with_paired_intervals(result):
     close(frame.loc["DoG", "to_target"], steps[met][0] * 8 / 200)
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_plotted_whole(result, tmp_path):
     result.save(tmp_path / "result.npz")
     loaded = sk.load(tmp_path / "result.npz")
@@ -169,6 +171,7 @@ def test_bad_input(methods, options, message):
         sk.compare(PROBLEM, methods, **options)
 
 
+@pytest.mark.slow
 def test_convergence_draws_each_bound_with_its_method_and_whole_bands(result):
     short = sk.sweep(PROBLEM, sk.SGD(0.5, 8), seeds=4, steps=50)
     runs, bounds = (

@@ -39,6 +39,7 @@ def test_it_matches_a_fine_grid_at_any_scale_with_one_program(steps):
     )
 
 
+@pytest.mark.slow
 def test_a_linear_rate_is_followed_to_the_edge_of_stability():
     problem = sk.Objective(lambda x: (100 * x[0] ** 2 + x[1] ** 2) / 2)
     runs = sk.tune(problem, sk.GradientDescent(), x0=jnp.ones(2), steps=200)
@@ -61,6 +62,7 @@ def test_a_plateau_of_long_steps_does_not_hide_the_best():
         (sk.SGD(sk.schedules.InverseSqrt()), "step_size.initial"),
     ],
 )
+@pytest.mark.slow
 def test_it_finds_the_number_that_scales_the_steps(method, key):
     runs = sk.tune(sk.Objective(lambda x: 50 * x**2), method, x0=1.0, steps=1, output="last")
     assert 0.008 < runs.best_params[key] < 0.0125

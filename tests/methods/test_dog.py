@@ -85,6 +85,7 @@ def test_the_automatic_solve_of_a_cvar_portfolio():
     assert cvar.value < 1.03 * best
 
 
+@pytest.mark.slow
 def test_half_precision_parameters_move():
     problem, x0 = sk.Objective(lambda x: jnp.abs(x - 9).sum()), jnp.ones(3, jnp.bfloat16)
     close(sk.solve(problem, sk.DoG(), x0=x0, steps=2000).x, np.full(3, 9), 0.02)
@@ -102,6 +103,7 @@ def test_what_it_cannot_honour_is_refused():
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
+@pytest.mark.slow
 def test_short_first_steps_are_not_rounded_away(form):
     problem = sk.Objective(lambda x: jnp.sum((x - 5) ** 2))
     close(
@@ -109,6 +111,7 @@ def test_short_first_steps_are_not_rounded_away(form):
     )
 
 
+@pytest.mark.slow
 def test_an_automatic_solve_that_ends_above_its_start_says_so():
     sizes = jnp.array([1e5, 1.0])
     problem = sk.Expectation(

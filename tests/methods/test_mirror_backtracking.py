@@ -68,6 +68,7 @@ def test_it_is_refused_where_it_does_not_hold():
     [sk.ExponentiatedGradient(1e-9, **SEARCH), sk.GradientDescent(1e-9, backtracking=True)],
     ids=["entropy", "Euclidean"],
 )
+@pytest.mark.slow
 def test_a_first_step_that_rounding_hides_still_grows(method):
     problem = sk.LinearModel(*toy(), sk.losses.Logistic(), constraint=sk.sets.Simplex())
     assert sk.solve(problem, method, steps=500).value < 1.0001 * optimum(problem)

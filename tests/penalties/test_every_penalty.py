@@ -49,6 +49,8 @@ def test_value_and_prox_agree_with_cvxpy_and_are_optimal(name):
 
 
 @pytest.mark.parametrize(("name", "set_name"), PAIRS)
+@pytest.mark.slow
+@pytest.mark.imitated
 def test_joint_prox_agrees_with_cvxpy(name, set_name):
     (penalty, cost), (subject, constraints) = PENALTIES[name], SETS[set_name]
     step = STEPS if Geometry(penalty, subject).diagonal else 0.8

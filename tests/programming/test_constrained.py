@@ -143,6 +143,7 @@ def test_many_parameters_and_a_limit_of_zero():
     assert abs(result.value / best - 1) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_function_that_is_edited_is_seen_and_a_result_pickles():
     for cap in 1.0, 3.0:
         result = G.solve_constrained(
@@ -216,6 +217,7 @@ def test_a_rare_tail_does_not_inflate_the_multiplier():
         assert abs(result.value / best - 1) < 0.02
 
 
+@pytest.mark.slow
 def test_a_multiplier_that_overshot_is_named():
     with pytest.warns(UserWarning, match=r"multiplier of constraints\[0\] \(sum\) overshot"):
         result = G.solve_constrained(

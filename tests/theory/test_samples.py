@@ -9,6 +9,7 @@ from tests.helpers import close, optimum, toy
 
 
 @pytest.mark.parametrize("mirror", [sk.mirrors.Entropy(), sk.mirrors.PNorm(1.5)], ids=str)
+@pytest.mark.slow
 def test_mirror_descent_with_high_probability(mirror):
     A, b = toy()
     problem = sk.LinearModel(A, b, sk.losses.Hinge(), constraint=sk.sets.Simplex())

@@ -31,6 +31,7 @@ def bowl(x):
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 100.0])
+@pytest.mark.slow
 def test_multipliers_of_inequalities_at_any_scale(scale):
     def excess(x):
         return jnp.array([scale * (x.sum() - 1), x[0] - 5])
