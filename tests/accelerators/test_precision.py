@@ -15,7 +15,7 @@ from tests.helpers import minimize, toy
 MAY_ROUND = ["minibatch_gradient"]
 ONE_NOISY_GRADIENT = {
     *("SGD", "AcceleratedSGD", "DualAveraging", "MirrorDescent", "ExponentiatedGradient"),
-    *("AdaGrad", "Adam", "AdaGradNorm", "VariableMetric", "Optax"),
+    *("AdaGrad", "Adam", "DoG", "AdaGradNorm", "VariableMetric", "Optax"),
 }
 
 
