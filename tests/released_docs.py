@@ -1,4 +1,4 @@
-"""The examples in the docs of release 0.1.0, by page. They must keep running unchanged."""
+"""The examples in the docs of the first release, by page. They must keep running unchanged."""
 
 PAGES = {
     "README": """

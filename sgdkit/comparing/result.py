@@ -92,10 +92,9 @@ class Comparison:
 
     @property
     def tuning(self) -> dict[Any, Sweep]:
-        """For each method that was tuned, the sweep that chose its settings."""
-        return {
-            name: own.tuning for name, own in self._contenders.items() if own.tuning is not None
-        }
+        """For each method that was tuned, from best to worst, the sweep that chose its settings."""
+        sweeps = {name: self._contenders[name].tuning for name in self.names}
+        return {name: runs for name, runs in sweeps.items() if runs is not None}
 
     def scores(self, name: Any) -> np.ndarray:
         """A method's final score or gap on each test seed."""
