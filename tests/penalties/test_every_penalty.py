@@ -59,6 +59,8 @@ def test_joint_prox_agrees_with_cvxpy(name, set_name):
 
 
 @every_penalty
+@pytest.mark.slow
+@pytest.mark.imitated
 def test_derivatives_of_the_prox_and_at_zero(name, x64):
     penalty, (x, dx, weights) = PENALTIES[name][0], X[:3].astype(float)
     fn = jax.jit(jax.value_and_grad(lambda x: (penalty.prox(x, 0.8) * weights).sum()))

@@ -46,6 +46,8 @@ def test_the_public_check_passes(name):
 
 
 @every_set
+@pytest.mark.slow
+@pytest.mark.imitated
 def test_derivative_agrees_with_finite_differences(name, x64):
     subject, (x, dx, weights) = SETS[name][0], np.random.default_rng(2).normal(size=(3, *SHAPE))
     fn = jax.jit(jax.value_and_grad(lambda x: (subject.project(x) * weights).sum()))
