@@ -172,11 +172,9 @@ PAGES = {
     path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S)
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-RELEASED = {
-    "99188bd": released_docs.PAGES.items(),
-    "d3a8669": re.findall(
-        r"## (\S+)\n\n```python\n(.*?)```", (ROOT / "tests/released_docs.md").read_text(), re.S
-    ),
+RELEASED = {"99188bd": released_docs.PAGES.items()} | {
+    path.stem: re.findall(r"## (\S+)\n\n```python\n(.*?)```", path.read_text(), re.S)
+    for path in sorted(ROOT.glob("tests/released/*.md"))
 }
 # Only those that the docs no longer hold word for word need a run of their own.
 PAGES |= {
