@@ -42,6 +42,11 @@ class LoopState(Module):
     _origin: Any = static(default=None)
 
 
+@jax.tree_util.register_static
+class StepName(str):
+    """The `method` of a result. JAX takes it for no leaf, so `jit` can return the result."""
+
+
 @outside_user_mesh
 def sweep_loop(
     init: Callable[[Any, dict], Tree],
@@ -286,7 +291,7 @@ def _package(
     return Sweep(
         x=unpack(x),
         state=state,
-        method=name,
+        method=StepName(name),
         output=options.keep,
         _rebuilt=rebuilt if captures else None,
         **fields,
