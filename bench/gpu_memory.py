@@ -13,7 +13,7 @@ from bench import compilers
 from bench.models import adam_loop, mlp, model
 from sgdkit.core.xla import platforms
 from sgdkit.engine import host
-from sgdkit.engine.compiled.cache import Compiled
+from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.loop import Loop
 
 MEMORY = 64 * 10**9

@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-from sgdkit.comparing.result import restored_comparison, with_sweeps
 from sgdkit.core.tree import Tree
-from sgdkit.run.sweeps import archive
-from sgdkit.run.sweeps.result import Sweep, restored
+from sgdkit.sweeps import archive
+from sgdkit.sweeps.comparison.result import restored_comparison, with_sweeps
+from sgdkit.sweeps.result import Sweep, restored
 
 
 def load(path: Any, template: Tree = None) -> Any:

@@ -14,7 +14,7 @@ import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
 from sgdkit.engine.saving.folder import Folder
-from sgdkit.engine.tiling.turns import Turn
+from sgdkit.engine.turns import Turn
 from sgdkit.problems.examples import draw
 
 

@@ -1,1 +1,1 @@
-"""Comparing methods at equal budgets, on seeds that played no part in their tuning."""
+"""`compare`, which tunes methods on one budget and sets them beside their guarantees."""

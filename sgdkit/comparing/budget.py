@@ -13,7 +13,7 @@ from sgdkit.methods.variance_reduced.svrg import SVRG, round_length
 from sgdkit.problems.base import Problem, Traits, split_start
 from sgdkit.problems.examples import Examples
 from sgdkit.problems.training import loader_of
-from sgdkit.run import request
+from sgdkit.solving import request
 
 
 class Pace(NamedTuple):

@@ -9,20 +9,20 @@ import numpy as np
 
 from sgdkit.comparing.budget import Pace
 from sgdkit.comparing.optimum import Optimum, certified, stated
-from sgdkit.comparing.result import Comparison, Contender
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
 from sgdkit.engine import ranking
-from sgdkit.engine.grid import Grid
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
-from sgdkit.methods.stochastic.dog import is_travelling
 from sgdkit.problems.base import Problem, check_problem
-from sgdkit.run import request, settings
-from sgdkit.run.sweeps.options import as_seeds
-from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, standings
-from sgdkit.run.sweeps.sweep import sweep
-from sgdkit.run.tuning.tune import check_sweeps, in_subfolder, step_key, tune
+from sgdkit.solving import request, settings
+from sgdkit.solving.sweep import sweep
+from sgdkit.solving.tune import check_sweeps, in_subfolder, step_key, tune
+from sgdkit.sweeps.comparison.result import Comparison, Contender
+from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.options import as_seeds
+from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.solution import is_travelling
 
 _RECORDS = 40
 
@@ -193,10 +193,7 @@ class Contest:
             seeds=self.test_seeds,
             **self._for_test(in_subfolder(options, "test")),
         )
-        pace, moving = (
-            self._pace(method, point),
-            runs.state and is_travelling(runs.state.method_state),
-        )
+        pace, moving = (self._pace(method, point), is_travelling(runs.state))
         return Contender(
             runs,
             tuning,

@@ -12,8 +12,8 @@ from sgdkit.methods.linear.interior_point import InteriorPoint
 from sgdkit.methods.linear.primal_dual import PrimalDual
 from sgdkit.problems.base import Problem
 from sgdkit.problems.bounds.assess import is_provable
-from sgdkit.run import request
-from sgdkit.run.solve import solve
+from sgdkit.solving import request
+from sgdkit.solving.solve import solve
 
 _EFFORT = 5e10  # operations, which take a CPU some seconds
 _VALUES = "So the scores and the target are values, and not gaps. Give optimum= if you know it."

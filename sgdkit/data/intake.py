@@ -11,19 +11,10 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.arrays import numeric, on_device, warn_of_coded_columns
 from sgdkit.core.checks import unmasked
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla import devices
-from sgdkit.data.arrays import as_arrays, numeric, warn_of_coded_columns
 from sgdkit.losses import Loss
-
-
-def on_device(data: Tree, name: str = "data") -> Tree:
-    """Copy NumPy arrays to the device once, and not at every call."""
-    return jax.tree.map(
-        lambda leaf: devices.copy_in(leaf) if isinstance(leaf, np.ndarray) else leaf,
-        as_arrays(name, data),
-    )
 
 
 def as_arguments(args: Any) -> tuple:
@@ -212,37 +203,3 @@ def _traced_labels(b: Array, loss: Loss, dtype: Any, classes: tuple | None) -> A
     low, high = (b.min(), b.max()) if classes is None else classes
     positive = jnp.where(low == high, b > 0, b == high)
     return jnp.where((b == low) | (b == high), jnp.where(positive, 1, -jnp.ones_like(b)), jnp.nan)
-
-
-def checked_rows(name: str, data: Tree, finite: bool = True) -> Tree:
-    """A pytree of arrays, by default finite ones, with the same, positive, number of rows."""
-    data = jax.tree.map(
-        lambda leaf: np.asarray(unmasked(name, leaf)) if type(leaf) is list else leaf,
-        data,
-        is_leaf=lambda node: type(node) is list and tree.is_number_list(node),
-    )
-    data = jax.tree.map(_in_working_dtype, as_arrays(name, data))
-    leaves = [(name + jax.tree_util.keystr(p), v) for p, v in jax.tree.leaves_with_path(data)]
-    for label, leaf in leaves or [(name, None)]:
-        if hasattr(leaf, "toarray"):
-            raise TypeError(
-                f"{label} is sparse, which only a LinearModel takes. Pass its .toarray()."
-            )
-        if leaf is None or jnp.ndim(leaf) == 0 or len(leaf) == 0:
-            raise ValueError(f"{label} has no rows. Give arrays with one row for each example.")
-        if len(leaf) != len(leaves[0][1]):
-            raise ValueError(
-                f"{label} has {len(leaf)} rows, but {leaves[0][0]} has {len(leaves[0][1])}: row "
-                f"{min(len(leaf), len(leaves[0][1]))} is the first without a partner."
-            )
-        if finite:
-            checks.finite_rows(label, leaf)
-    return data
-
-
-def _in_working_dtype(leaf: Any) -> Any:
-    """So that the checks see what the device will: 1e39 is infinite in float32."""
-    if not isinstance(leaf, np.ndarray):
-        return leaf
-    with np.errstate(over="ignore"):
-        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
+from sgdkit.core.arrays import float_type
 from sgdkit.core.chunks import along_rows, map_over_rows, masked, sum_over_rows, take, weighted
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import platforms
 from sgdkit.core.xla.control import least
-from sgdkit.data.arrays import float_type
 from sgdkit.data.dense import Dense
 
 _MOST_PADDED = 2**20  # entries in a batch

@@ -105,3 +105,9 @@ class Experiment:
         order = np.argsort(np.concatenate([*map(self.runs_of, self.groups)]))
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(parts)) else np
         return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[order], *parts)
+
+
+def evenly(steps: int, records: int, also: list[int]) -> np.ndarray:
+    """Counts spaced evenly, for curves of a metric, together with the given ones."""
+    even = np.ceil(np.linspace(0, steps, min(records, steps) + 1)[1:])
+    return np.union1d(even.astype(np.int64), np.array(also, np.int64))

@@ -11,17 +11,17 @@ from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import INT32_MAX, Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
-from sgdkit.engine.compiled import stages
-from sgdkit.engine.compiled.blocks import HEALTHY, Round
-from sgdkit.engine.compiled.cache import signature
-from sgdkit.engine.compiled.stages import Inputs, Layout, OneRun
+from sgdkit.engine import stages
+from sgdkit.engine.blocks import HEALTHY, Round
+from sgdkit.engine.compiling import signature
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.functions import Traced, trace
+from sgdkit.engine.plan import Shape
 from sgdkit.engine.program import Moment, Observation, Program, split_logs
 from sgdkit.engine.results import Ledger, Results
+from sgdkit.engine.runner import first_run, look_up
+from sgdkit.engine.stages import Inputs, Layout, OneRun
 from sgdkit.engine.status import Status, code
-from sgdkit.engine.tiling.plan import Shape
-from sgdkit.engine.tiling.runner import first_run, look_up
 
 _LONGEST = 2**30  # steps between two records, so that they count in 32 bits
 

@@ -20,11 +20,11 @@ from sgdkit.core.count import Count
 from sgdkit.engine import host
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.results import Ledger, Results
+from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.status import Status
-from sgdkit.engine.tiling.runner import Runner
-from sgdkit.engine.tiling.tiles import Shelf, Tile
-from sgdkit.engine.tiling.turns import OutOfMemory, Turn
+from sgdkit.engine.tiles import Shelf, Tile
+from sgdkit.engine.turns import OutOfMemory, Turn
 
 
 class Loop:

@@ -12,18 +12,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sgdkit import penalties
 from sgdkit.core import checks
+from sgdkit.core.arrays import warn_of_coded_columns
 from sgdkit.core.checks import unmasked
 from sgdkit.core.module import Module, checked_replace, sweepable
 from sgdkit.core.xla import platforms
-from sgdkit.data.arrays import warn_of_coded_columns
 from sgdkit.engine.status import Status
 from sgdkit.estimators.rows import Rows, checked_offset
 from sgdkit.problems.base import Traits
 from sgdkit.problems.linear.model import LinearModel
-from sgdkit.run.request import default_tol
-from sgdkit.run.settings import warn_if_flattened
-from sgdkit.run.solution import Solution
-from sgdkit.run.solve import solve
+from sgdkit.solving.request import default_tol
+from sgdkit.solving.settings import warn_if_flattened
+from sgdkit.solving.solve import solve
+from sgdkit.sweeps.solution import Solution
 
 _DATA = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _NO_OFFSET = (

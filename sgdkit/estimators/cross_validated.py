@@ -15,9 +15,9 @@ from sgdkit.engine.status import Status
 from sgdkit.estimators.base import Estimator
 from sgdkit.estimators.linear import LinearClassifier, LinearRegressor
 from sgdkit.estimators.rows import Rows
-from sgdkit.run.paths.folds import with_seen_classes
-from sgdkit.run.paths.path import path
-from sgdkit.run.solution import Solution
+from sgdkit.fitting.paths.folds import with_seen_classes
+from sgdkit.fitting.paths.path import path
+from sgdkit.sweeps.solution import Solution
 
 
 class _CrossValidated(Estimator):

@@ -9,13 +9,13 @@ from jax import Array
 
 from sgdkit import schedules
 from sgdkit.core import tree
+from sgdkit.core.arrays import as_arrays
 from sgdkit.core.module import Module, assign
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.data.arrays import as_arrays
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
@@ -25,7 +25,7 @@ from sgdkit.problems.base import loss_of
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.rounds import Rounds
-from sgdkit.run import request
+from sgdkit.solving import request
 
 
 class Learner(Module):

@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
+from sgdkit.core.arrays import checked_rows
 from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.data.intake import checked_rows
-from sgdkit.engine import grid as grids
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.methods.base import Method
 from sgdkit.methods.stochastic.variable_metric import VariableMetric
 from sgdkit.online.learner import begin, checked_start, update
@@ -29,9 +28,10 @@ from sgdkit.problems.finite_sum import FiniteSum
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.per_example import example_losses
 from sgdkit.problems.rounds import Rounds
-from sgdkit.run import request, settings
-from sgdkit.run.solution import Solution
-from sgdkit.run.solve import solve
+from sgdkit.solving import request, settings
+from sgdkit.solving.solve import solve
+from sgdkit.sweeps import grid as grids
+from sgdkit.sweeps.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

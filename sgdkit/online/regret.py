@@ -12,7 +12,7 @@ from sgdkit.core.module import checked_replace
 from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.stochastic.variable_metric import VariableMetric, is_full, metric_at
 from sgdkit.online.learner import Learner, begin, update

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sgdkit.comparing.result import Comparison, bound_of, curve_of, has_passes, quantity_of
 from sgdkit.core import checks
 from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide
-from sgdkit.run.solution import Solution
-from sgdkit.run.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.comparison.result import Comparison, bound_of, curve_of, has_passes, quantity_of
+from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.solution import Solution
 from sgdkit.theory.guarantees import Guarantee
 
 _MOST_CURVES = 8

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
+from sgdkit.fitting.paths.result import Path, flat_coefficients, is_numbers, mean_and_error
 from sgdkit.plot.drawing import axes_or_new, finish, log_if_wide
-from sgdkit.run.paths.result import Path, flat_coefficients, is_numbers, mean_and_error
 
 
 def path(result: Path, ax: Any = None, *, names: Any = None) -> Any:

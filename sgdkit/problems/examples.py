@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from sgdkit.core import random, tree
+from sgdkit.core.arrays import on_device
 from sgdkit.core.chunks import take
 from sgdkit.core.count import Count
 from sgdkit.core.module import assign, checked_replace, static
@@ -16,7 +17,7 @@ from sgdkit.core.part import is_a
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.devices import outside_user_mesh
-from sgdkit.data.intake import on_device, weights_of
+from sgdkit.data.intake import weights_of
 from sgdkit.data.sharded import Shards
 from sgdkit.data.sparse import Rows
 from sgdkit.problems.base import Problem, Traits, sampling

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, tree
+from sgdkit.core.arrays import checked_rows
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import along_rows, masked, sum_over_rows
 from sgdkit.core.module import assign, static
@@ -16,7 +17,7 @@ from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.data import sharded
-from sgdkit.data.intake import as_arguments, checked_rows, shaped_like
+from sgdkit.data.intake import as_arguments, shaped_like
 from sgdkit.problems.base import set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.examples import Examples, Gathered, place

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, random, tree
+from sgdkit.core.arrays import checked_rows, on_device
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
@@ -19,11 +20,11 @@ from sgdkit.core.module import assign, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import T
-from sgdkit.data.intake import as_arguments, checked_rows, on_device, shaped_like
-from sgdkit.data.loaders import is_loader
+from sgdkit.data.intake import as_arguments, shaped_like
 from sgdkit.problems.base import Problem, fetched, loss_of, set_up
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.examples import Examples, Gathered, Keyed, place
+from sgdkit.sweeps.loaders import is_loader
 
 VALUE_BATCH, VALUE_ROWS = 128, 512
 

@@ -11,7 +11,7 @@ from sgdkit.programming.constraints import (
 from sgdkit.programming.linear_program import linear_program
 from sgdkit.programming.risk import RiskPoint, cvar, cvar_objective
 from sgdkit.programming.sample_average import SampleAverage, sample_average, scenarios
-from sgdkit.run.solution import LinearSolution
+from sgdkit.sweeps.solution import LinearSolution
 
 __all__ = [
     "CVaRConstraint",

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
+from sgdkit.core.arrays import checked_rows, on_device
 from sgdkit.core.module import Module, assign, describe, static
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Number, Tree
-from sgdkit.data.intake import checked_rows, on_device
 from sgdkit.programming.constrained.result import ConstrainedSolution  # noqa: F401  # for pickles
 from sgdkit.programming.risk import cvar
 

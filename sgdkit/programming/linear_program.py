@@ -14,7 +14,7 @@ from sgdkit.core.tree import Number
 from sgdkit.core.xla.control import anywhere
 from sgdkit.engine.status import Status, code
 from sgdkit.programming.scaled_program import Program, scaled
-from sgdkit.run.solution import History, LinearSolution
+from sgdkit.sweeps.solution import History, LinearSolution
 
 _BETWEEN_CHECKS = 32
 

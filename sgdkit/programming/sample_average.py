@@ -11,14 +11,14 @@ from jax import Array
 from sgdkit.core import checks, random
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
 from sgdkit.methods.full_gradient.bundle import Bundle
 from sgdkit.problems.base import as_start
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
-from sgdkit.run.solve import solve
+from sgdkit.solving.solve import solve
 
 
 def keys_from(seed: Any, count: int) -> Array:

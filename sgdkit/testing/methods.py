@@ -13,12 +13,12 @@ from sgdkit.methods import base
 from sgdkit.methods.state import State
 from sgdkit.problems.base import Problem, Traits, as_start, check_problem
 from sgdkit.problems.geometry import Geometry
-from sgdkit.run import request
-from sgdkit.run.descent.outcome import split
-from sgdkit.run.descent.program import Descent
-from sgdkit.run.descent.state import Start
-from sgdkit.run.solve import solve
-from sgdkit.run.sweeps.sweep import sweep
+from sgdkit.solving import request
+from sgdkit.solving.descent.outcome import split
+from sgdkit.solving.descent.program import Descent
+from sgdkit.solving.descent.state import Start
+from sgdkit.solving.solve import solve
+from sgdkit.solving.sweep import sweep
 from sgdkit.testing.probes import Probe
 
 

@@ -29,7 +29,7 @@ from sgdkit.methods.variance_reduced.saga import SAGA
 from sgdkit.methods.variance_reduced.svrg import SVRG, round_length
 from sgdkit.problems.base import Problem, check_problem, split_start
 from sgdkit.problems.training import Training
-from sgdkit.run import request
+from sgdkit.solving import request
 from sgdkit.theory import adaptive, exact, least_squares, stochastic
 from sgdkit.theory.setting import DISTANCE, GAP, GRADIENT, Bound, NoGuarantee, Setting
 

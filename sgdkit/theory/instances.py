@@ -15,9 +15,9 @@ from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.constants import Constants
 from sgdkit.problems.objective import Objective
 from sgdkit.problems.oracle import Oracle
-from sgdkit.run.settings import configure
-from sgdkit.run.sweeps.sweep import sweep
 from sgdkit.sets import L2Ball, LinfBall
+from sgdkit.solving.settings import configure
+from sgdkit.solving.sweep import sweep
 
 _POSITIVE = "finite and above 0"
 

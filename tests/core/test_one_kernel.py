@@ -8,7 +8,7 @@ import scipy.sparse
 
 import sgdkit as sk
 from sgdkit.core.xla import compat, one_kernel
-from sgdkit.run import request
+from sgdkit.solving import request
 from tests.catalogue import METHODS
 from tests.helpers import close, toy
 

@@ -12,7 +12,7 @@ import pytest
 
 import sgdkit as sk
 from sgdkit.engine.functions import trace
-from sgdkit.engine.tiling.work import Work
+from sgdkit.engine.work import Work
 from tests.helpers import close, no_compilation, toy
 
 pytestmark = pytest.mark.compatibility

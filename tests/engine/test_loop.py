@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from sgdkit.engine import host, inline
-from sgdkit.engine.compiled.blocks import Round
-from sgdkit.engine.compiled.cache import Compiled
+from sgdkit.engine.blocks import Round
+from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.loop import Loop
 from sgdkit.engine.program import Program

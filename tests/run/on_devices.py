@@ -12,8 +12,8 @@ import scipy.sparse
 
 import sgdkit as sk
 from sgdkit.core.xla import platforms
-from sgdkit.engine.compiled.cache import Compiled
-from sgdkit.engine.tiling.tiles import Shelf
+from sgdkit.engine.compiling import Compiled
+from sgdkit.engine.tiles import Shelf
 
 rng = np.random.default_rng(0)
 A, WEIGHTS = rng.normal(size=(103, 5)).astype(np.float32), np.linspace(0.1, 3, 103)

@@ -8,8 +8,8 @@ import scipy.stats
 from sklearn import metrics, model_selection
 
 import sgdkit as sk
+from sgdkit.fitting.paths import folds
 from sgdkit.losses.comparison import dropped_terms
-from sgdkit.run.paths import folds
 from tests.helpers import close, same
 
 L, P = sk.losses, sk.penalties

@@ -5,7 +5,7 @@ from sklearn import datasets, linear_model, metrics, model_selection
 
 import sgdkit as sk
 from sgdkit.engine import host
-from sgdkit.run.paths import folds
+from sgdkit.fitting.paths import folds
 from tests.helpers import close, no_compilation
 
 L, P = sk.losses, sk.penalties

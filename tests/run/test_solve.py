@@ -5,7 +5,7 @@ import pytest
 
 import sgdkit as sk
 from sgdkit.core.count import Count
-from sgdkit.run.descent import records
+from sgdkit.solving.descent import records
 from tests.helpers import close, no_compilation, same, toy
 
 PROBLEM = sk.LinearModel(*toy(), sk.losses.Logistic(), constraint=sk.sets.L2Ball(1.0))

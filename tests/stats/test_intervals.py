@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.stats.drift import drift
-from sgdkit.stats.intervals import critical_value
+from sgdkit.fitting.drift import drift
+from sgdkit.fitting.intervals import critical_value
 from tests.helpers import close, toy
 
 TRUTH, METHOD = jnp.array([1.0, -0.5, 0.25]), sk.SGD(sk.schedules.Power(0.5, 0.55))

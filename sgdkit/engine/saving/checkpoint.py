@@ -11,14 +11,14 @@ from sgdkit.core.xla import devices
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.host import Pace
+from sgdkit.engine.plan import Shape
 from sgdkit.engine.results import Ledger
+from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.saving.folder import FORMAT, Folder, Stored
 from sgdkit.engine.saving.probes import Probes
 from sgdkit.engine.status import Status
-from sgdkit.engine.tiling.plan import Shape
-from sgdkit.engine.tiling.runner import Runner
-from sgdkit.engine.tiling.tiles import Shelf, Tile
+from sgdkit.engine.tiles import Shelf, Tile
 
 _SECONDS = 120  # between chances to save; one is taken if the last save is half this old
 

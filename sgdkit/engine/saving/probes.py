@@ -19,8 +19,8 @@ from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.functions import Traced, trace
 from sgdkit.engine.program import Program, Trial
+from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
-from sgdkit.engine.tiling.runner import Runner
 
 _TOLERANCE = 2e-3  # far above the rounding of another compiler or device
 

@@ -26,6 +26,11 @@ class Journey(NamedTuple):
     squares: Tree
     lost: Tree
 
+    @property
+    def is_travelling(self) -> Array:
+        """Whether the distance from the start grew late in the run."""
+        return self.recent_reach < 0.93 * self.reach
+
 
 class DoG(Stochastic):
     """x ← P(x − r g/√Σ‖g‖²), where r is the largest distance from the start so far.
@@ -117,9 +122,3 @@ def dog_steps(
     else:
         steps = tree.ratio(scale, jnp.sqrt(squares), scale)
     return journey._replace(reach=reach, squares=squares, lost=lost), steps
-
-
-def is_travelling(state: State) -> Any:
-    """Whether it is DoG's state, and its distance from the start grew late in the run."""
-    journey = state.memory
-    return isinstance(journey, Journey) and journey.recent_reach < 0.93 * journey.reach

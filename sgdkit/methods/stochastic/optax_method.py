@@ -23,7 +23,7 @@ from sgdkit.core.module import (
 )
 from sgdkit.core.packing import floats_only, node_kinds, pack, split_complex, trainable, unpack
 from sgdkit.core.tree import Tree
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.methods.base import Stochastic, step_size_of
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.optax_traits import (

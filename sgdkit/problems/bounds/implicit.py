@@ -12,7 +12,7 @@ from jax.scipy.sparse.linalg import cg
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import certify, estimate_gap
 from sgdkit.problems.bounds.scales import coordinate_steps

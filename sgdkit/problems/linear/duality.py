@@ -19,7 +19,7 @@ from sgdkit.core.numerics.cholesky import solve_positive
 from sgdkit.core.part import defines
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.losses.base import Loss
 from sgdkit.losses.classification import own_class
 from sgdkit.penalties.base import Penalty, Structure

@@ -9,23 +9,16 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import checks, per_parameter, tree
+from sgdkit.core.arrays import numeric, on_device, refuse_wide_integers, warn_of_coded_columns
 from sgdkit.core.module import assign, checked_replace, static
 from sgdkit.core.tree import HIGHEST, Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.devices import on_own_mesh
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.data import sharded
-from sgdkit.data.arrays import numeric, refuse_wide_integers, warn_of_coded_columns
-from sgdkit.data.intake import (
-    Ordered,
-    column_names,
-    on_device,
-    per_output,
-    targets_of,
-    warn_of_reordered_rows,
-)
+from sgdkit.data.intake import Ordered, column_names, per_output, targets_of, warn_of_reordered_rows
 from sgdkit.data.sparse import as_sparse, is_sparse
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.losses import Loss
 from sgdkit.losses.base import Function, falls_to_zero, is_elementary
 from sgdkit.penalties.elastic import by_feature
@@ -284,6 +277,10 @@ def _offset(model: LinearModel, offset: Any, n: int) -> Any:
     ):
         raise ValueError(f"offset has shape {offset.shape}, but the scores have {shape}.")
     return xp.broadcast_to(given.reshape(n, -1) if len(shape) == 2 else given, shape)
+
+
+def without_names(problem: LinearModel) -> LinearModel:
+    return problem._replace(_names=None)
 
 
 def axis_names(model: LinearModel) -> tuple:

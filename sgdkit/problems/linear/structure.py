@@ -16,8 +16,10 @@ from sgdkit.data.sparse import Sparse
 from sgdkit.losses.base import Loss
 from sgdkit.problems.base import Problem
 from sgdkit.problems.examples import Gathered
+from sgdkit.sweeps.archive import keeps_its_class
 
 
+@keeps_its_class
 class Coefficients(NamedTuple):
     """The parameters of a `LinearModel` with an intercept: z = A @ coef + intercept.
 

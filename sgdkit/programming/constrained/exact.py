@@ -24,8 +24,8 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
 from sgdkit.programming.constrained.floor import proven_floor
 from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
-from sgdkit.run.descent import probes
-from sgdkit.run.solve import solve
+from sgdkit.solving.descent import probes
+from sgdkit.solving.solve import solve
 
 ROUNDS = np.arange(1, 41)
 _MOST_SETBACKS = 12  # A rise in the prices is one, and a round that needs none and fails is more.

@@ -23,7 +23,7 @@ from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.training import model_state_of, with_forward_pass, with_model_state
 from sgdkit.programming.constrained.task import Answer, Task
 from sgdkit.programming.constraints import Constraint
-from sgdkit.run.descent.state import Start
+from sgdkit.solving.descent.state import Start
 
 
 class Tail(NamedTuple):

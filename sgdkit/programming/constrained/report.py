@@ -9,7 +9,7 @@ from jax import Array, lax
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.compiled.cache import jit
+from sgdkit.engine.compiling import jit
 from sgdkit.engine.status import Status
 from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
@@ -18,8 +18,8 @@ from sgdkit.problems.training import with_model_state
 from sgdkit.programming.constrained.floor import proven_floor
 from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
 from sgdkit.programming.constraints import Constraint, with_samples
-from sgdkit.run.solve import solve
 from sgdkit.sets import Product
+from sgdkit.solving.solve import solve
 
 
 class Report(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
-from sgdkit.run.sweeps.printing import aligned, shown
+from sgdkit.sweeps.printing import aligned, shown
 
 _MOST_ROWS = 40
 _ACCOUNTS = {

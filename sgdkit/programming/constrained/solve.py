@@ -12,7 +12,6 @@ from sgdkit.core.module import compiled_in, describe, sweepable
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import under_jit
 from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.grid import Grid
 from sgdkit.engine.loop import Loop
 from sgdkit.methods.base import Method, Stochastic, check_method
 from sgdkit.problems.base import Problem, check_problem, split_start, with_dtype
@@ -26,8 +25,9 @@ from sgdkit.programming.constrained.task import Task, numbers_of
 from sgdkit.programming.constrained.verdict import Sample, judged
 from sgdkit.programming.constraints import Constraint, with_samples
 from sgdkit.programming.sample_average import keys_from, scenarios
-from sgdkit.run import request, settings
-from sgdkit.run.descent.state import Start
+from sgdkit.solving import request, settings
+from sgdkit.solving.descent.state import Start
+from sgdkit.sweeps.grid import Grid
 
 
 def solve_constrained(

@@ -9,12 +9,12 @@ from jax import Array
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
-from sgdkit.engine.compiled.blocks import all_finite
-from sgdkit.engine.grid import Grid
+from sgdkit.engine.blocks import all_finite
 from sgdkit.engine.program import Program
 from sgdkit.problems.base import Problem
 from sgdkit.programming.constraints import Constraint
-from sgdkit.run import settings
+from sgdkit.solving import settings
+from sgdkit.sweeps.grid import Grid
 
 
 def excess(x: Tree, constraints: list[Constraint]) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from sgdkit.core import checks
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
-from sgdkit.engine.grid import Grid, entry
 from sgdkit.engine.status import Status
 from sgdkit.problems.base import Traits
 from sgdkit.problems.training import Training
@@ -17,6 +16,7 @@ from sgdkit.programming.constrained.report import Report, out_of_reach, reports
 from sgdkit.programming.constrained.result import ConstrainedSolution, overshoot_advice
 from sgdkit.programming.constrained.task import Answer, Task, numbers_of
 from sgdkit.programming.constraints import with_samples
+from sgdkit.sweeps.grid import Grid, entry
 
 
 class Sample(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.run.sweeps import archive
+from sgdkit.sweeps import archive
 from tests.helpers import close, same
 
 pytestmark = pytest.mark.compatibility

@@ -1,0 +1,1 @@
+"""Regularisation paths, and the summaries and intervals of a fit."""

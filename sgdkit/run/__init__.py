@@ -1,1 +1,0 @@
-"""The one driver, and `solve` and `sweep` on top of it. Import them from `sgdkit`."""

@@ -1,1 +1,0 @@
-"""Many runs at once: grids, tiles and results."""

@@ -1,1 +1,0 @@
-"""A search for one setting that needs no range."""

@@ -1,0 +1,1 @@
+"""A problem and a method on the engine: `solve`, streams, `sweep` and `tune`."""

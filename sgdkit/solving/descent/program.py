@@ -1,0 +1,237 @@
+"""A problem and a method as a `Program`. It alone knows of averaging and certificates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgdkit.core import tree
+from sgdkit.core.count import Count
+from sgdkit.core.module import static
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import platforms
+from sgdkit.core.xla.compat import QUICK_COMPILATION
+from sgdkit.engine.blocks import LONGEST, all_finite
+from sgdkit.engine.compiling import holds_code, is_library_code
+from sgdkit.engine.functions import Traced
+from sgdkit.engine.program import OBJECTIVE, Moment, Observation, Program, Trial
+from sgdkit.engine.status import Status, code
+from sgdkit.methods.base import Method
+from sgdkit.methods.rule import Rule
+from sgdkit.methods.state import State
+from sgdkit.problems.base import Problem, Traits, split_start, with_fetched
+from sgdkit.problems.bounds.assess import is_provable
+from sgdkit.problems.examples import Examples, draw
+from sgdkit.problems.geometry import Geometry
+from sgdkit.problems.linear.structure import Linear, is_linear, with_column_sizes
+from sgdkit.problems.training import Training, with_chunk, with_model_state
+from sgdkit.solving import settings
+from sgdkit.solving.descent import blocks, outputs, probes, stopping
+from sgdkit.solving.descent.blocks import Prefetched
+from sgdkit.solving.descent.state import Run, RunState, Start, method_state
+from sgdkit.solving.descent.stopping import StallDetector
+
+
+class Memory(NamedTuple):
+    """What one record tells the next."""
+
+    start: Array  # the value at the start
+    highest: Array | None = None
+    detector: StallDetector | None = None
+
+
+class Descent(Program):
+    """Its answer is x, or for a `Training` the pair of x and the model state, packed.
+
+    Attributes:
+        output: The name of what to return of the iterates; `None` leaves it to the method.
+        measure: What `tol` applies to: `"gap"` or `"stationarity"`.
+        one_kernel: Whether the loop over steps may be forced into one kernel.
+        is_brief: Whether the run takes milliseconds, so that a first call is all compilation.
+    """
+
+    problem: Problem
+    method: Method
+    tol: Any = None
+    output: str | None = static(default=None)
+    measure: str | None = static(default=None)
+    one_kernel: bool = static(default=False)
+    is_brief: bool = static(default=False)
+
+    def at(self, values: dict[str, Any]) -> "Descent":
+        problem, method = settings.configure(self.problem, self.method, values)
+        return self._replace(problem=problem, method=method)
+
+    def rule(self, run: Run) -> Rule:
+        problem = with_model_state(self.problem, run.state.model_state)
+        return Rule(
+            self.method, with_column_sizes(problem, run.column_sizes) if self.measure else problem
+        )
+
+    def beginning(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Problem, Any]:
+        """The problem with any model state in it, and x0 or the state to go on from."""
+        point = shared.point if own is None else own
+        if isinstance(point, RunState | State):
+            return with_model_state(self.problem, method_state(point).model_state), point
+        return split_start(self.problem, point(seed_bits) if isinstance(point, Traced) else point)
+
+    @platforms.full_precision
+    def init(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Run, Memory | None]:
+        problem, point = self.beginning(seed_bits, shared, own)
+        problem = with_column_sizes(problem) if self.measure else problem
+        rule, resumed = Rule(self.method, problem), isinstance(point, RunState | State)
+        if isinstance(point, RunState):
+            state, averager = point.method_state, point.output
+        elif resumed:
+            setup = rule.setup(point.x, shared.horizon, "last", seed_bits)
+            state, averager = point, outputs.begin(self.output or "last", setup, point)
+        else:
+            state, setup = rule.begin(point, shared.horizon, self.output, seed_bits)
+            averager = outputs.begin(str(setup.output), setup, state)
+        run = Run(state._replace(count=None), averager)
+        if isinstance(problem, Training):
+            return run._replace(first_loss=jnp.full((), jnp.nan, tree.dtype(state.x))), None
+        value = problem.value(averager.read(problem, state) if resumed else state.x)
+        if self.measure is None:
+            return run, Memory(value)
+        sizes = Linear.of(problem).sizes if is_linear(problem) else None
+        return run._replace(column_sizes=sizes), Memory(value, value, StallDetector.begin(value))
+
+    def draw(self, seed_bits: Array, count: Count) -> Any:
+        reshuffle = getattr(self.method, "reshuffle", False)
+        return draw(self.problem, seed_bits, count, self.method.batch_size, reshuffle)
+
+    def step(self, run: Run, batch: Any, count: Count) -> tuple[Run, dict[str, Array]]:
+        rule, before = self.rule(run), run.at(count)
+        if isinstance(batch, Prefetched):
+            rule, batch = rule._replace(problem=with_fetched(rule.problem, *batch)), batch.batch
+        after, forward = rule.advance(before, batch)
+        run = run.with_state(after)
+        run = run._replace(averager=run.averager.add(self.rule(run).problem, before, after))
+        if forward is None:
+            return run, {}
+        loss = forward.value + Geometry.of(self.problem).penalty_value(before.point)
+        first_loss = jnp.where(jnp.isnan(run.first_loss), loss, run.first_loss)  # type: ignore[arg-type]
+        return run._replace(first_loss=first_loss), forward.logs | {OBJECTIVE: loss}
+
+    def advance(self, block: Any, carry: Any, count: Count, size: Array) -> tuple[Any, Array]:
+        rule = self.rule(carry.state)
+        return blocks.take(rule, block, carry, count, size, self.one_kernel, bool(self.measure))
+
+    def fed(self, chunk: Tree, count: Count) -> "Descent":
+        return self._replace(problem=with_chunk(self.problem, count, chunk))
+
+    def is_healthy(self, run: Run, count: Count) -> Array:
+        return all_finite(run.at(count).divergence_probe())
+
+    def settle(self, run: Run, count: Count, due: Array) -> Run:
+        settled = run.averager.settle(count)
+        return run._replace(
+            averager=run.averager
+            if settled is run.averager
+            else tree.where(due, settled, run.averager)
+        )
+
+    def read(self, run: Run, count: Count) -> Tree:
+        x = run.averager.read(self.rule(run).problem, run.at(count))
+        return (x, run.state.model_state) if isinstance(self.problem, Training) else x
+
+    def observe(self, run: Run, x: Tree, memory: Any, moment: Moment) -> Observation:
+        rule = self.rule(run)
+        if isinstance(self.problem, Training):  # Its steps have logged their losses.
+            return Observation({})
+        if self.measure is None:
+            return self._unless_diverged({"value": self.problem.value(x)}, memory, moment.is_last)
+        steps = moment.elapsed.to_float(memory.start.dtype)
+        test = stopping.ToleranceTest(
+            rule.problem, self.measure, self.tol, rule.settles, steps, *memory
+        )
+        value, gap, status, detector = test.verdict(
+            x, self.method.dual(rule.problem, run.at(moment.count))
+        )
+        highest = jnp.where(jnp.isfinite(value), jnp.maximum(memory.highest, value), memory.highest)
+        memory = Memory(memory.start, highest, detector)
+        return self._unless_diverged({"value": value, "gap": gap}, memory, moment.is_last, status)
+
+    def conclude(self, run: Run, answer: Tree, memory: Any, moment: Moment) -> Observation:
+        problem = self.rule(run).problem
+        if isinstance(problem, Training):
+            problem = with_model_state(problem, answer[1])
+            numbers, first = {"value": problem.value(answer[0])}, Memory(run.first_loss)  # type: ignore[arg-type]
+            return self._unless_diverged(numbers, first, True)._replace(memory=None)
+        dual = self.method.dual(problem, run.at(moment.count))
+        report, inside = stopping.certified(problem, answer, dual)
+        numbers = {"value": report.value, "gap": jnp.where(inside, report.gap, jnp.inf)}
+        return self._unless_diverged(numbers, memory, True)
+
+    def _unless_diverged(
+        self, numbers: dict, memory: Memory, is_last: Any, status: Any = None
+    ) -> Observation:
+        if Traits.of(self.problem).has_value:
+            status = code(Status.MAX_STEPS) if status is None else status
+            status = stopping.unless_diverged(status, numbers["value"], memory.start, is_last)
+        return Observation(numbers, status, memory)
+
+    @property
+    def concludes(self) -> bool:  # type: ignore[override]
+        """Without a tolerance, only the last record needs a certificate."""
+        provable = self.measure is None and is_provable(self.problem, concrete=False)
+        return provable or isinstance(self.problem, Training)
+
+    @property
+    def ends_early(self) -> bool:  # type: ignore[override]
+        return self.measure is not None
+
+    @property
+    def draws_ahead(self) -> int:  # type: ignore[override]
+        """Row numbers are cheap to draw."""
+        return LONGEST if isinstance(self.problem, Examples) else Program.draws_ahead
+
+    def settles_at_every_power(self, run: Run) -> bool:
+        return isinstance(run.averager, outputs.Suffix)
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        return QUICK_COMPILATION if self.is_brief else {}
+
+    @property
+    def calls_user_code(self) -> bool:
+        return holds_code((self.problem, self.method), is_library_code)
+
+    def exercise(self, seed_bits: Array, shared: Start, own: Any) -> Tree:
+        count = jax.tree.map(jnp.asarray, Count.of(0))
+        problem, point = self.beginning(seed_bits, shared, own)
+        x = method_state(point).x if isinstance(point, RunState | State) else point
+        batch = self.draw(seed_bits, count)
+        if not holds_code(self.method, is_library_code):
+            return [part(problem, x, batch) for part in probes.of_problem(problem).values()]
+        run = self.init(seed_bits, shared, own)[0]
+        parts = (part for part in probes.of_problem(problem).values() if part is not probes.loss)
+        return (
+            run,
+            probes.step(self.rule(run), run.at(count), batch),
+            [part(problem, x, batch) for part in parts],
+        )
+
+    def probes(self) -> dict[str, Callable]:
+        def of_problem(part: Callable) -> Callable:
+            def probe(program: Descent, trial: Trial) -> Tree:
+                problem, x = program.rule(trial.state).problem, trial.state.at(trial.count).x
+                return part(problem, probes.nearby(x), program.draw(trial.seed_bits, trial.count))
+
+            return probe
+
+        def of_method(program: Descent, trial: Trial) -> Tree:
+            batch = program.draw(trial.seed_bits, trial.count)
+            return probes.moves(
+                program.rule(trial.state), trial.state.at(trial.count), batch, trial
+            )
+
+        found = {name: of_problem(part) for name, part in probes.of_problem(self.problem).items()}
+        return found | (
+            {"the method, its optimiser or its schedule": of_method}
+            if holds_code(self.method)
+            else {}
+        )

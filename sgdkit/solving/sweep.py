@@ -1,0 +1,226 @@
+"""Many runs of a method on a problem."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.arrays import as_arrays
+from sgdkit.core.packing import unpack
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.control import under_jit
+from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.results import Results
+from sgdkit.engine.saving.folder import opened
+from sgdkit.losses.comparison import warn_if_incomparable
+from sgdkit.methods.base import Method, check_method
+from sgdkit.problems.base import Problem, check_problem
+from sgdkit.problems.examples import mesh_of_rows
+from sgdkit.problems.training import Model, loader_of, with_model_state
+from sgdkit.solving import checkpoints, request, settings
+from sgdkit.solving.descent import outcome
+from sgdkit.solving.descent.program import Descent
+from sgdkit.solving.descent.state import RunState, Start
+from sgdkit.solving.request import Beginning
+from sgdkit.solving.warm_up import warm_up
+from sgdkit.sweeps import resuming, running
+from sgdkit.sweeps.grid import Grid, entry
+from sgdkit.sweeps.options import Options
+from sgdkit.sweeps.result import Sweep
+
+
+@outside_user_mesh
+def sweep(
+    problem: Problem,
+    method: Method,
+    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    *,
+    seeds: Any = 1,
+    x0: Tree = None,
+    steps: int,
+    output: str | None = None,
+    score: Callable[[Tree], Any] | str | None = None,
+    progress: bool | None = None,
+    state: RunState | None = None,
+    records: int | None = None,
+    tile_size: int | None = None,
+    mesh: Any = None,
+    checkpoint: Any = None,
+    init: Callable[[Any], Tree] | None = None,
+    metrics: Mapping[str, Callable[[Tree], Any]] | None = None,
+    maximize: bool | None = None,
+    prune: Any = None,
+    keep: str = "last",
+    on_record: Callable[[list[dict]], Any] | None = None,
+) -> Sweep:
+    """Run every entry of the grid with every seed, as one compiled program.
+
+    Entry `[i, s]` equals `solve` with that value and `seed=s`, to rounding. Runs with the same seed
+    share their start, batches and keys. The other arguments are those of `solve`.
+
+    Args:
+        grid: Maps paths such as `"step_size"`, `"step_size.initial"` or
+            `"problem.penalty.strength"` to their values, of which every combination is an entry. Or
+            a list of dicts, each one entry, as from `random_grid`. A key such as `"batch_size"`
+            costs a compilation for each of its values.
+        seeds: How many, counting from 0, or a list of them.
+        score: What ranks the runs instead of the objective: `score(x)`, or a metric's name.
+        maximize: Whether the highest score wins. By default the lowest does.
+        metrics: Functions of `x` by name, evaluated at each record; by default there are ten. For
+            a `Training`, they and the score take the pair `(params, model_state)`.
+        prune: `sk.Halving()` stops the worst entries early, and `sk.Patience(n)` each run that has
+            stopped improving. It may be a list of both.
+        keep: With `"best"`, each run has the `x` and the score of its best record.
+        on_record: Called at each record with a dict for each run that reached it: the rows of
+            `to_frame(curves=True)`. If it raises, the exception's `.runs` has the sweep so far.
+        state: An earlier sweep's `.state`, to go on from.
+        tile_size: The most runs in flight on a core or device. By default, what fits its memory.
+        mesh: The devices to spread the runs over; by default all of them.
+
+    >>> problem = sk.Objective(lambda x: x @ x / 2)
+    >>> runs = sk.sweep(problem, sk.GradientDescent(), {"step_size": [0.1, 1.0, 1e9]},
+    ...                 x0=jnp.ones(2), steps=10)
+    >>> runs.value.shape, runs.best_params
+    ((3, 1), {'step_size': 1.0})
+    """
+    check_problem(problem)
+    problem, x0 = devices.without_layout((problem, x0))
+    check_method(method)
+    request.check_output(problem, output)
+    given = Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
+    if score is None:
+        warn_if_incomparable(given.values, "Give a score, such as a held-out error.")
+    options = Options(
+        given,
+        seeds=seeds,
+        steps=steps,
+        records=records,
+        score=score,
+        maximize=maximize,
+        keep=keep,
+        prune=prune,
+        on_record=on_record,
+        state=state,
+        checkpoint=checkpoint,
+        tile_size=tile_size,
+        mesh=mesh,
+        progress=progress,
+    )
+    if state is not None:
+        checks.instance("state", state, RunState, "runs.state")
+        request.check_state(state, settings.configure(problem, method, given.at(0))[1], x0, output)
+    count = options.first
+    start = Beginning.of(problem, x0, init, state, options.seed_bits, len(options.shape))
+    options.check_room(start.template)
+    traced = under_jit() or tree.is_traced(
+        problem, method, start[:3], given.values, options.seed_bits
+    )
+    if traced:
+        options.check_traced(loader_of(problem))
+    if loader_of(problem) is not None and {"batch_size", "reshuffle"} & given.values.keys():
+        raise ValueError(
+            "The loader decides the batches, so grid cannot vary batch_size or reshuffle."
+        )
+    problem, method, loader = request.with_loader(problem, method, count, steps)
+
+    dtype = tree.dtype(start.template)
+    typed = given._replace(values={k: _as_numbers(k, v, dtype) for k, v in given.values.items()})
+    first = settings.configure(problem, request.for_shards(problem, method), given.at(0))
+    numbers, starts = typed.numbers(), _by_run(start, options.shape)
+    measures = start.measures(*first, metrics, score, maximize, entry(numbers, 0))
+
+    def group(entries: np.ndarray) -> Group:
+        runs = (entries[:, None] * len(options.seeds) + np.arange(len(options.seeds))).ravel()
+        own = starts if len(entries) == given.count else entry(starts, runs)
+        return Group(
+            _program(problem, method, given, entries[0], start, output),
+            entries,
+            numbers,
+            measures,
+            own,
+        )
+
+    history = None
+    if not (metrics or options.watches):
+        history = request.history_steps(
+            *first, start.template, options.steps, records, math.prod(options.shape)
+        )
+    experiment = options.experiment(
+        [*map(group, given.groups())],
+        traced,
+        warm_up(problem, method, given, int(count), options.steps) if options.halving else 0,
+        history,
+        start=Start(start.shared, np.asarray(options.steps, dtype)),
+        data_mesh=mesh_of_rows(problem),
+        feed=loader,
+    )
+    with opened(checkpoint) as folder:
+        saver = checkpoints.for_sweep(folder, experiment, start, options, typed) if folder else None
+        return running.run(
+            experiment,
+            traced,
+            saver,
+            functools.partial(_package, options, experiment, method),
+            "runs",
+        )
+
+
+def _program(
+    problem: Problem, method: Method, grid: Grid, first: int, start: Beginning, output: str | None
+) -> Descent:
+    """For the group of this entry."""
+    modes = grid.compiled_in(first)
+    problem, method = settings.configure(problem, method, modes)
+    method, shapes = request.for_shards(problem, method), jax.tree.map(np.shape, start.template)
+    is_default = modes and all(point is None for point in start[:3])
+    if is_default and jax.tree.map(np.shape, request.starting_point(problem, None)[1]) != shapes:
+        raise ValueError(f"grid: {modes} changes the parameters' shape. Sweep it on its own.")
+    if start.state is None:
+        one, its_method = settings.configure(problem, method, grid.at(first))
+        is_model = isinstance(start.example, Model)
+        its_method.check(
+            with_model_state(one, start.example.model_state) if is_model else one, start.template
+        )
+    return Descent(*request.in_dtype(problem, method, tree.dtype(start.template)), output=output)
+
+
+def _as_numbers(key: str, values: Any, dtype: Any) -> Any:
+    """Floats, unless they are data, in which integers may be labels or indices."""
+    is_data = key.split(".")[:2] in (["problem", "data"], ["problem", "args"], ["problem", "b"])
+    if is_data:
+        return as_arrays(f"grid[{key!r}]", values)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), values)
+
+
+def _by_run(start: Beginning, shape: tuple) -> Tree:
+    runs = math.prod(shape)
+    if start.state is None:
+        return entry(start.by_seed, np.arange(runs) % shape[-1])
+    state = resuming.without_origin(start.state)
+    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[len(shape) :]), state)
+
+
+def _package(options: Options, experiment: Experiment, method: Method, results: Results) -> Sweep:
+    answer, run = (experiment.joined(parts) for parts in (results.answers, results.states))
+    x, model_state = options.placed(options.by_grid(outcome.split(experiment, answer)), experiment)
+    fields, counts = options.fields(results, experiment, tree.dtype(x))
+    state = None
+    if (run := options.by_grid(run)) is not None:
+        seed_bits = options.every_seed(tree.is_traced(counts))
+        state = RunState(run.at(counts), run.averager, seed_bits, type(method).__name__)
+        state = resuming.with_origin(state, options.state, options.grid, results.ledger.status)
+    output = " or ".join(dict.fromkeys(shapes.averager.name for shapes in results.state_shapes))
+    return Sweep(
+        x=unpack(x),
+        model_state=unpack(model_state),
+        state=state,
+        method=method,
+        output=output,
+        **fields,
+    )

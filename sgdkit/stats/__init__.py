@@ -1,1 +1,0 @@
-"""Statistics of a fit: standard errors and confidence intervals."""

@@ -1,0 +1,1 @@
+"""The result of comparing tuned methods on fresh seeds."""

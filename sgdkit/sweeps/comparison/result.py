@@ -1,0 +1,222 @@
+"""The result of a comparison."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sgdkit.core import checks
+from sgdkit.engine.status import Status
+from sgdkit.sweeps import archive
+from sgdkit.sweeps.comparison import printing, scores
+from sgdkit.sweeps.result import Sweep, grid_of, restored, score_name, stored
+
+
+@dataclasses.dataclass(frozen=True)
+class Contender:
+    """One method's part in a comparison.
+
+    Attributes:
+        runs: The chosen settings on the test seeds.
+        tuning: The sweep that chose them; `None` for a method that ran as it is.
+        tried: The number of settings.
+        passes: At each record of `runs`; `None` where they cannot be counted.
+        travelling: The test runs of DoG that had not settled at their end.
+        find_bound: Gives the guarantee on the gap at each record, which takes a while.
+    """
+
+    runs: Sweep
+    tuning: Sweep | None
+    tried: int
+    passes: np.ndarray | None
+    travelling: int
+    find_bound: Callable[[], np.ndarray]
+
+    @functools.cached_property
+    def bound(self) -> np.ndarray:
+        return self.find_bound()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns. `result[name]` is the `Sweep` of a method's test seeds.
+
+    Attributes:
+        unit: That of the budget: `"steps"` or `"passes"`.
+        budget: What each run was allowed.
+        optimum: What the gaps are measured from; `None` if the scores are no gaps.
+        optimum_error: How far the true optimum may lie below that.
+        target: The score whose cost is reported.
+
+    >>> methods = {"short": (sk.SGD(0.1), None), "long": (sk.SGD(0.4), None)}
+    >>> result = sk.compare(sk.Objective(jnp.square), methods, x0=1.0, steps=2, output="last")
+    >>> print(result.to_frame()["mean"].round(2).to_dict())
+    {'long': 0.0, 'short': 0.41}
+    """
+
+    _contenders: dict[Any, Contender]
+    _curve: str | None  # the metric that follows the score; `None` if the objective is the score
+    unit: str
+    budget: float
+    optimum: float | None
+    optimum_error: float
+    target: float | None
+
+    def __getitem__(self, name: Any) -> Sweep:
+        return self._contender(name).runs
+
+    def _contender(self, name: Any) -> Contender:
+        if name not in self._contenders:
+            raise KeyError(f"No method is called {name!r}. The names are {[*self._contenders]}.")
+        return self._contenders[name]
+
+    @property
+    def names(self) -> list:
+        """The methods from best to worst. Those that diverged more often come last."""
+
+        def merit(name: Any) -> tuple:
+            signed = self.scores(name) * (-1 if self[name].maximize else 1)
+            kept = signed[signed < np.inf]
+            return -len(kept), kept.mean() if len(kept) else 0.0
+
+        return sorted(self._contenders, key=merit)
+
+    @property
+    def winner(self) -> Any:
+        """The name with the best mean score on the test seeds, which may be so by chance."""
+        if not np.isfinite(self.scores(best := self.names[0])).any():
+            raise ValueError("No method wins: every run diverged, or has no value.")
+        return best
+
+    @property
+    def tuning(self) -> dict[Any, Sweep]:
+        """For each method that was tuned, from best to worst, the sweep that chose its settings."""
+        sweeps = {name: self._contenders[name].tuning for name in self.names}
+        return {name: runs for name, runs in sweeps.items() if runs is not None}
+
+    def scores(self, name: Any) -> np.ndarray:
+        """A method's final score or gap on each test seed."""
+        return np.ravel(np.asarray(self[name].score, float)) - (self.optimum or 0.0)
+
+    def _row(self, name: Any) -> dict[str, Any]:
+        own, final = self._contenders[name], self.scores(name)
+        apart = scores.difference(final, self.scores(self.names[0]))
+        steps, reached = int(own.runs.history.steps[-1]), np.full(len(final), np.nan)
+        if self.target is not None:
+            curve = curve_of(self, name, self.unit)
+            reached = scores.first_reached(*curve, self.target, own.runs.maximize)
+        return {
+            **scores.Estimate.of(final)._asdict(),
+            "difference": apart.mean,
+            "difference_lower": apart.lower,
+            "difference_upper": apart.upper,
+            "settings": grid_of(own.runs).entry_labels()[0],
+            "tried": own.tried,
+            "diverged": int(
+                (~np.isfinite(final) | (np.ravel(own.runs.status) == Status.DIVERGED)).sum()
+            ),
+            "steps": steps,
+            "passes": np.nan if own.passes is None else float(own.passes[-1]),
+            "to_target": float(np.sort(reached)[len(reached) // 2]),
+            "reached": np.nan if self.target is None else int(np.isfinite(reached).sum()),
+        }
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each method, from best to worst.
+
+        | Columns | Meaning |
+        |---|---|
+        | `mean`, `lower`, `upper` | The mean score on the test seeds, and its 95% interval |
+        | `difference`, `difference_lower`, `difference_upper` | The same, less the winner's |
+        | `settings`, `tried` | What tuning chose, and out of how many |
+        | `diverged` | The test runs that blew up. One with no score makes the mean infinite |
+        | `steps`, `passes` | What each run was allowed |
+        | `to_target` | The budget by which most seeds had met `target`, or `inf` |
+        | `reached` | How many of them met it |
+        """
+        pandas = checks.extra("pandas", "pandas")
+        index = pandas.Index(self.names, name="method", tupleize_cols=False)
+        return pandas.DataFrame([*map(self._row, self.names)], index)
+
+    def save(self, path: Any) -> None:
+        """Write it to one file, which `sk.load` opens without your code."""
+        methods, contents = [], []
+        for name, own in self._contenders.items():
+            sweeps = [stored(runs) for runs in (own.runs, own.tuning) if runs is not None]
+            counts = {"tried": own.tried, "travelling": own.travelling}
+            methods.append({"name": name, "sweeps": [s[0] for s in sweeps], **counts})
+            contents.append([own.passes, own.bound, [s[1] for s in sweeps]])
+        header = {"kind": "comparison", "curve": self._curve, "methods": methods}
+        archive.write(path, header | {name: getattr(self, name) for name in _PLAIN}, contents)
+
+    def __repr__(self) -> str:
+        lines = {
+            name: printing.Line(self._row(name), self.scores(name), own.travelling, own.tuning)
+            for name in self.names
+            for own in [self._contenders[name]]
+        }
+        runs = self[self.names[0]]
+        rounding = 4 * np.finfo(runs.score.dtype).eps * float(np.abs(runs.score).min())
+        plain = {name: getattr(self, name) for name in _PLAIN}
+        return printing.Table(lines, quantity_of(self), runs.maximize, rounding, **plain).text()
+
+
+_PLAIN = "unit", "budget", "optimum", "optimum_error", "target"
+
+
+def quantity_of(result: Comparison) -> str:
+    """What the scores are called."""
+    return score_name(result[result.names[0]]) if result.optimum is None else "gap"
+
+
+def has_passes(result: Comparison) -> bool:
+    """Whether they can be counted, and are not just the steps."""
+    every = result._contenders.values()
+    if any(own.passes is None for own in every):
+        return False
+    return result.unit == "passes" or any(
+        (own.passes != own.runs.history.steps).any() for own in every
+    )
+
+
+def curve_of(result: Comparison, name: Any, unit: str) -> tuple[np.ndarray, np.ndarray]:
+    """The budget spent at each record, and each test seed's score there."""
+    own = result._contender(name)
+    table = own.runs.history.value if result._curve is None else own.runs.metrics[result._curve]
+    spent = np.asarray(own.passes if unit == "passes" else own.runs.history.steps, float)
+    table = np.asarray(table, float).reshape(-1, len(spent)) - (result.optimum or 0.0)
+    if score_name(own.runs).startswith("best "):
+        table = (np.fmax if own.runs.maximize else np.fmin).accumulate(table, 1)
+    return spent, table
+
+
+def bound_of(result: Comparison, name: Any) -> np.ndarray:
+    """The method's guarantee on the gap at each record; NaN where it has none."""
+    return result._contender(name).bound
+
+
+def restored_comparison(header: dict, contents: list) -> Comparison:
+    contenders = {}
+    for about, (passes, bound, sweeps) in zip(header["methods"], contents, strict=True):
+        runs, tuning, *_ = *map(restored, about["sweeps"], sweeps), None
+        contenders[about["name"]] = Contender(
+            runs,  # type: ignore[arg-type]
+            tuning,
+            about["tried"],
+            passes,
+            about["travelling"],
+            bound.copy,
+        )
+    return Comparison(contenders, header["curve"], *(header[name] for name in _PLAIN))
+
+
+def with_sweeps(result: Comparison, change: Callable[[Sweep], Sweep]) -> Comparison:
+    contenders = {
+        name: dataclasses.replace(
+            own, runs=change(own.runs), tuning=own.tuning and change(own.tuning)
+        )
+        for name, own in result._contenders.items()
+    }
+    return dataclasses.replace(result, _contenders=contenders)

@@ -1,0 +1,138 @@
+"""Joining two sweeps of the same keys."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core.packing import unpack
+from sgdkit.sweeps import printing, resuming
+from sgdkit.sweeps.grid import Choices, Grid, is_plain, stack
+from sgdkit.sweeps.ragged import Ragged
+from sgdkit.sweeps.solution import History
+
+
+def merged(
+    sweeps: tuple[Any, Any], grids: tuple[Grid, Grid], rising: bool = False
+) -> dict[str, Any]:
+    """The fields of the first sweep that change. A run that both hold is taken from the first.
+
+    `rising` sorts the points, which must then be numbers.
+    """
+    _check(sweeps, grids)
+    keys = [*grids[0].values]
+    points = [
+        [tuple(_name(g.at(e)[k], own[k]) for k in keys) for e, own in enumerate(g.entry_labels())]
+        for g in grids
+    ]
+    values = {
+        point: g.at(e)
+        for g, own in zip(grids[::-1], points[::-1], strict=True)
+        for e, point in enumerate(own)
+    }
+    every = [*dict.fromkeys(points[0] + points[1])]
+    every = sorted(every) if rising else every
+    axes = [[*dict.fromkeys(column)] for column in zip(*every, strict=True)]
+    is_list = grids[0].is_list or grids[1].is_list or len(every) < np.prod([*map(len, axes)])
+    every = every if is_list else [*itertools.product(*axes)]
+    seeds = [*dict.fromkeys(int(seed) for own in sweeps for seed in own.seeds)]
+
+    places = [
+        (point, int(seed))
+        for own, s in zip(points, sweeps, strict=True)
+        for point in own
+        for seed in s.seeds
+    ]
+    source = {place: number for number, place in reversed([*enumerate(places)])}
+    if missing := [place for place in itertools.product(every, seeds) if place not in source]:
+        raise ValueError(
+            f"other must have the same points with other seeds, or other points with the "
+            f"same seeds, but neither sweep ran {values[missing[0][0]]} with seed "
+            f"{missing[0][1]}."
+        )
+    shape = (*([len(every)] if is_list else map(len, axes)), len(seeds))
+    rows = np.reshape([source[place] for place in itertools.product(every, seeds)], shape)
+
+    def column(index: int, key: str) -> Any:
+        named = {point[index]: values[point][key] for point in every}
+        own = [values[point][key] for point in every] if is_list else [*map(named.get, axes[index])]
+        return stack(key, own, any(isinstance(g.values[key], Choices) for g in grids))
+
+    def join(first: Any, second: Any) -> Any:
+        a, b = (
+            Ragged.like(x, own.value.shape) for x, own in zip((first, second), sweeps, strict=True)
+        )
+        part_of = np.append(a.part_of, b.part_of + len(a.parts))[rows]
+        return Ragged(a.parts + b.parts, part_of, np.append(a.row_of, b.row_of)[rows]).joined()
+
+    steps = np.union1d(*(own.history.steps for own in sweeps))
+
+    def tables(own: Any) -> tuple:
+        def widened(table: Any) -> np.ndarray:
+            wide = np.full((*table.shape[:-1], len(steps)), np.nan, table.dtype)
+            wide[..., np.searchsorted(steps, own.history.steps)] = table
+            return wide
+
+        return jax.tree.map(widened, (own.history.value, own.metrics or {}))
+
+    grid = Grid({key: column(index, key) for index, key in enumerate(keys)}, bool(is_list))
+    names = "x", "model_state", "value", "gap", "status", "steps", "score"
+    fields = {name: unpack(join(*(getattr(own, name) for own in sweeps))) for name in names}
+    history, metrics = join(*map(tables, sweeps))
+    state = None
+    if all(resuming.is_by_grid(own.state) for own in sweeps):
+        state = join(*(resuming.without_origin(own.state) for own in sweeps))
+        state = (
+            None
+            if isinstance(state, Ragged)
+            else resuming.with_origin(state, None, grid, fields["status"])
+        )
+
+    def rebuilt(number: int, x: Any) -> Any:
+        row = int(rows.flat[number * len(seeds)])
+        side = int(row >= sweeps[0].value.size)
+        row -= side * sweeps[0].value.size
+        return sweeps[side]._rebuilt(row // len(sweeps[side].seeds), x)
+
+    return fields | {
+        "history": History(steps, history),
+        "metrics": metrics,
+        "state": state,
+        "seeds": np.array(seeds),
+        "_values": tuple(grid.values.values()),
+        "_is_list": grid.is_list,
+        "_rebuilt": rebuilt if all(own._rebuilt for own in sweeps) else None,
+    }
+
+
+def _name(value: Any, label: Any) -> Any:
+    """What tells a value from others. A label does not for an array, or for two functions."""
+    if isinstance(value, np.generic):
+        return label
+    if is_plain(value):
+        return repr(value)
+    arrays = [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "shape")]
+    if arrays:
+        return str(jax.tree.structure(value)), *(np.asarray(leaf).tobytes() for leaf in arrays)
+    return value if type(value).__hash__ is not None else label
+
+
+def _check(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> None:
+    def traits(runs: Any, grid: Grid) -> dict[str, Any]:
+        return {
+            "keys": sorted(grid.values),
+            "method": printing.method_that_ran(runs.method, grid),
+            "output": runs.output,
+            "steps": int(runs.history.steps[-1]),
+            "metrics": sorted(runs.metrics or ()),
+            "score": (runs._score_name, runs.maximize),
+        }
+
+    mine, theirs = map(traits, sweeps, grids)
+    for name in mine:
+        if mine[name] != theirs[name]:
+            raise ValueError(
+                f"other differs in its {name}, {theirs[name]} against {mine[name]}, so their runs "
+                "cannot be ranked together."
+            )

@@ -1,0 +1,200 @@
+"""What `sweep` and `sweep_loop` share: their options, the call of the engine, and the result."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, random, tree
+from sgdkit.core.count import Count
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices, platforms
+from sgdkit.engine import host, ranking
+from sgdkit.engine.experiment import Experiment, Group, evenly
+from sgdkit.engine.results import Results
+from sgdkit.sweeps import resuming, running
+from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.running import Outcome
+
+
+@dataclasses.dataclass
+class Options:
+    """As the user gave them, and then checked."""
+
+    grid: Grid
+    seeds: Any
+    steps: int
+    records: int | None
+    score: Any
+    maximize: bool | None
+    keep: str
+    prune: Any
+    on_record: Callable | None
+    state: Any
+    checkpoint: Any
+    tile_size: int | None
+    mesh: Any
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
+        for name in "records", "tile_size":
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.integer(name, value))
+        checks.choice("keep", self.keep, ["last", "best"])
+        self.halving, self.patience = ranking.rules(self.prune)
+        if self.state is not None and (self.patience or self.keep == "best"):
+            checks.warn(
+                'With state=, keep="best" and Patience see only the records of this call, so an '
+                "earlier call may have had a better score. To go by the whole run, ask for all its "
+                "steps in one call, and use checkpoint= to pause it."
+            )
+        self.shape = (*self.grid.shape, len(self.seeds))
+        self.seed_bits = _seed_bits(self.seeds)
+
+    @functools.cached_property
+    def first(self) -> Count:
+        """The steps that earlier calls took."""
+        if self.state is None:
+            return Count.of(0)
+        return resuming.check(self.state, self.grid, self.seed_bits)
+
+    @property
+    def watches(self) -> bool:
+        """Whether anything happens at a record, besides noting the objective."""
+        return bool(self.halving or self.patience or self.on_record or self.keep == "best")
+
+    def check_traced(self, loader: Any) -> None:
+        best = self.keep == "best" or None
+        running.check_traced(
+            checkpoint=self.checkpoint,
+            prune=self.prune,
+            on_record=self.on_record,
+            keep=best,
+            loader=loader,
+        )
+
+    def check_room(self, template: Tree) -> None:
+        runs = math.prod(self.shape)
+        needed, room = runs * (tree.nbytes(template) + 64), host.host_memory()
+        if 2 * needed > room:
+            raise ValueError(
+                f"The result of this sweep, {runs:,} runs of {tree.size(template):,} parameters, "
+                f"takes {needed / 1e9:,.1f} GB, and the memory is {room / 1e9:,.1f} GB. Use a "
+                "smaller grid or fewer seeds."
+            )
+
+    def experiment(
+        self, groups: list[Group], traced: bool, warm_up: int = 0, records: Any = None, **rest: Any
+    ) -> Experiment:
+        """By default the records are spaced evenly."""
+        cuts = ranking.cuts(self.halving, self.grid.count, self.steps, warm_up)
+        report = None
+        if self.on_record is not None:
+            labels = [
+                {**own, "seed": int(s)} for own in self.grid.entry_labels() for s in self.seeds
+            ]
+            report = running.reporter(self.on_record, labels, int(self.first))
+        return Experiment(
+            groups,
+            self.seed_bits,
+            evenly(self.steps, self.records or 10, [*cuts]) if records is None else records,
+            first=self.first,
+            cuts=cuts,
+            patience=self.patience.records if self.patience else None,
+            keeps_best=self.keep == "best",
+            maximize=bool(self.maximize),
+            mesh=None if traced else self._mesh(groups[0].program, rest.get("data_mesh")),
+            tile_size=self.tile_size,
+            progress=self.progress,
+            on_record=report,
+            **rest,
+        )
+
+    def _mesh(self, arrays: Tree, data_mesh: Any) -> Any:
+        mesh = self.mesh
+        if data_mesh is not None and mesh is not None:
+            raise ValueError("mesh spreads the runs, but the problem's rows are spread already.")
+        # Data that the user has put on a device stays there.
+        is_free = data_mesh is None and not _on_one_device(arrays)
+        if mesh is None and is_free and math.prod(self.shape) > 1 and jax.device_count() > 1:
+            mesh = jax.sharding.Mesh(jax.devices(), "runs")
+        return None if mesh is None else devices.line_of(mesh)
+
+    def identity(self, grid: Grid, metrics: Any) -> dict[str, tuple[Any, str]]:
+        """What a checkpoint compares, of these options."""
+        rules = [dataclasses.astuple(own) if own else None for own in (self.halving, self.patience)]
+        acts = self.halving or self.patience or self.keep == "best"
+        score = self.score if isinstance(self.score, str) else None, bool(self.maximize)
+        return {
+            "grid": ((list(grid.values.items()), grid.is_list), "another call: the grid differs"),
+            "metrics": (sorted(metrics or ()), "another call: the metrics differ"),
+            "rules": (
+                (rules, self.keep, score if acts else None),
+                "another call: prune or keep differs, or the score that they go by",
+            ),
+        }
+
+    def by_grid(self, arrays: Tree) -> Tree:
+        """With the grid's axes and the seeds' in place of a first axis for the runs."""
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), arrays)
+
+    def placed(self, arrays: Tree, experiment: Experiment) -> Tree:
+        """On the device, if they fit there."""
+        program = experiment.groups[0].program
+        if tree.is_traced(arrays) or 4 * tree.nbytes(arrays) >= host.Machine.of(program).memory:
+            return arrays
+        stays = experiment.mesh is None and _on_one_device(program)
+        return jax.device_put(arrays, platforms.device_of(program) if stays else None)
+
+    def fields(self, results: Results, experiment: Experiment, dtype: Any) -> tuple[dict, Count]:
+        """Those of a `Sweep` that do not depend on what was run, and each run's count of steps."""
+        results = resuming.with_earlier_losses(results, self.state, experiment.first)
+        ledger = results.ledger
+        value, gap, counts, history, metrics = Outcome.of(results, experiment, dtype)
+        score = ledger.standings(len(self.seeds), experiment.maximize).score.ravel().astype(dtype)
+        numbers = {"value": value, "gap": gap, "status": ledger.status, "score": score}
+        counts, values, metrics = self.by_grid((counts, history.value, metrics))
+        name = self.score if isinstance(self.score, str) else "score" if self.score else "value"
+        return self.placed(self.by_grid(numbers), experiment) | {
+            "steps": counts.read(),
+            "history": history._replace(value=values),
+            "metrics": metrics,
+            "seeds": self.seeds,
+            "maximize": experiment.maximize,
+            "_values": tuple(self.grid.values.values()),
+            "_keys": tuple(self.grid.values),
+            "_is_list": self.grid.is_list,
+            "_score_name": f"best {name}" if self.keep == "best" else name,
+        }, counts
+
+    def every_seed(self, traced: bool) -> Any:
+        return (jnp if traced else np).broadcast_to(self.seed_bits, (*self.shape, 2))
+
+
+def _on_one_device(problem: Tree) -> bool:
+    arrays = (leaf for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding"))
+    several = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
+    return platforms.device_of(problem) is not None and not several
+
+
+def as_seeds(name: str, seeds: Any) -> Any:
+    if np.ndim(seeds) == 0:
+        return np.arange(checks.integer(name, seeds))
+    if np.ndim(seeds) != 1 or not len(seeds):
+        raise ValueError(f"{name} must be a count or a list of integers, but got {seeds!r}.")
+    if tree.is_traced(seeds):
+        return jnp.asarray(seeds)
+    return np.array([checks.integer(f"Each of {name}", seed, 0) for seed in np.asarray(seeds)])
+
+
+def _seed_bits(seeds: Any) -> Any:
+    if tree.is_traced(seeds):
+        return jax.vmap(random.seed_bits)(seeds)
+    seed_bits = Count.of(seeds)
+    return np.stack([seed_bits.high, seed_bits.low], axis=1)

@@ -1,0 +1,275 @@
+"""The results of many runs."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.module import Module, describe, static
+from sgdkit.core.packing import pack, unpack
+from sgdkit.core.tree import Tree
+from sgdkit.engine.ranking import Standings
+from sgdkit.engine.status import Status
+from sgdkit.sweeps import archive, merging, printing, resuming, running
+from sgdkit.sweeps.dotted import method_with
+from sgdkit.sweeps.grid import Choices, Grid, entry
+from sgdkit.sweeps.ragged import Ragged
+from sgdkit.sweeps.solution import History, Solution
+
+
+class Sweep(Module):
+    """What a sweep returns. Arrays have the grid's axes, and then one for the seeds.
+
+    A dict has an axis for each key, and a list of points has one.
+
+    Attributes:
+        x, model_state, value, gap, status, steps: As in `Solution`, for every run.
+            Where the runs differ in shape, take each one's `x` from `runs[i, seed]`.
+        score: What ranks the runs: the last score if one was given, else `value`. A diverged run
+            has the worst, `inf` or `-inf`.
+        maximize: Whether the highest score wins.
+        history: `.steps` is shared by all runs; `.value` has a last axis for the records.
+        metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
+        state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory, differ
+            in shape, or were not saved.
+        seeds: The seeds.
+        method: The method, before the grid's values were put in.
+
+    >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
+    >>> runs = sk.sweep(problem, sk.GradientDescent(), {"step_size": [0.2, 0.4]}, steps=1)
+    >>> print(runs.best_params, runs.best.x, runs[0, 0].x)
+    {'step_size': 0.4} [2.] [1.]
+    """
+
+    x: Tree
+    value: Any
+    gap: Any
+    status: Any
+    steps: Any
+    score: Any
+    history: History
+    state: Any
+    seeds: Any
+    method: Any
+    _values: tuple
+    _keys: tuple[str, ...] = static()
+    output: str = static()
+    _: dataclasses.KW_ONLY
+    model_state: Tree = None
+    metrics: Any = None
+    maximize: bool = static(default=False)
+    _score_name: str = static(default="score")
+    _is_list: bool = static(default=False)
+    _rebuilt: Any = static(default=None)  # gives one entry's x the static fields that are its own
+
+    @property
+    def grid(self) -> dict[str, Any]:
+        """Each key's values along its axis."""
+
+        def plain(values: Any) -> Any:
+            if not isinstance(values, Choices):
+                return values
+            return (
+                np.array(values.options)
+                if tree.is_number_list(values.options)
+                else list(values.options)
+            )
+
+        return dict(zip(self._keys, map(plain, self._values), strict=True))
+
+    @property
+    def best_index(self) -> tuple:
+        """The entry with the best mean score over seeds, and then its best seed.
+
+        Entries that diverged more often rank last, and a pruned entry is never the best. The
+        objective breaks ties, and then the grid's values, so their order does not matter.
+        """
+        ranked, xp = standings(self), jnp if tree.is_traced(self.score) else np
+        best = best_first(self)[0]
+        if xp is np and ranked.pruned[best]:
+            raise ValueError(
+                "No run is best: each entry was pruned for some seed, or diverged. Sweep again "
+                "without Halving, or with a later first cut."
+            )
+        if xp is np and ranked.lost[best].all():
+            raise ValueError(
+                "No run is best: each one diverged or has no value. Try smaller step sizes, or "
+                "give an Oracle its value function."
+            )
+        index = (
+            *(xp.unravel_index(best, self.score.shape[:-1]) if self._keys else ()),
+            ranked.best_seed(best),
+        )
+        return index if xp is jnp else tuple(map(int, index))
+
+    @property
+    def best_params(self) -> dict[str, Any]:
+        """The grid's values at the best entry."""
+        return self._params(self.best_index)
+
+    @property
+    def best(self) -> Solution:
+        """The best seed's run at the best entry."""
+        return self[self.best_index]
+
+    def _params(self, index: tuple) -> dict[str, Any]:
+        values = jax.tree.map(jnp.asarray, self._values) if tree.is_traced(index) else self._values
+        index = index[:1] * len(self._keys) if self._is_list else index
+        params = dict(zip(self._keys, map(entry, values, index), strict=True))
+        return jax.tree.map(lambda v: v.item() if isinstance(v, np.generic) else v, params)
+
+    def __getitem__(self, index: Any) -> Solution:
+        """One run: `runs[i, seed]`."""
+        index = index if isinstance(index, tuple) else (index,)
+        if len(index) != self.value.ndim or any(isinstance(i, slice) for i in index):
+            raise IndexError(f"Give one integer for each axis of the shape {self.value.shape}.")
+        traced = tree.is_traced(self.value, index)
+
+        def pick(leaf: Any) -> Any:
+            if isinstance(leaf, int | float):  # a model's setting, after `load`
+                return leaf
+            if traced or not isinstance(leaf, np.ndarray):
+                return jnp.asarray(leaf)[index]
+            return leaf[index]
+
+        if not traced:
+            np.broadcast_to(0, self.value.shape)[index]  # JAX would clamp an index out of range.
+        ragged = isinstance(self.x, Ragged)
+        state = resuming.without_origin(self.state) if resuming.is_by_grid(self.state) else None
+        points = pack((None if ragged else self.x, self.model_state))
+        (x, model_state), state = jax.tree.map(pick, (points, state))
+        numbers = self.value, self.gap, self.status, self.steps, self.history.value, self.metrics
+        value, gap, status, steps, values, metrics = jax.tree.map(pick, numbers)
+        x, history = pack(self.x[index]) if ragged else x, History(self.history.steps, values)
+        if not traced:
+            status, steps = Status(int(status)), int(steps)
+        if self._rebuilt is not None and not traced:
+            x = self._rebuilt(
+                int(np.arange(self.value.size).reshape(self.value.shape)[index]) // len(self.seeds),
+                x,
+            )
+        if status is Status.PRUNED or status is Status.STOPPED:
+            reached = self.history.steps <= steps
+            history, metrics = jax.tree.map(
+                lambda own: np.asarray(own)[reached], (history, metrics)
+            )
+        method = self.method  # It is a description after `load`, and for `sweep_loop`.
+        method = method_with(method, self._params(index)) if isinstance(method, Module) else method
+        rest = history, state, method, self.output
+        return Solution(
+            unpack(x),
+            value,
+            gap,
+            status,
+            steps,
+            *rest,
+            model_state=unpack(model_state),
+            metrics=metrics,
+        )
+
+    def merge(self, other: "Sweep") -> "Sweep":
+        """Join a sweep of the same keys, with other points or with other seeds.
+
+        The result has an axis for each key if its points fill such a grid, and else one for all.
+        A result does not hold its problem or functions, so see to it that they were the same.
+        """
+        checks.instance("other", other, Sweep, "sk.sweep(...)")
+        return self._replace(**merging.merged((self, other), (grid_of(self), grid_of(other))))
+
+    def save(self, path: Any) -> None:
+        """Write everything but `state` to one file, which `sk.load` opens without your code."""
+        if tree.is_traced(self):
+            raise ValueError("save writes a file, so call it outside jit.")
+        archive.write(path, *stored(self))
+
+    def to_frame(self, curves: bool = False) -> Any:
+        """A pandas table with one row for each run; or with `curves`, for each run and record.
+
+        A metric with the name of another column, such as `gap`, gets the suffix `_metric`.
+        """
+        pandas, seeds = checks.extra("pandas", "pandas"), np.asarray(self.seeds)
+        frame = pandas.DataFrame(
+            [{**entry, "seed": s} for entry in grid_of(self).entry_labels() for s in seeds]
+        )
+        names = running.column_names(self.metrics or {}, frame.columns)
+        metrics = {name: self.metrics[own] for name, own in names.items()}
+        tables = {"value": self.history.value, **metrics}
+        tables = {name: np.reshape(table, (len(frame), -1)) for name, table in tables.items()}
+        reached = np.asarray(self.history.steps)[None, :] <= np.reshape(self.steps, (-1, 1))
+        if curves:
+            runs, records = np.nonzero(reached)
+            frame = frame.iloc[runs].reset_index(drop=True)
+            columns = {name: np.asarray(table)[reached] for name, table in tables.items()}
+            return frame.assign(steps=np.asarray(self.history.steps)[records], **columns)
+        for name in "value", "gap", "score", "steps":
+            frame[name] = np.asarray(getattr(self, name)).ravel()
+        frame["status"] = [Status(code).name for code in np.asarray(self.status).ravel()]
+        last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
+        return frame.assign(**{name: np.asarray(tables[name])[last] for name in metrics})
+
+    def __repr__(self) -> str:
+        axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
+        if tree.is_traced(self.value) or self.value.ndim != axes + 1:
+            return f"Sweep(value={describe(self.value)})"
+        return table_of(self).text(self.method, self.output)
+
+
+def grid_of(runs: Sweep) -> Grid:
+    return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list)
+
+
+def standings(runs: Sweep) -> Standings:
+    arrays = runs.score, runs.value, runs.status, runs.steps
+    return Standings(*(array.reshape(-1, len(runs.seeds)) for array in arrays), runs.maximize)  # type: ignore[call-arg]
+
+
+def best_first(runs: Sweep) -> Any:
+    """The entries' numbers, in order."""
+    return standings(runs).order(*([] if tree.is_traced(runs.score) else grid_of(runs).sort_keys()))
+
+
+def score_name(runs: Sweep) -> str:
+    same = np.array_equal(runs.score, runs.value, equal_nan=True)
+    return "value" if same and runs._score_name == "score" else runs._score_name
+
+
+def table_of(runs: Sweep) -> printing.Table:
+    return printing.Table(grid_of(runs), standings(runs), best_first(runs), score_name(runs))
+
+
+def stored(runs: Sweep) -> tuple[dict, dict]:
+    """The header and the contents of its file."""
+    grid = grid_of(runs)
+    values = [
+        own if isinstance(own, np.ndarray) else Choices(tuple(labels))
+        for own, labels in zip(runs._values, grid.labels().values(), strict=True)
+    ]
+    header = {
+        "keys": runs._keys,
+        "is_list": runs._is_list,
+        "method": printing.method_that_ran(runs.method, grid),
+        "output": runs.output,
+        "score": score_name(runs),
+        "maximize": runs.maximize,
+    }
+    contents = {name: getattr(runs, name) for name in archive.FIELDS}
+    return header, contents | {"history": tuple(runs.history), "grid": values}
+
+
+def restored(header: dict, contents: dict) -> Sweep:
+    archive.check_sweep(header, contents)
+    return Sweep(
+        **{name: contents[name] for name in archive.FIELDS},
+        history=History(*contents["history"]),
+        state=None,
+        method=header["method"],
+        _values=tuple(contents["grid"]),
+        _keys=tuple(header["keys"]),
+        output=header["output"],
+        maximize=header["maximize"],
+        _score_name=header["score"],
+        _is_list=header["is_list"],
+    )

@@ -1,0 +1,115 @@
+"""Calling the engine for a user: its reports, its loader, and what an exception is given."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.count import INT32_MAX, Count
+from sgdkit.engine import inline
+from sgdkit.engine.experiment import Experiment
+from sgdkit.engine.loop import Loop
+from sgdkit.engine.results import Ledger, Results
+from sgdkit.engine.saving.checkpoint import Checkpoint
+from sgdkit.engine.status import Status
+from sgdkit.sweeps.loaders import Loader
+from sgdkit.sweeps.solution import History
+
+T = TypeVar("T")
+
+
+def run(
+    experiment: Experiment,
+    traced: bool,
+    checkpoint: Checkpoint | None,
+    package: Callable[[Results], T],
+    name: str,
+) -> T:
+    """If the loader or `on_record` raises, the exception gets the result so far under `name`."""
+    if traced:
+        return package(inline.run(experiment))
+    loop = Loop(experiment, checkpoint)
+    try:
+        results = loop.run()
+    except BaseException as error:
+        if loop.partial is not None:
+            setattr(error, name, package(loop.partial))
+            error.add_note(f"The progress so far is in this exception's .{name}.")
+        raise
+    finally:
+        if isinstance(experiment.feed, Loader):
+            experiment.feed.close(int(loop.ledger.steps.max()))
+    if isinstance(experiment.feed, Loader):
+        experiment.feed.warn(int(results.records[-1]))
+    return package(results)
+
+
+def check_traced(**options: Any) -> None:
+    """Refuse the options that need the host."""
+    for name, value in options.items():
+        if value is not None:
+            what = {"loader": "A loader", "keep": 'keep="best"'}.get(name, name)
+            raise ValueError(
+                f"{what} needs the host, so it cannot be used under jit, vmap or grad. "
+                "Call sgdkit outside them."
+            )
+
+
+def column_names(metrics: Any, taken: Any) -> dict[str, str]:
+    """A metric with the name of another column, such as `gap`, gets the suffix `_metric`."""
+    taken = {*taken, "value", "gap", "score", "steps", "status"}
+    return {f"{name}_metric" if name in taken else name: name for name in metrics}
+
+
+def reporter(on_record: Callable, labels: list[dict], first: int) -> Callable:
+    """`on_record` as the engine calls it. `labels` begin each run's rows."""
+    checks.function("on_record", on_record, "on_record(rows)")
+
+    def report(ledger: Ledger, runs: np.ndarray, column: int, steps: int) -> None:
+        names = column_names(ledger.metrics, labels[0])
+
+        def row(run: int) -> dict:
+            value = ledger.observed["value"][run, column] if "value" in ledger.observed else np.nan
+            lost = ledger.status[run] == Status.DIVERGED and ledger.steps[run] == steps
+            metrics = {k: float(ledger.metrics[own][run, column]) for k, own in names.items()}
+            return {
+                **labels[run],
+                "steps": first + steps,
+                "value": np.inf if lost else float(value),
+                **metrics,
+            }
+
+        on_record([*map(row, runs)])
+
+    return report
+
+
+class Outcome(NamedTuple):
+    """All but the history's steps have a first axis for the runs. Earlier calls' steps count."""
+
+    value: Any
+    gap: Any
+    counts: Count
+    history: History
+    metrics: dict[str, Any]
+
+    @staticmethod
+    def of(results: Results, experiment: Experiment, dtype: Any) -> "Outcome":
+        ledger, records, first = results.ledger, results.records, experiment.first
+        if traced := tree.is_traced(ledger):
+            records = np.minimum(records, INT32_MAX).astype(np.int32)
+            first = jax.tree.map(lambda word: jnp.broadcast_to(word, ledger.steps.shape), first)
+        counts = first + ledger.steps if traced else Count.of(int(first) + ledger.steps)
+        blank = np.full((len(ledger.steps), len(records)), np.nan, dtype)
+        values = ledger.observed.get("value", blank)
+        metrics = dict.fromkeys(experiment.groups[0].measures.metrics, blank) | ledger.metrics
+        lost = (ledger.status == Status.DIVERGED.value)[:, None] & (
+            records[None] >= ledger.steps[:, None]
+        )
+        values = (jnp if traced else np).where(lost, np.inf, values)
+        history = History((first.read()[0] if traced else int(first)) + records, values)
+        value, gap = ledger.column("value", np.nan, dtype), ledger.column("gap", np.inf, dtype)
+        return Outcome(value, gap, counts, history, metrics)

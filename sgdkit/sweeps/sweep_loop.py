@@ -1,0 +1,291 @@
+"""Many runs of a user's own training loop."""
+
+import functools
+import numbers
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgdkit.core import checks, tree
+from sgdkit.core.arrays import as_arrays, checked_rows, on_device
+from sgdkit.core.count import Count
+from sgdkit.core.module import describe
+from sgdkit.core.packing import unpack
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.control import under_jit
+from sgdkit.core.xla.devices import outside_user_mesh
+from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.measures import Measures, check_request
+from sgdkit.engine.results import Results
+from sgdkit.engine.saving.checkpoint import Checkpoint, position
+from sgdkit.engine.saving.folder import opened
+from sgdkit.sweeps import loaders, resuming, running
+from sgdkit.sweeps.grid import Grid, entry, stack
+from sgdkit.sweeps.options import Options
+from sgdkit.sweeps.ragged import Ragged
+from sgdkit.sweeps.result import Sweep
+from sgdkit.sweeps.resuming import LoopState
+from sgdkit.sweeps.user_loop import UserCode, UserLoop, unjitted
+
+
+@jax.tree_util.register_static
+class StepName(str):
+    """The `method` of a result. JAX takes it for no leaf, so `jit` can return the result."""
+
+
+@outside_user_mesh
+def sweep_loop(
+    init: Callable[[Any, dict], Tree],
+    step: Callable[[Tree, Any, Any, dict], tuple[Tree, Mapping[str, Any]]],
+    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    *,
+    static: Collection[str] = (),
+    data: Any = None,
+    batch_size: int | None = None,
+    seeds: Any = 1,
+    steps: int,
+    metrics: Mapping[str, Callable[[Tree, dict], Any]] | None = None,
+    score: Callable[[Tree, dict], Any] | str | None = None,
+    maximize: bool | None = None,
+    keep: str = "last",
+    prune: Any = None,
+    on_record: Callable[[list[dict]], Any] | None = None,
+    records: int | None = None,
+    state: LoopState | None = None,
+    checkpoint: Any = None,
+    tile_size: int | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Run your own training loop for every entry of the grid, with every seed.
+
+    The result's `x` is your state, and its `value` the log called `"loss"`. Its `metrics` hold each
+    log's mean over the steps between two records. A run has `DIVERGED` when its score is NaN, or an
+    array of its state that began finite. The other arguments are those of `sweep`.
+
+    Args:
+        init: `init(key, hp)` returns the state, any pytree. `hp` is a dict of this run's values.
+        step: `step(state, batch, key, hp)` returns the next state and a dict of numbers to log.
+        grid: Each name's values, or a list of points.
+        static: The keys to compile in, such as a width; `hp` has their values as they are. So it
+            is with any key whose values are not numbers. The others' values are traced.
+        data: `None`; arrays to sample `batch_size` rows from; or a loader, whose batches all the
+            runs share. That is an iterable of batches, or a function of the first step that
+            returns one.
+        metrics: Functions `metric(state, hp)` by name.
+        score: Such a function, or the name of a metric or a log. By default it is `"loss"`.
+
+    >>> def step(x, batch, key, hp):
+    ...     return x - hp["rate"] * 2 * x, {"loss": x**2}
+    >>> runs = sk.sweep_loop(lambda key, hp: 1.0, step, {"rate": [0.1, 0.5, 2.0]}, steps=20)
+    >>> print(runs.best_params, runs.best.x)
+    {'rate': 0.5} 0.0
+    """
+    checks.function("init", init, "init(key, hp)")
+    checks.function("step", step, "step(state, batch, key, hp)")
+    given = Grid.of(grid, functools.partial(_parse, static))
+    options = Options(
+        given,
+        seeds=seeds,
+        steps=steps,
+        records=records,
+        score=score,
+        maximize=maximize,
+        keep=keep,
+        prune=prune,
+        on_record=on_record,
+        state=state,
+        checkpoint=checkpoint,
+        tile_size=tile_size,
+        mesh=mesh,
+        progress=progress,
+    )
+    if state is not None:
+        checks.instance("state", state, LoopState, "the state of an earlier sweep_loop")
+    values = {key: _traceable(key, own) for key, own in given.numbers().items()}
+    batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
+    is_loaded = _is_loaded(data, batch_size)
+    traced = under_jit() or tree.is_traced(
+        values, options.seed_bits, state, None if is_loaded else data
+    )
+    if traced:
+        options.check_traced(data if is_loaded else None)
+
+    with opened(checkpoint) as folder:
+        loader = None
+        if is_loaded:
+            loader = loaders.Loader(data, int(options.first), options.steps)
+            data = loaders.stand_in(loader.peek(position(folder))[0])
+        elif data is not None:
+            data = on_device(checked_rows("data", devices.without_layout(data), finite=False))
+        codes = [
+            UserCode(init, step, given.compiled_in(own[0]), entry(values, own[0]))
+            for own in given.groups()
+        ]
+        programs = [_program(code, data, batch_size, is_loaded) for code in codes]
+        traced = traced or tree.is_traced(programs)
+        options.check_room(programs[0].start.shapes)
+        options.score = _score(programs, metrics, score, maximize)
+        groups = [
+            Group(
+                program,
+                own,
+                values,
+                _measures(code, metrics, options.score),
+                _starts(state, i, program),
+            )
+            for i, (code, program, own) in enumerate(
+                zip(codes, programs, given.groups(), strict=True)
+            )
+        ]
+        experiment = options.experiment(groups, traced, feed=loader)
+        identity = options.identity(given, metrics) | {
+            "data": (
+                (None if is_loaded else data, batch_size),
+                "other data, or another batch_size",
+            ),
+            "start": ((state, options.seed_bits), "another call: the state or the seeds differ"),
+            "length": ((options.steps, options.records), "another call: steps or records differ"),
+        }
+        saver = Checkpoint(folder, experiment, identity) if folder else None
+        package = functools.partial(_package, options, experiment, codes, describe(unjitted(step)))
+        return running.run(experiment, traced, saver, package, "runs")
+
+
+def _parse(static: Any, grid: Any) -> dict[str, Any]:
+    grid, static = {} if grid is None else grid, [static] if isinstance(static, str) else static
+    checks.instance("grid", grid, Mapping, '{"rate": [0.1, 1.0]}, or a list of dicts')  # type: ignore[type-abstract]
+    if unknown := [key for key in static if key not in grid]:
+        raise ValueError(f"static names {unknown}, but the grid's keys are {[*grid]}.")
+    if taken := [
+        key for key in grid if key in ("seed", "steps", "value", "gap", "score", "status")
+    ]:
+        raise ValueError(
+            f"grid key {taken[0]!r} is also a column of the result. Give it another name."
+        )
+    return {
+        key: stack(key, own, key in static or not _are_numbers(own)) for key, own in grid.items()
+    }
+
+
+def _are_numbers(values: Any) -> bool:
+    """A flag is not one, since it is there for an `if`."""
+
+    def is_number(value: Any) -> bool:
+        if hasattr(value, "dtype"):
+            return value.dtype.kind in "fiucV"
+        return isinstance(value, numbers.Number) and not isinstance(value, bool)
+
+    return is_number(values) or (isinstance(values, Collection) and all(map(is_number, values)))
+
+
+def _traceable(key: str, values: Any) -> Any:
+    values = as_arrays(f"grid[{key!r}]", values)
+    return values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+
+
+def _is_loaded(data: Any, batch_size: int | None) -> bool:
+    if loaders.is_loader(data) or data is None:
+        if batch_size is not None:
+            raise ValueError(
+                "batch_size is for sampling rows from arrays, but data is a loader or None. "
+                "Leave it out."
+            )
+        return data is not None
+    if batch_size is None and type(data) is not list:
+        raise ValueError(
+            "batch_size is needed to sample rows from data. For a loader, give a list of "
+            "batches, another iterable or a function."
+        )
+    return batch_size is None
+
+
+def _program(code: UserCode, data: Tree, batch_size: int | None, is_loaded: bool) -> UserLoop:
+    rows = () if is_loaded else (batch_size,)
+    batch = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((*rows, *leaf.shape[1:]), leaf.dtype), data
+    )
+    program = UserLoop(
+        code.start, code.step_for(batch), data, batch_size, Count.of(0) if is_loaded else None
+    )
+    return program._replace(step_for=code.step_for)
+
+
+def _score(programs: list[UserLoop], metrics: Any, score: Any, maximize: bool | None) -> Any:
+    logs, *others = (sorted(program.update.shapes[1]) for program in programs)
+    if any(own != logs for own in others):
+        raise ValueError(
+            "step must return logs of the same names for every value of the static keys."
+        )
+    if score is None and maximize and "loss" in logs:
+        raise ValueError('maximize=True needs a score, since the default is the log "loss".')
+    if score is None and ("loss" in logs or len(logs) == 1):
+        score = "loss" if "loss" in logs else logs[0]
+    elif score is None:
+        raise ValueError(
+            f"score is needed to rank the runs. Name one of the logs {logs} or a metric, "
+            "or give a function."
+        )
+    check_request(metrics, score, maximize, logs)
+    return score
+
+
+def _measures(code: UserCode, metrics: Any, score: Any) -> Measures:
+    def call(fn: Callable, leaves: list, values: dict) -> Any:
+        return unjitted(fn)(code.state(leaves, values), code.hp(values))
+
+    return code.retried(lambda: Measures.of(metrics, score, call, code.start.shapes, code.values))
+
+
+def _starts(state: LoopState | None, number: int, program: UserLoop) -> Tree:
+    if state is None:
+        return None
+    given = [
+        (v.shape[1:], v.dtype) for own in state.arrays[number : number + 1] for v in own.leaves
+    ]
+    if given != [(leaf.shape, leaf.dtype) for leaf in program.start.shapes]:
+        raise ValueError(
+            "state has other arrays than init makes. Pass the same init, grid and static again."
+        )
+    return state.arrays[number]
+
+
+def _package(
+    options: Options, experiment: Experiment, codes: list[UserCode], name: str, results: Results
+) -> Sweep:
+    answers, states = results.answers, results.states
+    if experiment.runs == 1:
+        answers, states = jax.tree.map(lambda leaf: leaf[None], (answers, states))
+    fields, counts = options.fields(results, experiment, tree.dtype(answers))
+    parts = [
+        code.structure.unflatten(own)
+        for code, own in zip(codes, options.placed(answers, experiment), strict=True)
+    ]
+    x = Ragged.of(parts, [*map(experiment.runs_of, experiment.groups)], options.shape).joined()
+    state = None
+    if states[0] is not None:
+        state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)))
+        state = resuming.with_origin(state, options.state, options.grid, results.ledger.status)
+
+    def rebuilt(number: int, x: Tree) -> Tree:
+        """With this entry's own numbers in its static fields."""
+        group = next(i for i, own in enumerate(experiment.groups) if number in own.entries)
+        values = entry(experiment.groups[group].values, number)
+        return codes[group].state(jax.tree.leaves(x), jax.tree.map(_plain, values))
+
+    captures = any(code.captures for code in codes)
+    return Sweep(
+        x=unpack(x),
+        state=state,
+        method=StepName(name),
+        output=options.keep,
+        _rebuilt=rebuilt if captures else None,
+        **fields,
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
