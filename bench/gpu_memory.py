@@ -34,12 +34,11 @@ def planned(call):
     def stop(loop):
         runner = loop.runners[0]
         tile = runner.arrange(runner.runs)[0]
-        stages = runner.stages(tile)
-        others = [stages.start, *(observer.fitted() for observer in runner.observers(tile))]
-        for program in stages.advance, *others:
+        start, stretch, *rest = runner.begin_compiling(tile)
+        for program in start, stretch, *rest:
             program.wait()
-        others = [program._compiled for program in others if program._compiled]
-        raise Planned(len(tile.runs), stages.advance._compiled, others)
+        others = [program._compiled for program in (start, *rest) if program._compiled]
+        raise Planned(len(tile.runs), stretch._compiled, others)
 
     jax.clear_caches()
     with contextlib.ExitStack() as stack:

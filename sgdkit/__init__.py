@@ -9,11 +9,11 @@ import typing as _typing
 from sgdkit.compat.moved import keep_old_names as _keep_old_names
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
-from sgdkit.engine.ranking import Halving, Patience
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.comparison.result import Comparison
 from sgdkit.sweeps.grid import log_integers, random_grid
 from sgdkit.sweeps.result import Sweep
+from sgdkit.sweeps.rules import Halving, Patience
 from sgdkit.sweeps.solution import Solution
 from sgdkit.sweeps.sweep_loop import sweep_loop
 

@@ -179,11 +179,11 @@ def unwritten_checkpoints():
 @contextlib.contextmanager
 def watching_rounds():
     """Yields the first step, the length and the runs of each round that the engine takes."""
-    rounds, take = [], Turn._take_round
+    rounds, take = [], Turn._take_leg
 
-    def watched(turn, length):
-        rounds.append((turn.done, length, len(turn.tile.runs)))
-        take(turn, length)
+    def watched(turn, leg, *args):
+        rounds.append((int(leg.elapsed), int(leg.lengths.sum()), len(turn.tile.runs)))
+        take(turn, leg, *args)
 
-    with mock.patch.object(Turn, "_take_round", watched):
+    with mock.patch.object(Turn, "_take_leg", watched):
         yield rounds

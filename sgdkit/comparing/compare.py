@@ -11,7 +11,6 @@ from sgdkit.comparing.budget import Pace
 from sgdkit.comparing.optimum import Optimum, certified, stated
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
-from sgdkit.engine import ranking
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
@@ -22,6 +21,7 @@ from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.rules import rules
 from sgdkit.sweeps.solution import is_travelling
 
 _RECORDS = 40
@@ -210,7 +210,7 @@ class Contest:
 
     def _for_test(self, options: dict) -> dict:
         """With a curve of the score, which is fine unless the records themselves decide a run."""
-        options = options | {"prune": ranking.rules(options.get("prune"))[1]}
+        options = options | {"prune": rules(options.get("prune"))[1]}
         if callable(score := options.get("score")):
             options["metrics"] = {**(options.get("metrics") or {}), self.curve: score}
         if (

@@ -15,12 +15,11 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
-from sgdkit.engine import ranking
 from sgdkit.engine.compiling import holds_code
 from sgdkit.engine.experiment import Experiment, Group, evenly
+from sgdkit.engine.layout import Shape
 from sgdkit.engine.loop import Loop
 from sgdkit.engine.measures import Measures
-from sgdkit.engine.plan import Shape
 from sgdkit.engine.results import Ledger
 from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.saving.checkpoint import Saved
@@ -30,6 +29,8 @@ from sgdkit.methods.full_gradient.newton import Newton
 from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.training import Training
+from sgdkit.sweeps.ranking import Standings
+from sgdkit.sweeps.rules import Tournament
 
 _MOST_RECORDS = 128
 DIFFERENCES = {
@@ -52,7 +53,7 @@ def upgrade(
 ) -> Saved | None:
     """`request(entries, cuts, is_first_stretch)` gives what was digested under that name."""
     steps, seeds, groups = int(experiment.records[-1]), experiment.seeds, experiment.groups
-    cuts = ranking.cuts(prune, experiment.runs // seeds, steps)
+    cuts = Tournament(prune, seeds, False).cuts(experiment.runs // seeds, steps) if prune else {}
     nested = bool(cuts) or len(groups) > 1
     first = Folder(folder.directory / "program_0_from_0")
     if (folder.stored if nested else first.stored) is not None:
@@ -79,7 +80,7 @@ def upgrade(
         if end not in cuts or (ledger.steps.reshape(going.shape)[going] < end).any():
             break
         # Format 1 broke ties by the grid's order.
-        merits = ledger.standings(seeds, experiment.maximize).merits()
+        merits = Standings.of(ledger, seeds, experiment.maximize).merits()
         alive = np.sort(alive[np.lexsort((merits[1][alive], merits[0][alive]))[: cuts[end]]])
         going[alive] = False
         ledger.status[going.ravel()] = Status.PRUNED
@@ -213,6 +214,7 @@ def _check_first_steps(folder: Any, experiment: Experiment, group: Any, runs: np
             groups=groups,
             records=np.array([steps]),
             cuts={},
+            pruning=None,
             progress=False,
             on_record=None,
         )

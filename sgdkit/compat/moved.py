@@ -26,11 +26,12 @@ _HOMES = {
     "run.loop": {"solving.descent": "outputs"},
     "run.descent": {"solving.descent": "outputs state"},
     "run.paths": {"fitting.paths": "result"},
-    "run.sweeps": {"sweeps": "ragged result resuming"},
+    "run.sweeps": {"sweeps": "ragged result resuming user_loop"},
     "stats": {"fitting": "intervals summary"},
     "comparing": {"sweeps.comparison": "result scores"},
 }
 _RENAMED = {
+    "engine.ranking": "sweeps.rules",
     "engine.grid": "sweeps.grid",
     "problems.linear": "problems.linear.model",
     "run.loop": "solving.descent.state",
@@ -40,7 +41,7 @@ _RENAMED = {
     "run.stopping": "engine.status",
     "run.sweep_result": "sweeps.result",
     "run.sweeps.grid": "sweeps.grid",
-    "run.sweeps.pruning": "engine.ranking",
+    "run.sweeps.pruning": "sweeps.rules",
     "run.sweeps.sweep_loop": "sweeps.resuming",
 }
 _CLASSES = {"Output": "Averager"}

@@ -16,13 +16,14 @@ from sgdkit.core.chunks import entry
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import anywhere
-from sgdkit.engine.program import Program
+from sgdkit.engine.program import Program, Rhythm
 
 LONGEST = 1024
 GPU_BLOCK = 64
-HEALTHY = 0  # in place of the step after which a run was found to have blown up
+NEVER = 0  # in place of the steps after which a run was found to have diverged
 _DRAWN_BYTES = 2**15  # on a CPU, so that the batches stay in its cache
 GPU_DRAWN_BYTES = 2**24
+_JOINED = 2**16
 
 
 class Carry(NamedTuple):
@@ -36,17 +37,20 @@ class Form(NamedTuple):
 
     runs: int  # side by side
     gpu: bool
+    spacing: int = 1  # The state is checked only at multiples of this, to bound what that costs.
     longest: int = 1  # the most steps that a GPU takes without a wait
     unroll: int = 1  # XLA launches five or more kernels in a row as one graph
+    gap: int | None = None  # the steps between any two records, if that is compiled in
 
 
 class Block(NamedTuple):
-    """The ways to take up to `size` steps. Each returns the carry, and how many it took."""
+    """The ways to take up to `size` steps. Each returns the carry and the number that it took."""
 
     program: Program
     traced_step: Callable  # gives the program's step, traced for its arguments
     seed_bits: Array
     form: Form
+    rhythm: Rhythm
 
     def step(self, carry: Carry, batch: Any, count: Count) -> Carry:
         args = self.program, carry.state, batch, count
@@ -77,7 +81,7 @@ class Block(NamedTuple):
     ) -> tuple[Carry, Array]:
         batches = None
         if nbytes := self.batch_bytes(count):
-            most = self.program.draws_ahead // (8 if self.form.runs > 1 else 1)
+            most = self.rhythm.draws_ahead // (8 if self.form.runs > 1 else 1)
             length = max(min(_DRAWN_BYTES // nbytes, most), 1)
             batches, size = self.batches(count, length), jnp.minimum(size, length)
 
@@ -120,54 +124,83 @@ def power_of_two(most: float) -> int:
     return 1 << max(int(most).bit_length() - 1, 0)
 
 
-class Round(NamedTuple):
-    """The steps of one call."""
+class Steps(NamedTuple):
+    """The steps that `advance` is to take."""
 
     count: Count  # type: ignore[assignment]  # at the first
     length: Any
-    follows_record: Any
-    reaches_record: Any
+    follow_record: Any
+    are_checked: Any  # at their end
 
 
-def advance(block: Block, carry: Carry, steps: Round) -> tuple[Carry, Array]:
-    """Take the steps, or stop when all runs have blown up. Also say after which step this one had.
+def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array]:
+    """Take the steps, or stop when all the runs have diverged.
 
-    Health is checked at fixed counts and at records, so the answer does not depend on the rounds.
+    It also returns the steps after which this run was found to have diverged, or `NEVER`. The state
+    is checked only at fixed counts and at records, so the host's pauses do not change that number.
     """
-    program = block.program
+    program, form = block.program, block.form
+    totals = jax.tree.map(lambda total: jnp.where(steps.follow_record, 0, total), carry.totals)
+    carry = carry._replace(totals=totals)
+    if form.gap is not None:
+        return _advance_by_gap(block, carry, steps.count, form.gap)
 
     def next_block(loop: tuple) -> tuple:
-        carry, done, lost = loop
+        carry, done, diverged_after = loop
         count = steps.count + done
-        to_check = _until_check(count, block.form.gpu, program.settles_at_every_power(carry.state))
-        size = jnp.minimum(to_check, steps.length - done)
+        to_upkeep = _until_upkeep(block, count)
+        size = jnp.minimum(to_upkeep, steps.length - done)
         carry, taken = program.advance(block, carry, count, size)
-        count, done, due = count + taken, done + taken, taken == to_check
+        count, done, due = count + taken, done + taken, taken == to_upkeep
         state = program.settle(carry.state, count, due)
-        checked = due | (steps.reaches_record & (done == steps.length))
-        found = checked & (lost == HEALTHY) & ~program.is_healthy(state, count)
-        return carry._replace(state=state), done, jnp.where(found, done, lost)
+        checked = due & (count.low % form.spacing == 0)
+        checked |= steps.are_checked & (done == steps.length)
+        if form.gpu and form.spacing == 1:  # A branch would cost more than the check.
+            healthy = ~checked | program.is_healthy(state, count)
+        else:
+            healthy = lax.cond(checked, lambda: program.is_healthy(state, count), lambda: True)
+        found = ~healthy & (diverged_after == NEVER)
+        return carry._replace(state=state), done, jnp.where(found, done, diverged_after)
 
     def going(loop: tuple) -> Array:
-        return (loop[1] < steps.length) & anywhere(loop[2] == HEALTHY)
+        return (loop[1] < steps.length) & anywhere(loop[2] == NEVER)
 
-    totals = jax.tree.map(lambda total: jnp.where(steps.follows_record, 0, total), carry.totals)
-    first = carry._replace(totals=totals), jnp.int32(0), jnp.int32(HEALTHY)
-    carry, _, lost = lax.while_loop(going, next_block, first)
-    return carry, lost
+    first = carry, jnp.int32(0), jnp.int32(NEVER)
+    carry, _, diverged_after = lax.while_loop(going, next_block, first)
+    return carry, diverged_after
 
 
-def _until_check(count: Count, gpu: bool, every_power: bool) -> Array:
-    """Checks follow each power of two, eight to an octave. A GPU, which waits for them, has one."""
+def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple[Carry, Array]:
+    """The compiler knows how long this loop is, so a GPU never waits in it."""
+
+    def step(loop: tuple, batch: Any) -> tuple:
+        carry, count = loop
+        carry, due = block.step(carry, batch, count), _until_upkeep(block, count) == 1
+        state = block.program.settle(carry.state, count + 1, due)
+        return (carry._replace(state=state), count + 1), None
+
+    batches, unroll = block.batches(first, gap), block.form.unroll
+    carry, count = lax.scan(step, (carry, first), batches, gap, unroll=unroll)[0]
+    return carry, jnp.where(block.program.is_healthy(carry.state, count), NEVER, jnp.int32(gap))
+
+
+def _until_upkeep(block: Block, count: Count) -> Array:
+    """A CPU pauses eight times an octave. A GPU, which waits at a pause, does only if it must."""
     octave = jnp.uint32(1) << (31 - lax.clz(count.low | 1))
-    stride = jnp.clip(octave, GPU_BLOCK, LONGEST) if gpu else jnp.clip(octave >> 3, 16, LONGEST)
-    stride = jnp.minimum(octave, stride) if every_power or not gpu else stride
+    if block.form.gpu:
+        stride = jnp.clip(octave, block.rhythm.first_upkeep or LONGEST, LONGEST)
+    else:
+        stride = jnp.minimum(octave, jnp.clip(octave >> 3, 16, LONGEST))
     stride = jnp.where(count.high > 0, LONGEST, stride)
     return (stride - (count.low & (stride - 1))).astype(jnp.int32)
 
 
 def all_finite(arrays: Tree) -> Array:
-    """Many leaves are joined first, since a kernel for each would be slow to compile."""
-    leaves = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    flags = [jnp.isfinite(leaf).ravel() for leaf in leaves]
-    return jnp.concatenate(flags).all() if flags else jnp.bool(True)
+    leaves = (x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.inexact))
+    return all_true([jnp.isfinite(leaf) for leaf in leaves])
+
+
+def all_true(flags: list[Array]) -> Array:
+    """Small arrays are joined first, since a kernel for each would be slow to compile."""
+    parts = [(own.all() if own.size > _JOINED else own).ravel() for own in flags]
+    return jnp.concatenate(parts).all() if parts else jnp.bool(True)

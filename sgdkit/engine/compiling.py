@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -18,12 +19,13 @@ _WORKSPACES, _VARIANTS = 64, 3  # in all, and of one program with other data or 
 
 
 class Compiled:
-    """`fn` for arguments shaped like these. It begins to compile at once, in another thread.
+    """`fn`, traced for arguments shaped like these. `begin` compiles it in another thread.
 
     Args:
-        donate: The position of an argument whose memory the result may take over.
+        donate: The path, as indices, of an argument whose memory the result may take over.
         copies: Whether an argument that is returned must be copied, so that it can be donated.
-        ahead: Whether the arguments' devices are known, without which it compiles when called.
+        ahead: Whether the arguments' devices are known. If not, it compiles when it is called.
+        options: Those of XLA. If this release of XLA lacks one, all are left out.
     """
 
     def __init__(
@@ -31,7 +33,7 @@ class Compiled:
         fn: Callable,
         args: tuple,
         *,
-        donate: int | None = None,
+        donate: tuple[int, ...] = (),
         copies: bool = False,
         ahead: bool = True,
         options: dict | None = None,
@@ -39,24 +41,41 @@ class Compiled:
         self._traced = traced = trace(fn, *args)
         self.shapes = traced.shapes
         self._constants = jax.device_put(traced.constants) if ahead else traced.constants
-        donated: tuple = ()
-        if donate is not None:
-            first = len(traced.constants) + len(jax.tree.leaves(args[:donate]))
-            donated = tuple(range(first, first + len(jax.tree.leaves(args[donate]))))
-        key = donated, copies, str(options)
-        if key not in traced.code.variants:
-            traced.code.variants[key] = _jitted(traced.code, donated, copies or donated, options)
-        self._jitted, self._sources = traced.code.variants[key]
+        first, part = len(traced.constants), args
+        for index in donate:
+            first, part = first + len(jax.tree.leaves(part[:index])), part[index]
+        self._donated = tuple(range(first, first + len(jax.tree.leaves(part)))) if donate else ()
+        self._copies, self._example = copies or bool(donate), args if ahead else None
+        self._use(options)
         self._compiled: Any = None
         self._thread: Any = None
-        if ahead and self._jitted is not None:
+
+    def _use(self, options: dict | None) -> None:
+        code, key = self._traced.code, (self._donated, self._copies, str(options))
+        if key not in code.variants:
+            code.variants[key] = _jitted(code, self._donated, self._copies, options)
+        self._jitted, self._sources = code.variants[key]
+
+    def begin(self) -> "Compiled":
+        args, self._example = self._example, None  # They may hold the user's data.
+        if args is not None and self._jitted is not None:
             leaves = [*self._constants, *jax.tree.leaves(args)]
             self._thread = threading.Thread(target=as_caller(self._compile), args=(leaves,))
             self._thread.start()
+        return self
 
     def _compile(self, leaves: list) -> None:
         with contextlib.suppress(Exception):  # The first call will raise it again, to the caller.
-            self._compiled = self._jitted.lower(*leaves).compile()
+            self._compiled = self._trying(lambda: self._jitted.lower(*leaves).compile())
+
+    def _trying(self, attempt: Callable[[], Any]) -> Any:
+        try:
+            return attempt()
+        except jax.errors.JaxRuntimeError as error:
+            if not re.search("compile option|While setting option", str(error)):
+                raise
+        self._use(None)
+        return attempt()
 
     def wait(self) -> None:
         if self._thread is not None:
@@ -74,7 +93,7 @@ class Compiled:
     def __call__(self, *args: Any) -> Tree:
         self.wait()
         leaves = [*self._constants, *jax.tree.leaves(args)]
-        computed = iter(self._jitted(*leaves) if self._jitted else ())
+        computed = iter(self._trying(lambda: self._jitted(*leaves)) if self._jitted else ())
         results = [next(computed) if i is None else leaves[i] for i in self._sources]
         return self._traced.structure.unflatten(results)
 
@@ -215,4 +234,5 @@ class jit:
         """A function of all but the static arguments, which several threads may call."""
         if not holds_code(args, is_library_code):
             return self._plain.lower(*args).compile()
-        return Compiled(functools.partial(self._fn, *args[: self._static]), args[self._static :])
+        fn = functools.partial(self._fn, *args[: self._static])
+        return Compiled(fn, args[self._static :]).begin()

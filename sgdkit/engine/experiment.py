@@ -11,8 +11,10 @@ from jax.sharding import Mesh
 
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
+from sgdkit.engine.judge import SCORE, Judge, Stopping
 from sgdkit.engine.measures import Measures
 from sgdkit.engine.program import Program
+from sgdkit.engine.results import Ledger
 
 
 class Feed(Protocol):
@@ -24,6 +26,16 @@ class Feed(Protocol):
 
     def chunks(self, done: int) -> Iterator[tuple[Any, int]]:
         """From this step on: each chunk for `Program.fed`, and the steps that it lasts."""
+
+
+class Pruning(Protocol):
+    """A rule that compares the runs at each cut. It returns a flag for every run."""
+
+    def losers(self, ledger: Ledger, here: np.ndarray, count: int) -> np.ndarray:
+        """Of the runs that are `here`, those to stop, so that about `count` entries go on."""
+
+    def runners_up(self, ledger: Ledger) -> np.ndarray:
+        """The pruned runs that should go on after all, once the others have ended."""
 
 
 class Group(NamedTuple):
@@ -47,7 +59,8 @@ class Experiment:
         start: What all runs begin from.
         first: The steps that earlier calls took.
         cuts: The steps after which entries are pruned, each with how many go on.
-        patience: The records without a better score after which a run is stopped.
+        pruning: The rule that chooses them.
+        stopping: The rule that ends a run by its own scores.
         keeps_best: Whether a run's result is that of its best record.
         maximize: Whether the highest score wins.
         mesh: The devices to spread the runs over.
@@ -62,7 +75,8 @@ class Experiment:
     start: Tree = None
     first: Count = dataclasses.field(default_factory=lambda: Count.of(0))
     cuts: dict[int, int] = dataclasses.field(default_factory=dict)
-    patience: int | None = None
+    pruning: Pruning | None = None
+    stopping: Stopping | None = None
     keeps_best: bool = False
     maximize: bool = False
     mesh: Mesh | None = None
@@ -78,7 +92,7 @@ class Experiment:
     @property
     def follows_score(self) -> bool:
         """Whether the score is needed at every record."""
-        return self.keeps_best or self.patience is not None
+        return self.keeps_best or self.stopping is not None
 
     @property
     def acts_on_score(self) -> bool:
@@ -91,6 +105,17 @@ class Experiment:
     @property
     def runs(self) -> int:
         return sum(len(group.entries) for group in self.groups) * self.seeds
+
+    def judge(self, group: Group) -> Judge:
+        measures = group.measures
+        needed = measures.functions if self.follows_score else measures.metrics
+        return Judge(
+            {name: fn for name, fn in needed.items() if name not in measures.on_host},
+            np.float32(-1 if self.maximize else 1),
+            self.stopping,
+            SCORE if SCORE in measures.functions else measures.score,
+            self.keeps_best,
+        )
 
     def runs_of(self, group: Group) -> np.ndarray:
         return (group.entries[:, None] * self.seeds + np.arange(self.seeds)).ravel()

@@ -85,13 +85,13 @@ def trace(fn: Callable, *args: Any) -> Traced:
     return Traced(constants, code, results[0])
 
 
-def traced_once(fn: Callable) -> Callable:
-    """`fn`, traced once for each shape of its arguments, which are all that may differ."""
+def traced_once(fn: Callable, rewrite: Callable = lambda traced, *args: traced) -> Callable:
+    """Return a function that traces and rewrites `fn`, once for each shape of its arguments."""
     seen: dict[Any, Traced] = {}
 
     def traced(*args: Any) -> Traced:
         key = tuple(map(jax.typeof, jax.tree.leaves(args)))
-        return seen[key] if key in seen else seen.setdefault(key, trace(fn, *args))
+        return seen[key] if key in seen else seen.setdefault(key, rewrite(trace(fn, *args), *args))
 
     return traced
 

@@ -87,24 +87,37 @@ def read_ahead(items: Iterator) -> Generator:
 
 
 class Pace:
-    """Sizes rounds by the clock, to last about `seconds`. The processes of a mesh agree on each."""
+    """Sizes rounds by the clock, so that each lasts about `seconds`.
 
-    def __init__(self, mesh: Any, seconds: float = 0.25, grain: int = 1) -> None:
-        self._size, self._mesh, self._seconds, self._grain = 1, mesh, seconds, grain
+    If one step already takes much of that time, a round of no steps shows how much is `overhead`,
+    unless that is given.
+    """
+
+    def __init__(self, seconds: float = 0.25, grain: int = 1, overhead: Any = None) -> None:
+        self._size, self._seconds, self._grain = 1, seconds, grain
+        self._overhead = overhead
 
     def stop(self, done: int, end: int) -> int:
-        """Where the next round should stop. A long one stops at a multiple of the grain."""
+        """Return where the next round should stop. A long one stops at a multiple of the grain."""
         stop = done + self._size
         return min(end, stop - stop % self._grain if self._size >= self._grain else stop)
 
     @contextlib.contextmanager
-    def timing(self, steps: int) -> Iterator[None]:
+    def timing(self, steps: int, mesh: Any) -> Iterator[None]:
+        """The processes of the mesh all take the slowest one's time, so that they agree."""
         began = time.perf_counter()
         yield
-        took = devices.from_each_process(time.perf_counter() - began, self._mesh).max()
-        size = int(min(steps * min(self._seconds / max(took, 1e-9), 64), 2**30))
-        # A round that was cut short is mostly overhead, and says little against a longer one.
-        self._size = max(size, 1 if took > self._seconds else self._size)
+        took = devices.from_each_process(time.perf_counter() - began, mesh).max()
+        if not steps and not self._size:
+            self._overhead, self._size = took, 1
+        elif steps == 1 and took > self._seconds / 2 and self._overhead is None:
+            self._size = 0
+        elif steps:
+            overhead = self._overhead or 0
+            budget = max(self._seconds - overhead, 4 * overhead)
+            size = int(min(steps * min(budget / max(took - overhead, 1e-9), 64), 2**30))
+            # A round that was cut short is mostly overhead, and says little against a longer one.
+            self._size = max(size, 1 if took > budget + overhead else self._size, 1)
 
 
 class Bar:

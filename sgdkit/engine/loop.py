@@ -1,8 +1,8 @@
-"""The one host loop: feed, advance, observe, decide, report and save.
+"""The host's loop: it feeds the tiles, gives each its turn, prunes, reports and saves.
 
 Tiles meet only where they must: at a cut, a checkpoint, the end of a chunk of data, or a record
-that someone waits for. Between those each runs on its own, so that in a plain sweep only the tiles
-in flight take memory.
+that `on_record` waits for. Between those each runs on its own, so that in a plain sweep only the
+tiles in flight take memory.
 """
 
 import contextlib
@@ -26,6 +26,8 @@ from sgdkit.engine.status import Status
 from sgdkit.engine.tiles import Shelf, Tile
 from sgdkit.engine.turns import OutOfMemory, Turn
 
+_REGROUPINGS = 16
+
 
 class Loop:
     """If the feed or `on_record` raises, the runs are saved, and `partial` holds them as ended."""
@@ -35,16 +37,18 @@ class Loop:
         if saved:
             experiment = dataclasses.replace(experiment, records=saved.records, cuts=saved.cuts)
         self.experiment, self.records, self._checkpoint = experiment, experiment.records, checkpoint
-        self.ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
-        if not experiment.acts_on_score:  # It may have changed, and is taken again.
-            self.ledger.last.pop("score", None)
-        self.shelf = Shelf(experiment.runs)
+        ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
+        self.ledger, self.shelf = (
+            ledger._replace(keeps_best=experiment.keeps_best),
+            Shelf(experiment.runs),
+        )
         self.runners = [Runner(experiment, group, self.shelf) for group in experiment.groups]
         if checkpoint is not None:
             checkpoint.restore(self.runners, self.shelf)
         for number, runner in enumerate(self.runners):
+            self.ledger.make_room(runner.row_shapes, runner.last_shapes, len(self.records))
             runner.prepare(saved.shapes[number] if saved else None)
-        needed = sum(len(r.runs) * tree.nbytes(r.one_run.shapes) for r in self.runners)
+        needed = sum(len(r.runs) * tree.nbytes(r.hooks.shapes) for r in self.runners)
         must_keep = experiment.runs == 1 or experiment.acts_on_score or checkpoint is not None
         self._keeps_states = must_keep or 4 * needed < host.host_memory()
         self._tiles: list[tuple[Runner, Tile]] | None = None
@@ -76,31 +80,35 @@ class Loop:
         return self.results()
 
     def results(self) -> Results:
-        """Runs that were read from a checkpoint get their answers only now."""
-        experiment, keeps_best = self.experiment, self.experiment.keeps_best
+        experiment, ledger = self.experiment, self.ledger
         for runner in self.runners:
-            unread = [
-                tile is None or tile.answer is None for tile in self.shelf.holders(runner.runs)
-            ]
-            for tile in self._arranged(runner, runner.runs if keeps_best else runner.runs[unread]):
-                runner.fill(tile)
-                tile.answer = tile.carry.best
-                Turn(runner, tile, self.ledger, self.records).conclude(
-                    keeps_best, not experiment.acts_on_score
-                )
-        shapes = [runner.one_run.shapes[0].state for runner in self.runners]
-        ledger = self.ledger._replace(keeps_best=keeps_best)
+            self._give_answers(runner)
+        shapes = [runner.hooks.shapes[0].state for runner in self.runners]
         (only,) = self.shelf.holders(np.zeros(1, int))
         if experiment.runs == 1 and only is not None and not only.axes:
             return Results(self.records, ledger, [only.answer], [only.carry.state], shapes)
-        answers = [runner.collect(lambda tile: tile.answer) for runner in self.runners]
-        states = [
-            runner.collect(lambda tile: tile.carry.state) if self._keeps_states else None
-            for runner in self.runners
-        ]
+        answers, states = zip(*(r.results(self._keeps_states) for r in self.runners), strict=True)
         if experiment.runs == 1:
             answers, states = jax.tree.map(lambda leaf: leaf[0], (answers, states))
-        return Results(self.records, ledger, answers, states, shapes)
+        return Results(self.records, ledger, [*answers], [*states], shapes)
+
+    def _give_answers(self, runner: Runner) -> None:
+        """Read the runs that have no answer yet, as after a checkpoint, or take their best ones."""
+        experiment, ledger = self.experiment, self.ledger
+        for tile in dict.fromkeys(self.shelf.holders(runner.runs)):
+            if tile.answer is None and tile.layout is not None and not experiment.keeps_best:
+                Turn(runner, tile, ledger, self.records).read()
+        unread = [tile.answer is None for tile in self.shelf.holders(runner.runs)]
+        for tile in runner.arrange(runner.runs if experiment.keeps_best else runner.runs[unread]):
+            runner.fill(tile)
+            tile.answer, runs = tile.carry.best, tile.runs[tile.live]
+            found = Turn(runner, tile, ledger, self.records).conclusion(tile.live).numbers
+            if not experiment.keeps_best:  # Only a score that decided nothing may have changed.
+                found = {
+                    k: found[k] for k in found.keys() & {"score"} if not experiment.acts_on_score
+                }
+            rows = ledger.rows(runs)
+            ledger.set_rows(runs, rows._replace(last=rows.last | found))
 
     def _total(self) -> int | None:
         """The steps of all the runs together."""
@@ -119,9 +127,11 @@ class Loop:
 
     def _next_meeting(self) -> int:
         experiment, done = self.experiment, self._done()
-        awaited = (
-            self.records if experiment.on_record or experiment.patience else [*experiment.cuts]
-        )
+        awaited = np.array([*experiment.cuts], np.int64)
+        if experiment.on_record:
+            awaited = self.records
+        elif experiment.stopping:  # Runs that have stopped leave their tiles only at a meeting.
+            awaited = np.union1d(awaited, self.records[:: -(-len(self.records) // _REGROUPINGS)])
         steps = np.array(
             [*awaited[np.searchsorted(awaited, done, "right") :][:1], self.runners[0].fed_until]
         )
@@ -166,7 +176,7 @@ class Loop:
         if done < ledger.steps.max():  # They are runners-up, which have not caught up.
             for runner, tile in self._tiles or ():
                 if tile.live.any() and tile.carry is not None:
-                    Turn(runner, tile, ledger, self.records).conclude()
+                    Turn(runner, tile, ledger, self.records).conclude(tile.live, ends=False)
             ledger.status[going] = Status.PRUNED
         elif going.any():
             self.records = np.append(self.records[self.records < done], done)
@@ -202,7 +212,7 @@ class Loop:
             self._tiles = [(runner, tile) for runner, tiles in arranged for tile in tiles]
         self._tiles = [pair for pair in self._tiles if pair[1].live.any()]
         for runner, tile in {(r, tile.layout): (r, tile) for r, tile in self._tiles}.values():
-            runner.observers(tile)  # They are traced here, so that the threads need not each do it.
+            runner.begin_compiling(tile)  # Otherwise each thread would trace the programs.
         threads = min(self.runners[0].threads, len(self._tiles))
         # Ctrl-C reaches only this thread, so in another a fed run is never caught between states.
         threads = 0 if threads == 1 and self.experiment.feed is None else threads
@@ -225,36 +235,25 @@ class Loop:
             tile.move_to_host()
 
     def _prune(self, step: int) -> None:
-        experiment, seeds = self.experiment, self.experiment.seeds
-        ledger = self.ledger._replace(keeps_best=experiment.keeps_best)
-        here = self._going() & (ledger.steps == step)
-        if not (entries := np.unique(np.flatnonzero(here) // seeds)).size:
+        experiment, ledger = self.experiment, self.ledger
+        if not (here := self._going() & (ledger.steps == step)).any():
             return
-        survivors = ledger.standings(seeds, experiment.maximize).survivors(
-            entries, experiment.cuts[step]
-        )
-        pruned = here & ~np.isin(np.arange(len(here)) // seeds, survivors)
-        ledger.status[pruned] = Status.PRUNED
-        if (
-            "value" in ledger.observed and not experiment.keeps_best
-        ):  # The last record is the value.
-            ledger.observed["value"][pruned, ledger.recorded[pruned] - 1] = ledger.last["value"][
-                pruned
+        losers = experiment.pruning.losers(ledger, here, experiment.cuts[step])  # type: ignore[union-attr]
+        ledger.status[losers] = Status.PRUNED
+        if "value" in ledger.observed and not experiment.keeps_best:  # A history ends in the value.
+            ledger.observed["value"][losers, ledger.recorded[losers] - 1] = ledger.last["value"][
+                losers
             ]
-        self._tiles = None if pruned.any() else self._tiles
+        self._tiles = None if losers.any() else self._tiles
 
     def _revive(self) -> bool:
-        """Let the runners-up go on, if those that beat them have diverged."""
-        experiment, ledger = (
-            self.experiment,
-            self.ledger._replace(keeps_best=self.experiment.keeps_best),
-        )
-        if not experiment.cuts or not (experiment.feed is None or experiment.feed.rewinds):
+        """Let the runners-up go on, if the runs that beat them have diverged."""
+        pruning, feed = self.experiment.pruning, self.experiment.feed
+        if pruning is None or not (feed is None or feed.rewinds):
             return False
-        entries = ledger.standings(experiment.seeds, experiment.maximize).runners_up()
-        hopeful = np.isin(np.arange(experiment.runs) // experiment.seeds, entries)
-        ledger.status[hopeful & (ledger.status == Status.PRUNED)] = Status.MAX_STEPS
+        hopeful = pruning.runners_up(self.ledger)
+        self.ledger.status[hopeful] = Status.MAX_STEPS
         self._tiles = self._chunks = None
         for runner in self.runners:
             runner.fed_until = 0
-        return bool(len(entries))
+        return bool(hopeful.any())

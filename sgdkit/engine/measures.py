@@ -18,6 +18,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.functions import Traced, trace
+from sgdkit.engine.judge import SCORE
 
 _NOT_TRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
@@ -35,8 +36,6 @@ class OnHost(NamedTuple):
 
     def over_runs(self, answers: Tree, values: dict, shape: tuple[int, ...]) -> np.ndarray:
         """`shape` is that of the leading axes."""
-        if tree.is_traced(answers):
-            raise TypeError(f"{self.name} must be written with JAX to run under jit.")
         inputs, found = devices.fetch((answers, values)), np.empty(shape, tree.dtype(answers))
         for index in np.ndindex(shape):
             found[index] = self(*jax.tree.map(lambda leaf: leaf[index], inputs))  # noqa: B023
@@ -74,9 +73,18 @@ class Measures(NamedTuple):
         )
 
     @property
-    def scorer(self) -> dict[str, Any]:
-        """The score, if it is a function of its own."""
-        return {} if isinstance(self.score, str | None) else {"score": self.score}
+    def functions(self) -> dict[str, Any]:
+        """The metrics, and under the name `SCORE` a score that is a function of its own."""
+        return self.metrics | ({} if isinstance(self.score, str | None) else {SCORE: self.score})
+
+    @property
+    def on_host(self) -> dict[str, OnHost]:
+        return {name: fn for name, fn in self.functions.items() if isinstance(fn, OnHost)}
+
+    @property
+    def scorer(self) -> dict[str, Traced]:
+        """The score, if it is a function that JAX can trace."""
+        return {"score": self.score} if isinstance(self.score, Traced) else {}
 
 
 def check_request(metrics: Any, score: Any, maximize: Any, logs: Collection[str] = ()) -> None:

@@ -1,27 +1,25 @@
-"""The shapes of tiles and the form of their loops, from what a step costs."""
+"""How a step is compiled, given what it costs: its tiles, its loop and XLA's options."""
 
 import math
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
-from sgdkit.engine.blocks import GPU_BLOCK, Form
+import numpy as np
+
+from sgdkit.engine.blocks import GPU_BLOCK, GPU_DRAWN_BYTES, Form, power_of_two
+from sgdkit.engine.hooks import Hooks
 from sgdkit.engine.host import Machine
+from sgdkit.engine.layout import Shape
 from sgdkit.engine.work import Work
 
 _CACHE_BYTES = 2**20  # of a CPU's core
 _SHARED_ENOUGH = 32  # runs in a tile, for reading their batch to be a small part of a step
 _FEW = 64  # instructions in a step; unrolling a longer one only slows a GPU's compiler
-_CHEAP = 5e9  # operations in a GPU's step beside which a wait for the host still matters
-
-
-class Shape(NamedTuple):
-    """Of a tile: the runs that one core or device advances together."""
-
-    entries: int
-    seeds: int
-
-    @property
-    def runs(self) -> int:
-        return self.entries * self.seeds
+# The operations in a GPU's step up to which it takes 64 steps without a wait, and up to which 8.
+_CHEAP, _MODERATE = 5e9, 2e11
+_SMALL_STATE = 2**14  # bytes, which cost next to nothing to check
+_MANY_RECORDS, _LONGEST_GAP = 32, 256
+_NETWORK = 150  # instructions in a step
 
 
 class Plan(NamedTuple):
@@ -76,7 +74,50 @@ class Plan(NamedTuple):
 
 
 def form(work: Work, runs: int, gpu: bool) -> Form:
+    spacing = check_spacing(work, gpu)
     # A GPU moves a byte in the time of ten operations, and a step moves its state a few times.
-    if not gpu or runs * (work.operations + 40 * work.own_bytes) > _CHEAP:
-        return Form(runs, gpu)
-    return Form(runs, gpu, GPU_BLOCK, 4 if work.instructions < _FEW else 1)
+    cost = runs * (work.operations + 40 * (work.own_bytes - work.idle_bytes))
+    if not gpu or cost > _MODERATE:
+        return Form(runs, gpu, spacing)
+    longest = GPU_BLOCK if cost <= _CHEAP else 8
+    return Form(runs, gpu, spacing, longest, 4 if work.instructions < _FEW else 1)
+
+
+def check_spacing(work: Work, gpu: bool) -> int:
+    """Return how many steps cost some fifty times as much as one check of the state."""
+    if gpu:  # It checks seldom, and a step reads all of the state that is not idle.
+        share = work.idle_bytes / max(work.own_bytes - work.idle_bytes, _SMALL_STATE)
+        return 1 if share < 1 else min(power_of_two(64 * share), 2**30)
+    # Testing a byte takes as long as four operations of a matrix product.
+    share = 4 * work.state_bytes / max(work.operations, 300 * work.instructions, 1)
+    return 1 if work.state_bytes <= _SMALL_STATE else min(power_of_two(64 * share), 2**30)
+
+
+def regular_gap(hooks: Hooks, form: Form, records: np.ndarray) -> int | None:
+    """Return the steps between records, if a GPU should have that number compiled in.
+
+    That saves it several waits for the host at each record.
+    """
+    gap = int(records[0])
+    is_regular = len(records) > _MANY_RECORDS and (np.diff(records) == gap).all()
+    is_short = gap <= _LONGEST_GAP and gap * hooks.batch_bytes <= GPU_DRAWN_BYTES
+    is_plain = form.longest > 1 and form.spacing == 1 and not hooks.rhythm.pauses
+    return gap if is_regular and is_short and is_plain else None
+
+
+def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
+    """Return the options that make this step quicker. Those in `XLA_FLAGS` take precedence."""
+    options: dict[str, Any] = {}
+    if work.idle_bytes > _CACHE_BYTES:  # Without this XLA often copies a buffer to write one row.
+        options[f"xla_{'cpu' if machine.is_cpu else 'gpu'}_copy_insertion_use_region_analysis"] = (
+            True
+        )
+    if machine.is_cpu:
+        options["xla_cpu_prefer_vector_width"] = 512
+        if work.instructions > _NETWORK:  # Networks compile sooner so, and run no slower.
+            options["xla_backend_optimization_level"] = 1
+        if runs >= machine.cores > 1:  # Each core has a tile, so sharing one out is pure overhead.
+            options["xla_cpu_multi_thread_eigen"] = False
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+            options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    return {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}

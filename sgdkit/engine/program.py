@@ -9,22 +9,18 @@ from sgdkit.core.count import Count
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
 
-OBJECTIVE = "<objective>"  # the name of a log that is no metric, but stands in for the value
-
-
-def split_logs(logs: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those that count as observed numbers, and those that count as metrics."""
-    objective = {"value": logs[OBJECTIVE]} if OBJECTIVE in logs else {}
-    return objective, {name: log for name, log in logs.items() if name != OBJECTIVE}
+OBJECTIVE = (
+    "<objective>"  # A log of this name is no metric. It stands in for the objective's value.
+)
 
 
 class Observation(NamedTuple):
-    """What a record finds.
+    """What a program finds at a record.
 
     Attributes:
-        numbers: By name. That called `"value"` is the objective, which breaks ties between runs.
-        status: `MAX_STEPS` or `None` for a run that should go on.
-        memory: What the next record is given.
+        numbers: By name. The one called `"value"` is the objective, which breaks ties between runs.
+        status: `MAX_STEPS` or `None` if the run should go on.
+        memory: The next record is given this.
     """
 
     numbers: dict[str, Array]
@@ -36,17 +32,32 @@ class Moment(NamedTuple):
     """When a record is taken."""
 
     count: Count  # type: ignore[assignment]  # the steps so far, with those of earlier calls
-    elapsed: Count  # those of this call
+    elapsed: Count  # the steps of this call
     is_last: Any
 
 
 class Trial(NamedTuple):
-    """Where a checkpoint tries a program's parts."""
+    """The point of a run at which a checkpoint tries the user's functions."""
 
     state: Tree
     seed_bits: Array
     count: Count  # type: ignore[assignment]
     last: Count  # the count at the run's end
+
+
+class Rhythm(NamedTuple):
+    """What the loop over steps must know of a program.
+
+    Attributes:
+        first_upkeep: `settle` is due at every power of two from this one on, and at every multiple
+            of 1,024. It is `None` if `settle` does nothing.
+        draws_ahead: The most batches to draw at once. A block that ends early wastes the rest.
+        pauses: Whether `advance` does work of its own between steps, so that it cannot be skipped.
+    """
+
+    first_upkeep: int | None = None
+    draws_ahead: int = 64
+    pauses: bool = False
 
 
 class Program(Module):
@@ -56,56 +67,56 @@ class Program(Module):
     where a run is recorded, paused or resumed.
     """
 
-    concludes = False  # whether `conclude` replaces `observe` where a run may end
-    ends_early = False  # whether a record may end a run that has not diverged
-    diverges_with_score = False  # whether a score of NaN ends a run
-    draws_ahead = 64  # the most batches to draw at once; a block that ends early wastes the rest
+    concludes = False  # whether it has a `conclude`
+    ends_early = False  # whether `observe` may end a run that has not diverged
 
     def at(self, values: dict[str, Any]) -> Self:
-        """The program for one entry of a grid. All the hooks below are called on that."""
+        """Return the program for one entry of a grid. The hooks below are called on that one."""
         raise NotImplementedError
 
     def init(self, seed_bits: Array, shared: Tree, own: Tree) -> tuple[Tree, Tree]:
-        """The first state and the records' first memory, from the start of all runs or this one."""
+        """Return the first state, and the memory that the first record is given.
+
+        `shared` is what all the runs begin from, and `own` is what only this one begins from.
+        """
         raise NotImplementedError
 
     def draw(self, seed_bits: Array, count: Count) -> Any:
-        """The batch of the step with this count."""
+        """Return the batch of the step with this count."""
         return None
 
     def step(self, state: Tree, batch: Any, count: Count) -> tuple[Tree, dict[str, Array]]:
-        """The next state, and logs by name. A record holds each log's mean since the last."""
+        """Return the next state, and logs by name. A record has a log's mean since the last."""
         raise NotImplementedError
 
     def advance(self, block: Any, carry: Any, count: Count, size: Array) -> tuple[Any, Array]:
         """Take at least one step and at most `size`, and say how many. `block` is a `Block`."""
         return block.take(carry, count, size)
 
-    def is_healthy(self, state: Tree, count: Count) -> Array:
-        """False once the run has blown up."""
-        raise NotImplementedError
+    def rhythm(self, state: Tree) -> Rhythm:
+        return Rhythm()
 
     def settle(self, state: Tree, count: Count, due: Array) -> Tree:
-        """Upkeep, which is `due` at the powers of two from 64, and at each multiple of 1,024."""
+        """Do the state's upkeep if it is `due`, such as folding recent terms into a mean."""
         return state
 
-    def settles_at_every_power(self, state: Tree) -> bool:
-        """Whether `settle` must be due after steps 1, 2, 4, … 32 too."""
-        return False
+    def is_healthy(self, state: Tree, count: Count) -> Array:
+        """Return false once the run has blown up."""
+        raise NotImplementedError
 
     def read(self, state: Tree, count: Count) -> Tree:
-        """The run's answer so far, which metrics are given."""
+        """Return the run's answer so far. Metrics are given this."""
         return state
 
     def observe(self, state: Tree, answer: Tree, memory: Tree, moment: Moment) -> Observation:
         return Observation({}, memory=memory)
 
     def conclude(self, state: Tree, answer: Tree, memory: Tree, moment: Moment) -> Observation:
-        """A costlier `observe`, for the last record and for those at which runs are pruned."""
+        """Observe at a greater cost. It is called where a run ends, or may be pruned."""
         raise NotImplementedError
 
     def fed(self, chunk: Any, count: Count) -> Self:
-        """The program with the data of its next steps, the first of which has this count."""
+        """Return the program with the data of its next steps. The first of them has this count."""
         raise NotImplementedError
 
     def exercise(self, seed_bits: Array, shared: Tree, own: Tree) -> Tree:
@@ -121,7 +132,7 @@ class Program(Module):
         return True
 
     def probes(self) -> dict[str, Callable[[Self, Trial], Tree]]:
-        """For a checkpoint: a function that tries each part of the user's, by the part's name."""
+        """Return a function that tries each part of the user's, by name. Checkpoints use them."""
         return {}
 
     @property

@@ -2,17 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
-from sgdkit.engine.ranking import Standings
+from sgdkit.engine.judge import Row
+from sgdkit.engine.program import Observation
 from sgdkit.engine.status import Status
 
 
 class Ledger(NamedTuple):
-    """Each array has a row for each run. A table has a column for each record, and NaN for none."""
+    """The host's account of the runs.
+
+    Each array has a row for each run. A table has a column for each record, and NaN for none.
+    """
 
     status: Any
     steps: Any  # of this call
@@ -20,7 +25,9 @@ class Ledger(NamedTuple):
     reported: Any  # how many of them `on_record` has had
     observed: dict[str, Any]  # tables of what the program logs and observes
     metrics: dict[str, Any]  # tables
-    last: dict[str, Any]  # the numbers and the score where the run was last concluded
+    # The numbers and the score of the run's result so far. Where the score is followed, also the
+    # "best" one, and the records that the run has "waited" since.
+    last: dict[str, Any]
     keeps_best: Any = None  # if so, `last` is from the best record, which outlasts a divergence
 
     @staticmethod
@@ -30,23 +37,63 @@ class Ledger(NamedTuple):
         return Ledger(status, steps, recorded, reported, {}, {}, {})
 
     @property
-    def _is_void(self) -> Any:
+    def is_void(self) -> Any:
         """Whether a run has no result, because it diverged."""
         diverged = self.status == Status.DIVERGED.value
         return diverged & np.isnan(self.last.get("score", np.nan)) if self.keeps_best else diverged
 
     def column(self, name: str, default: float = np.nan, dtype: Any = np.float32) -> Any:
-        """A number of each run's result. For a run that has none it is `inf`."""
+        """Return a number of each run's result. For a run that has none it is `inf`."""
         numbers = self.last.get(name, np.full(len(self.status), default, dtype))
-        return (jnp if tree.is_traced(self) else np).where(self._is_void, np.inf, numbers)
+        return (jnp if tree.is_traced(self) else np).where(self.is_void, np.inf, numbers)
 
-    def standings(self, seeds: int, maximize: bool) -> Standings:
-        """A run that has no result, or no score, gets the worst."""
-        xp = jnp if tree.is_traced(self) else np
-        score = self.column("score" if "score" in self.last else "value")
-        score = xp.where(self._is_void | xp.isnan(score), -np.inf if maximize else np.inf, score)
-        arrays = score, self.column("value"), self.status, self.steps
-        return Standings(*(array.reshape(-1, seeds) for array in arrays), maximize)  # type: ignore[call-arg]
+    def concluded(self, found: Observation, ends: Any) -> "Ledger":
+        """Return a ledger with the runs' conclusions. Those of the runs that end here are final.
+
+        Such a run's value stands in its last record too, and its conclusion may find it diverged.
+        """
+        xp, numbers = jnp if tree.is_traced(self, found) else np, found.numbers
+        status, observed = self.status, dict(self.observed)
+        if found.status is not None:
+            status = xp.where(ends & (status == Status.MAX_STEPS.value), found.status, status)
+        if "value" in numbers:
+            table = observed["value"]
+            is_final = xp.indices(table.shape, "int32")[-1] + 1 == self.recorded[..., None]
+            observed["value"] = xp.where(
+                is_final & ends[..., None], numbers["value"][..., None], table
+            )
+        last = self.last if self.keeps_best else self.last | numbers
+        return self._replace(status=status, observed=observed, last=last)
+
+    def make_room(self, row: Row, last: dict, records: int) -> None:
+        """Add the tables and the results that have these names and dtypes, if they are missing."""
+        parts = (self.observed, row.observed, records), (self.metrics, row.metrics, records)
+        for arrays, shapes, *columns in *parts, (self.last, last):
+            for name, own in shapes.items():
+                arrays.setdefault(name, np.full((len(self.status), *columns), np.nan, own.dtype))
+
+    def enter(self, runs: np.ndarray, report: Any, first: int, records: int) -> None:
+        """Enter a stretch's `Report` of these runs, which has so many records from `first` on."""
+        for tables, new in (self.observed, report.observed), (self.metrics, report.metrics):
+            for name, table in new.items():
+                tables[name][runs, first : first + records] = table[:, :records]
+        for name, numbers in report.last.items():
+            self.last[name][runs] = numbers
+        self.status[runs] = report.status
+        self.steps[runs] += report.steps
+        self.recorded[runs] += report.recorded
+
+    def rows(self, runs: np.ndarray) -> "Ledger":
+        """Return a copy for some of the runs."""
+        return Ledger(*jax.tree.map(lambda own: own[runs], self[:-1]), self.keeps_best)  # type: ignore[call-arg]
+
+    def set_rows(self, runs: np.ndarray, rows: "Ledger") -> None:
+        """Write back what `rows` gave, once it has been concluded."""
+        self.make_room(Row({}, {}, {}), rows.last, 0)
+        self.status[runs] = rows.status
+        for arrays, new in (self.observed, rows.observed), (self.last, rows.last):
+            for name, own in new.items():
+                arrays[name][runs] = own
 
 
 class Results(NamedTuple):

@@ -12,23 +12,27 @@ from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
-from sgdkit.engine import blocks, host, stages
-from sgdkit.engine.compiling import Lookup, outline, signature
+from sgdkit.engine import host, plan
+from sgdkit.engine.compiling import Compiled, Lookup, outline, signature
 from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.functions import Traced, trace
-from sgdkit.engine.plan import Plan, Shape
+from sgdkit.engine.functions import trace
+from sgdkit.engine.hooks import Hooks
+from sgdkit.engine.judge import SCORE
+from sgdkit.engine.layout import Inputs, Layout, Shape
+from sgdkit.engine.plan import Plan
 from sgdkit.engine.program import Program
-from sgdkit.engine.stages import Inputs, Layout, OneRun, Placement, Stages
+from sgdkit.engine.rewriting import programs
+from sgdkit.engine.stages import Placement, Stages
 from sgdkit.engine.tiles import Shelf, Tile
 
-# Shares of the memory that the program's own arrays leave: for the tiles in flight, for those that
-# wait their turn, and for observing.
-_STEPPING, _WAITING, _OBSERVING = 0.6, 0.2, 0.15
+# Shares of the memory that the program's own arrays leave: for the steps of the tiles in flight,
+# for observing those, and for the tiles that wait their turn.
+_STEPPING, _OBSERVING, _WAITING = 0.6, 0.15, 0.2
 _CPU_OBSERVING_BYTES = 2**26  # More would be no quicker.
 
 
 def first_run(experiment: Experiment, group: Group) -> tuple[Inputs, Tree, Tree]:
-    """Its inputs, the start of all runs, and its own."""
+    """Return the inputs of a group's first run, what all runs begin from, and what it does."""
     entry = group.entries[0]
     values = jax.tree.map(lambda leaf: leaf[entry], group.values)
     own = jax.tree.map(lambda leaf: leaf[0], group.starts)
@@ -36,6 +40,8 @@ def first_run(experiment: Experiment, group: Group) -> tuple[Inputs, Tree, Tree]
 
 
 def look_up(program: Program, first: tuple[Inputs, Tree, Tree], *more: Any) -> Lookup:
+    """Find what was compiled for this program before, if the user's code is still the same."""
+
     def exercise(program: Program, inputs: Inputs, *starts: Tree) -> Tree:
         return program.at(inputs.values).exercise(inputs.seed_bits, *starts)
 
@@ -44,6 +50,8 @@ def look_up(program: Program, first: tuple[Inputs, Tree, Tree], *more: Any) -> L
 
 
 class Runner:
+    """The tiles of one group, and the compiled programs that they share."""
+
     def __init__(self, experiment: Experiment, group: Group, shelf: Shelf) -> None:
         self.experiment, self.group, self._shelf = experiment, group, shelf
         self.runs, self._first = experiment.runs_of(group), first_run(experiment, group)
@@ -53,23 +61,37 @@ class Runner:
             arrays if mesh is None else devices.place(arrays, mesh, devices.WHOLE)
         )
         self._unfed = self.program
-        self._lookup = look_up(group.program, self._first, mesh, experiment.keeps_best)
         self._outline: Any = None  # of the program once it is fed, whose chunks may differ in shape
         self.first, self.fed_until = int(experiment.first), 0
-        self._measurers: dict[tuple, Any] = {}
+        self.clock_mesh = mesh or experiment.data_mesh  # Its processes must agree on each leg.
 
         self.machine = machine = host.Machine.of(arrays)
-        sharded = mesh or experiment.data_mesh
-        self.threads = 1 if sharded else machine.cores
-        self.plan = Plan(self.one_run.work, machine, self.threads if mesh is None else mesh.size)
+        gpu = experiment.gpu_forms or platforms.takes_gpu_forms(arrays)
+        rewrites = programs.is_enabled() and machine.is_cpu and not gpu
+        self._rewrite = programs.for_cpu if rewrites else programs.as_written
+        variant = mesh, experiment.keeps_best, self._rewrite
+        self._lookup = look_up(group.program, self._first, *variant)
+
+        measures = group.measures
+        self.judge = experiment.judge(group)
+        self.scorer = {} if experiment.follows_score else measures.scorer
+        self.from_host = {
+            name: jax.ShapeDtypeStruct((), tree.dtype(self.hooks.answer))
+            for name in measures.on_host
+            if name != SCORE or experiment.follows_score
+        }
+        self.row_shapes = self.hooks.row_shapes(self.program, self.judge, self.from_host)
+        self.last_shapes = self.judge.last_shapes(self.row_shapes)
+
+        self.threads = 1 if self.clock_mesh else machine.cores
+        self.plan = Plan(self.hooks.work, machine, self.threads if mesh is None else mesh.size)
         self._room = (
             machine.memory - tree.nbytes(self.program) / (experiment.data_mesh or np.ones(1)).size
         )
-        self._placement = self._placed(arrays)
-        self.pace = host.Pace(sharded, grain=blocks.GPU_BLOCK)
+        self._placement = self._placed(arrays, gpu)
         self.shapes: list[Shape] = []
 
-    def _placed(self, arrays: Tree) -> Placement:
+    def _placed(self, arrays: Tree, gpu: bool) -> Placement:
         mesh, spare = self.experiment.mesh, _OBSERVING * self._room / self.threads
         if self.machine.is_cpu:
             spare = min(spare, max(_CPU_OBSERVING_BYTES, tree.nbytes(self.program) / 4))
@@ -81,13 +103,16 @@ class Runner:
         if isinstance(sharding, jax.NamedSharding):
             sharding = sharding.update(spec=devices.WHOLE)
         sharding = sharding if mesh is None else jax.NamedSharding(mesh, devices.SPLIT)
-        gpu = self.experiment.gpu_forms or platforms.takes_gpu_forms(arrays)
-        return Placement(sharding, is_known, gpu, spare, self.program.compiler_options)
+        options = self.program.compiler_options
+        if programs.is_enabled():
+            runs = min(self.experiment.runs, self.plan.workers)
+            options = plan.compiler_options(self.hooks.work, self.machine, runs) | options
+        return Placement(sharding, is_known, gpu, spare, tuple(options.items()))
 
     @property
-    def one_run(self) -> OneRun:
-        make = functools.partial(OneRun, self.program, *self._first, self.experiment.keeps_best)
-        return self._lookup.workspace.keep(("one run", self._outline), make)
+    def hooks(self) -> Hooks:
+        args = self.program, self._first, self.experiment.keeps_best, self._rewrite
+        return self._lookup.workspace.keep(("hooks", self._outline), lambda: Hooks(*args))
 
     def feed(self, chunk: Any, count: Count, until: int) -> None:
         program, mesh = self.group.program.fed(chunk, count), self.experiment.mesh
@@ -103,7 +128,7 @@ class Runner:
             None if (new := outline(program)) == self._lookup.workspace.outline[0] else new
         )
         try:
-            self.one_run  # noqa: B018  # The user's code may refuse a batch of a new shape.
+            self.hooks  # noqa: B018  # The user's code may refuse a batch of a new shape.
         except Exception:
             self.program, self._outline = old
             raise
@@ -122,22 +147,19 @@ class Runner:
         while True:
             first = shapes[0] if shapes else first
             tile = self._tile(Layout(first, self.experiment.mesh), *self._cut(first, self.runs)[0])
-            observers, compiled = self.observers(tile), self.stages(tile)
+            compiled = self.begin_compiling(tile)
             self._lookup.seal()
             if first.runs == 1 or (excess := self._excess(compiled)) <= 1:
                 break
-            first, shapes = (
-                self.plan.shape(entries, seeds, max(int(0.9 * first.runs / excess), 1)),
-                None,
-            )
-        for observer in () if self.machine.is_cpu else observers:
-            observer.fitted()
+            runs, spare = int(0.9 * first.runs / excess), self._placement.spare_bytes / excess
+            first, shapes = self.plan.shape(entries, seeds, max(runs, 1)), None
+            self._placement = self._placement._replace(spare_bytes=spare)
         self.shapes = shapes or [first, self.plan.after_pruning(first, self._stages(), seeds)]
 
-    def _excess(self, compiled: Stages) -> float:
-        """What the tiles in flight need by XLA's analysis, over what they may have."""
-        needed = compiled.peak_bytes() - (self.machine.memory - self._room)
-        return needed * self.threads / max(_STEPPING * self._room, 1)
+    def _excess(self, compiled: list[Compiled]) -> float:
+        """Return what the tiles in flight need by XLA's analysis, over what they may have."""
+        needed = max(sum(own.memory) for own in compiled) - (self.machine.memory - self._room)
+        return needed * self.threads / max((_STEPPING + _OBSERVING) * self._room, 1)
 
     def _stages(self) -> list[tuple[int, int]]:
         """This group's likely share of the entries after each cut, and their steps to the next."""
@@ -154,11 +176,13 @@ class Runner:
         """Whether the states of all the runs can stay on their devices."""
         mesh = self.experiment.mesh
         runs = self.experiment.runs / (1 if mesh is None else mesh.size)
-        fits = runs * tree.nbytes(self.one_run.shapes) < _WAITING * self._room
+        fits = runs * tree.nbytes(self.hooks.shapes) < _WAITING * self._room
         return fits or runs <= self.shapes[0].runs
 
     def arrange(self, runs: np.ndarray) -> list[Tile]:
-        """Tiles for runs that have taken the same steps. Each is filled when its turn comes."""
+        """Return tiles for these runs. Each is filled when its turn comes."""
+        if not len(runs):
+            return []
         seeds = self.experiment.seeds
         counts = len(np.unique(runs // seeds)), len(np.unique(runs % seeds))
         is_whole = len(runs) == len(self.runs)
@@ -198,57 +222,44 @@ class Runner:
         if wanted is not None and len(wanted) < len(self.runs):
             live &= np.isin(runs, wanted)
         inputs = layout.inputs(self.group.values, experiment.seed_bits, entries, seeds)
-        return Tile(runs, live, layout.axes, layout, self._spread(inputs))
+        return Tile(runs, live, layout.axes, layout, self.spread(inputs))
 
-    def _spread(self, arrays: Tree) -> Tree:
+    def spread(self, arrays: Tree) -> Tree:
+        """Give each device its share of a tile's arrays."""
         mesh = self.experiment.mesh
         return arrays if mesh is None else devices.place(arrays, mesh, devices.SPLIT)
 
     def _own_starts(self, tile: Tile) -> Tree:
         rows = np.searchsorted(self.runs, tile.runs).reshape(tile.axes)
-        return self._spread(jax.tree.map(lambda leaf: leaf[rows], self.group.starts))
+        return self.spread(jax.tree.map(lambda leaf: leaf[rows], self.group.starts))
 
     def stages(self, tile: Any) -> Stages:
-        def make() -> Stages:
-            start = self.program, tile.inputs, self._own_starts(tile), self._start
-            return Stages(self.one_run, tile.layout, self._placement, start)
+        key = tile.layout, self._outline, self._placement
+        make = functools.partial(Stages, self.hooks, tile.layout, self._placement)
+        return self._lookup.workspace.keep(key, make)
 
-        return self._lookup.workspace.keep((tile.layout, self._outline, *self._placement[:4]), make)
-
-    def observers(self, tile: Tile) -> list:
-        """All that this tile will need, so that they compile side by side."""
-        program, measures = self.program, self.group.measures
-        needed = [stages.conclude] if program.concludes else []
-        needed += [stages.observe] if len(self.experiment.records) > 1 or not needed else []
-        found = [self.stages(tile).observer(fn, program, tile.inputs) for fn in needed]  # type: ignore[arg-type]
-        return found + [
-            self._measurer(tile, named) for named in (measures.metrics, measures.scorer) if named
+    def begin_compiling(self, tile: Tile) -> list[Compiled]:
+        """Trace all that this tile will need, so that it compiles side by side."""
+        stages, program = self.stages(tile), (self.program, tile.inputs)
+        start = stages.start(*program, self._own_starts(tile), self._start)
+        return [
+            start,
+            self.stretch(tile, self.gap(tile)),
+            self.conclude(tile),
+            stages.read(*program),
         ]
 
-    def _measurer(self, tile: Any, named: dict) -> Any:
-        if (key := (tile.layout, *map(id, named.values()))) not in self._measurers:
-            self._measurers[key] = self.stages(tile).measurer(_traced(named), tile.inputs)
-        return self._measurers[key]
+    def gap(self, tile: Tile) -> int | None:
+        """Return the steps between records, if the tile's stretch has that number compiled in."""
+        if self.from_host:
+            return None
+        return plan.regular_gap(self.hooks, self.stages(tile).form, self.experiment.records)
 
-    def measure(self, tile: Any, named: dict) -> dict[str, Any]:
-        if not named:
-            return {}
-        found = self._measurer(tile, named)(_traced(named), tile.inputs, tile.answer, None)
-        for name in named.keys() - found.keys():
-            entries = tile.runs.reshape(tile.axes) // self.experiment.seeds
-            values = jax.tree.map(lambda leaf, own=entries: leaf[own], self.group.values)
-            found[name] = named[name].over_runs(tile.answer, values, tile.axes)
-        return {name: found[name] for name in named}
+    def stretch(self, tile: Any, gap: int | None) -> Compiled:
+        return self.stages(tile).stretch(self.program, tile.inputs, self.judge, self.from_host, gap)
 
-    def keep_best(self, tile: Any, improved: np.ndarray) -> None:
-        """Take the tile's answer as the best of those of its live runs that have improved."""
-        if improved.any():
-            flags = np.zeros(len(tile.runs), bool)
-            flags[tile.live] = improved
-            own = self._spread(flags.reshape(tile.axes)), tile.answer, tile.carry.best
-            tile.carry = tile.carry._replace(
-                best=self.stages(tile).keep(None, Inputs({}, None), own, None)
-            )
+    def conclude(self, tile: Any) -> Compiled:
+        return self.stages(tile).conclude(self.program, tile.inputs, self.scorer)
 
     def fill(self, tile: Tile) -> None:
         """Put the tile's arrays on its devices: from the runs' last tiles, or from the start."""
@@ -256,17 +267,14 @@ class Runner:
         if tile.carry is not None:
             arrays = tile.carry, tile.memory
         elif self._shelf.holders(runs[:1])[0] is None:
-            arrays = self.stages(tile).start(
-                self.program, tile.inputs, self._own_starts(tile), self._start
-            )
+            args = self.program, tile.inputs, self._own_starts(tile), self._start
+            arrays = self.stages(tile).start(*args)(*args)
         else:
             arrays = self._regrouped(runs, tile.axes)
         if isinstance(jax.tree.leaves(arrays)[0], np.ndarray):
             on_mesh = self.experiment.mesh is not None
             arrays = (
-                self._spread(arrays)
-                if on_mesh
-                else jax.device_put(arrays, self._placement.sharding)
+                self.spread(arrays) if on_mesh else jax.device_put(arrays, self._placement.sharding)
             )
         tile.carry, tile.memory = arrays
         self._shelf.put(tile)
@@ -295,12 +303,25 @@ class Runner:
         usual = not self.machine.is_cpu and self._placement.is_known
         return usual and all(isinstance(leaf, jax.Array) for leaf in holders)
 
-    def collect(self, part: Callable[[Tile], Tree]) -> Tree:
-        """The part of all this group's runs, along a first axis."""
+    def results(self, with_states: bool) -> tuple[Tree, Tree]:
+        """Return the answers and the states of all the runs, each along a first axis."""
+
+        def parts(tile: Tile) -> tuple:
+            return tile.answer, tile.carry.state if with_states else None
+
+        # An answer is often a part of the state, and then it is collected only once.
+        found = [jax.tree.flatten(parts(own)) for own in set(self._shelf.holders(self.runs))]
+        names = [*zip(*([*map(id, leaves)] for leaves, _ in found), strict=True)]
+        distinct = {name: position for position, name in enumerate(names)}
+
+        def part(tile: Tile) -> list:
+            leaves = jax.tree.leaves(parts(tile))
+            return [leaves[position] for position in distinct.values()]
+
         if self.experiment.mesh is None and self._is_on_accelerator(self.runs, part):
-            return self._shelf.on_device(self.runs, part, self.runs.shape, self._placement.sharding)
-        return self._shelf.on_host(self.runs, part)
-
-
-def _traced(named: dict) -> dict[str, Traced]:
-    return {name: fn for name, fn in named.items() if isinstance(fn, Traced)}
+            arrays = self._shelf.on_device(
+                self.runs, part, self.runs.shape, self._placement.sharding
+            )
+        else:
+            arrays = self._shelf.on_host(self.runs, part)
+        return found[0][1].unflatten(map(dict(zip(distinct, arrays, strict=True)).get, names))

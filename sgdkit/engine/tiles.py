@@ -11,7 +11,7 @@ import numpy as np
 
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.engine.stages import Inputs, Layout
+from sgdkit.engine.layout import Inputs, Layout
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,9 +26,6 @@ class Tile:
     carry: Any = None
     memory: Tree = None
     answer: Tree = None  # `None` if steps were taken since it was read
-
-    def of_live(self, numbers: Any) -> np.ndarray:
-        return devices.fetch(numbers).reshape(-1)[self.live]
 
     def move_to_host(self) -> None:
         self.carry, self.memory, self.answer = devices.fetch((self.carry, self.memory, self.answer))

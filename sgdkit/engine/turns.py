@@ -1,40 +1,34 @@
-"""A tile's turn: rounds of steps and records, until the step at which the tiles next meet."""
+"""The host's part in advancing a tile: it asks for stretches, and enters their reports."""
 
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sgdkit.core.count import Count
-from sgdkit.engine import ranking, stages
-from sgdkit.engine.blocks import HEALTHY, Round
+from sgdkit.core.xla import devices
 from sgdkit.engine.host import Bar
-from sgdkit.engine.program import Moment, Observation, split_logs
+from sgdkit.engine.judge import SCORE
+from sgdkit.engine.legs import Leg, Route
+from sgdkit.engine.program import Moment, Observation
 from sgdkit.engine.results import Ledger
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.status import Status
 from sgdkit.engine.tiles import Tile
-
-_WRITING = threading.Lock()
 
 
 class OutOfMemory(Exception):
     """A tile that can be halved did not fit."""
 
 
-class Turn:
-    def __init__(self, runner: Runner, tile: Tile, ledger: Ledger, records: np.ndarray) -> None:
-        self.runner, self.ledger, self.records = runner, ledger, records
-        self.tile: Any = tile
-        self.experiment, self.measures = runner.experiment, runner.group.measures
-        self.done, self.recorded = (
-            int(own[self.runs[0]]) for own in (ledger.steps, ledger.recorded)
-        )
+class Turn(NamedTuple):
+    """One tile's work between two meetings of all the tiles."""
 
-    @property
-    def runs(self) -> np.ndarray:
-        return self.tile.runs[self.tile.live]
+    runner: Runner
+    tile: Any  # a `Tile` that has a layout
+    ledger: Ledger
+    records: np.ndarray
 
     def take(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
         try:
@@ -42,129 +36,111 @@ class Turn:
             self._advance(stop, bar, cancelled)
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
-            intact = not any(leaf.is_deleted() for leaf in jax.tree.leaves(self.tile.carry))
+            intact = not any(_is_deleted(leaf) for leaf in jax.tree.leaves(self.tile.carry))
             shape = self.tile.layout.shape
             if (said or isinstance(error, MemoryError)) and intact and shape.runs > 1:
                 raise OutOfMemory(self.runner, shape) from error
             raise
 
     def _advance(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
-        while self.runs.size and not cancelled.is_set():
-            if self.done == self.records[self.recorded]:
-                self._record()
-            elif self.done < stop:
-                length = self.runner.pace.stop(
-                    self.done, min(stop, int(self.records[self.recorded]))
-                )
-                bar.add((length - self.done) * len(self.runs))
-                self._take_round(length - self.done)
-            else:
-                break
-        at_cut = self.done == stop and stop in self.experiment.cuts
-        if self.runs.size and at_cut and not self.experiment.keeps_best:
-            self.conclude()
-        if not self.runs.size:
+        tile, ledger, experiment = self.tile, self.ledger, self.runner.experiment
+        while tile.live.any() and not cancelled.is_set():
+            run, live = tile.runs[tile.live][0], tile.live.copy()
+            done, recorded = int(ledger.steps[run]), int(ledger.recorded[run])
+            if done == stop < self.records[recorded]:
+                if stop in experiment.cuts and not experiment.keeps_best:
+                    self.conclude(live, ends=False)
+                return
+            leg, gap = self._next_leg(done, recorded, stop)
+            self._take_leg(leg, gap, recorded)
+            bar.add(int(leg.lengths.sum()) * int(live.sum()))
+            status = ledger.status[tile.runs]
+            tile.live &= (status == Status.MAX_STEPS) & ~leg.ends
+            self.conclude(live & ~tile.live & (status != Status.DIVERGED), ends=True)
+        if not tile.live.any():
             self.read()
 
-    def _take_round(self, length: int) -> None:
-        runner, tile, end = self.runner, self.tile, self.done + length
-        follows = self.recorded > 0 and self.done == self.records[self.recorded - 1]
-        # A feed may end after any chunk, so there too the runs are checked.
-        checked = end in (self.records[self.recorded], runner.fed_until)
-        steps = Round(self._count, np.int32(length), np.bool(follows), np.bool(checked))
-        advance, tile.answer = runner.stages(tile).advance, None
-        with runner.pace.timing(length):
-            carry, lost = advance(runner.program, tile.inputs, tile.carry, steps)
-            lost = tile.of_live(lost)
-        self.ledger.steps[self.runs] = self.done + np.where(lost == HEALTHY, length, lost)
-        tile.carry, self.done = carry, end
-        self._set_status(np.where(lost == HEALTHY, Status.MAX_STEPS, Status.DIVERGED))
+    def _next_leg(self, done: int, recorded: int, stop: int) -> tuple[Leg, int | None]:
+        """Return the leg, and the gap between its records if that is compiled in."""
+        runner, stages = self.runner, self.runner.stages(self.tile)
+        checked = [*runner.experiment.cuts, runner.fed_until]
+        route = Route(self.records, stages.form.spacing, checked, stages.capacity)
+        count, following = Count.of(runner.first + done), int(self.records[recorded])
+        paced, gap = stages.pace.stop(done, stop), runner.gap(self.tile)
+        if runner.from_host:  # The host must measure before the record can be taken.
+            return route.leg(count, done, recorded, min(paced, following), done == following), None
+        if gap is None:
+            return route.leg(count, done, recorded, paced), None
+        if following == done + gap <= stop and self.records[-1] % gap == 0:
+            return route.leg(count, done, recorded, max(paced - paced % gap, following)), gap
+        return route.leg(count, done, recorded, min(paced, following)), None
 
-    @property
-    def _count(self) -> Count:
-        return Count.of(self.runner.first + self.done)
-
-    def _set_status(self, status: np.ndarray) -> None:
-        self.ledger.status[self.runs] = status
-        self.tile.live[self.tile.live] = status == Status.MAX_STEPS
+    def _take_leg(self, leg: Leg, gap: int | None, recorded: int) -> None:
+        runner, tile, ledger = self.runner, self.tile, self.ledger
+        stretch, runs = runner.stretch(tile, gap), tile.runs
+        from_host = {
+            name: self._on_host(name) if leg.records else np.full(len(runs), np.nan, own.dtype)
+            for name, own in runner.from_host.items()
+        }
+        status = np.where(tile.live, ledger.status[runs], np.int32(Status.PRUNED))
+        last = {k: ledger.last[k][runs].astype(own.dtype) for k, own in runner.last_shapes.items()}
+        own = (tile.carry, tile.memory), *self._for_device((status, last, from_host))
+        stretch.wait()
+        tile.answer = None
+        with runner.stages(tile).pace.timing(int(leg.lengths.sum()), runner.clock_mesh):
+            arrays, report = stretch(runner.program, tile.inputs, own, (runner.judge, leg))
+            report = devices.fetch(report)
+        tile.carry, tile.memory = arrays
+        ledger.enter(runs[tile.live], _of_runs(tile, report, tile.live), recorded, leg.records)
 
     def read(self) -> None:
+        """Give the tile its runs' answers. A run that has ended was held at its own count."""
         runner, tile = self.runner, self.tile
         if tile.answer is None:
-            tile.answer = runner.stages(tile).read(
-                runner.program, tile.inputs, tile.carry.state, self._count
-            )
+            read, own = runner.stages(tile).read(runner.program, tile.inputs), tile.carry.state
+            tile.answer = read(runner.program, tile.inputs, (own, self._moment().count), None)
 
-    def _observe(self, fn: Any, is_last: bool) -> Observation:
-        runner, tile = self.runner, self.tile
+    def conclude(self, which: np.ndarray, ends: bool) -> None:
+        """Enter the result that these of the tile's runs have, or would have if they ended here."""
+        if which.any() and (found := self.conclusion(which)).numbers:
+            runs = self.tile.runs[which]
+            rows = self.ledger.rows(runs).concluded(found, np.full(len(runs), ends))
+            self.ledger.set_rows(runs, rows)
+
+    def conclusion(self, which: np.ndarray) -> Observation:
+        """Return the costlier numbers of the tile's answer, and any score that records lack."""
+        runner, tile, experiment = self.runner, self.tile, self.runner.experiment
         self.read()
-        observer = runner.stages(tile).observer(fn, runner.program, tile.inputs)
-        moment = Moment(self._count, Count.of(self.done), np.bool(is_last))  # type: ignore[arg-type]
-        return observer(
-            runner.program, tile.inputs, (tile.carry.state, tile.answer, tile.memory), moment
-        )
+        own = tile.carry.state, tile.answer, tile.memory, self._moment()
+        found = runner.conclude(tile)(runner.program, tile.inputs, own, runner.scorer)
+        found, measures = _of_runs(tile, devices.fetch(found), which), runner.group.measures
+        if SCORE in measures.on_host and not experiment.follows_score:
+            found.numbers["score"] = self._on_host(SCORE)[which]
+        if measures.score is None and experiment.stopping and not experiment.keeps_best:
+            found.numbers.update({"score": found.numbers["value"]} if found.numbers else {})
+        return found
 
-    def _record(self) -> None:
-        """The runs' progress is written last, so that a record that failed can be tried again."""
-        runner, tile, ledger, experiment = self.runner, self.tile, self.ledger, self.experiment
-        runs, column, is_last = self.runs, self.recorded, self.recorded == len(self.records) - 1
-        concludes = runner.program.concludes
-        seen = self._observe(stages.conclude if is_last and concludes else stages.observe, is_last)
-        metrics = runner.measure(tile, self.measures.metrics)
-        scores = runner.measure(
-            tile, self.measures.scorer if is_last or experiment.follows_score else {}
-        )
-        found = tile.carry.totals[0], seen.numbers, seen.status, metrics, scores
-        totals, numbers, status, metrics, scores = jax.tree.map(tile.of_live, found)
+    def _moment(self) -> Moment:
+        steps = self.ledger.steps[self.tile.runs]
+        counts = Count.of(self.runner.first + steps), Count.of(steps)
+        return self._for_device(Moment(*counts, np.ones(len(steps), bool)))
 
-        steps = max(self.done - int(column and self.records[column - 1]), 1)
-        objective, logs = split_logs({name: total / steps for name, total in totals.items()})
-        numbers, metrics = objective | numbers, logs | metrics
-        if isinstance(self.measures.score, str):
-            scores = {"score": metrics[self.measures.score]}
-        status = np.full(len(runs), Status.MAX_STEPS) if status is None else status.copy()
-        if scores and runner.program.diverges_with_score:
-            status[np.isnan(scores["score"])] = Status.DIVERGED
-        fine = status != Status.DIVERGED
-        ends = np.ones(len(runs), bool)  # where these numbers are the run's result so far
-        if experiment.follows_score:
-            scores = scores or {"score": numbers["value"]}
-            self._write(ledger.observed, fine, scores, column)
-            waited = ranking.since_best(
-                ledger.observed["score"][runs, : column + 1], experiment.maximize
-            )
-            stopping = fine & (waited >= (experiment.patience or np.inf)) & (not is_last)
-            status[stopping] = Status.STOPPED
-            if experiment.keeps_best:
-                ends = fine & (waited == 0)
-                runner.keep_best(tile, ends)
-            elif concludes and stopping.any():
-                final = jax.tree.map(tile.of_live, self._observe(stages.conclude, True).numbers)
-                self._write(ledger.last, stopping, final)
-                numbers["value"] = np.where(stopping, final["value"], numbers["value"])
-        self._write(ledger.observed, fine, numbers, column)
-        self._write(ledger.metrics, fine, metrics, column)
-        self._write(ledger.last, ends, numbers | scores)
-        tile.memory, self.recorded, ledger.recorded[runs] = seen.memory, column + 1, column + 1
-        self._set_status(status)
-        tile.live &= not is_last
-
-    def conclude(self, numbers: bool = True, scores: bool = True) -> None:
-        """Write the result that each run would have if it ended with the tile's answer."""
+    def _on_host(self, name: str) -> np.ndarray:
+        """Measure every run of the tile by a function that JAX cannot trace."""
         self.read()
-        found = self.runner.measure(self.tile, self.measures.scorer if scores else {})
-        if numbers and self.runner.program.concludes:
-            found |= self._observe(stages.conclude, True).numbers
-        found = jax.tree.map(self.tile.of_live, found)
-        if scores and isinstance(name := self.measures.score, str) and name in self.ledger.metrics:
-            found["score"] = self.ledger.metrics[name][self.runs, self.recorded - 1]
-        self._write(self.ledger.last, slice(None), found)
+        tile, group = self.tile, self.runner.group
+        entries = tile.runs.reshape(tile.axes) // self.runner.experiment.seeds
+        values = jax.tree.map(lambda leaf: leaf[entries], group.values)
+        return group.measures.on_host[name].over_runs(tile.answer, values, tile.axes).ravel()
 
-    def _write(self, arrays: dict, which: Any, numbers: dict, *column: int) -> None:
-        """Write the numbers of some of the live runs."""
-        shape = (self.experiment.runs, len(self.records))[: 1 + len(column)]
-        with _WRITING:
-            for name, values in numbers.items():
-                if name not in arrays:
-                    arrays[name] = np.full(shape, np.nan, values.dtype)
-                arrays[name][self.runs[which], *column] = values[which]
+    def _for_device(self, numbers: Any) -> Any:
+        return self.runner.spread(jax.tree.map(lambda own: own.reshape(self.tile.axes), numbers))
+
+
+def _of_runs(tile: Tile, arrays: Any, which: np.ndarray) -> Any:
+    rank = len(tile.axes)
+    return jax.tree.map(lambda own: own.reshape(len(which), *own.shape[rank:])[which], arrays)
+
+
+def _is_deleted(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.is_deleted()

@@ -8,26 +8,41 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
+
 from sgdkit.core import tree
+from sgdkit.core.tree import Tree
+from sgdkit.engine.functions import Traced
 
 
 @dataclasses.dataclass
 class Work:
-    """Of one step of one run."""
+    """What one call of a traced function costs for one run."""
 
     operations: float = 0
+    product_operations: float = 0  # the part of them that is in matrix products
+    state_bytes: float = 0
     own_bytes: float = 0  # its state, and what its matrix products write
     shared_bytes: float = 0  # what those read that is the same for other runs, such as a batch
+    largest_bytes: float = 0  # of an array that it makes for this run alone
     instructions: int = 0
     convolves: bool = False
 
     @staticmethod
-    def of(jaxpr: Any, is_state: list[bool]) -> "Work":
-        """`is_state` tells, for each input, whether it differs between runs."""
-        state = [v.aval for v, own in zip(jaxpr.invars, is_state, strict=True) if own]
-        work = Work(own_bytes=tree.nbytes(state))
-        work._add(jaxpr, is_state, 1)
+    def of(fn: Traced, before: Tree = None, after: Tree = None) -> "Work":
+        """All the arguments are the run's own, apart from those `before` and `after` its state."""
+        inputs = fn.code.jaxpr.invars
+        first = len(fn.constants) + len(jax.tree.leaves(before))
+        own = range(first, len(inputs) - len(jax.tree.leaves(after)))
+        size = tree.nbytes([inputs[i].aval for i in own])
+        work = Work(state_bytes=size, own_bytes=size)
+        work._add(fn.code.jaxpr, [i in own for i in range(len(inputs))], 1)
         return work
+
+    @property
+    def idle_bytes(self) -> float:
+        """Roughly the part of the state that a step leaves alone, such as a replay buffer."""
+        return max(self.state_bytes - 4 * (self.operations - self.product_operations), 0)
 
     def _add(self, jaxpr: Any, is_own: list[bool], repeats: int) -> None:
         own = {variable for variable, flag in zip(jaxpr.invars, is_own, strict=True) if flag}
@@ -49,6 +64,8 @@ class Work:
         name, inputs = eqn.primitive.name, [v.aval for v in eqn.invars]
         written = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
         self.instructions += 1
+        if any(reads):
+            self.largest_bytes = max(self.largest_bytes, tree.nbytes([v.aval for v in eqn.outvars]))
         if name == "dot_general":
             terms = math.prod(inputs[0].shape[i] for i in eqn.params["dimension_numbers"][0][0])
         elif name == "conv_general_dilated":
@@ -60,6 +77,7 @@ class Work:
             self.operations += repeats * (written if touched is None else tree.size(touched))
             return
         self.operations += repeats * 2 * terms * written
+        self.product_operations += repeats * 2 * terms * written
         self.own_bytes += repeats * tree.nbytes(eqn.outvars[0].aval)
         shared = [array for array, own in zip(inputs, reads, strict=True) if not own]
         self.shared_bytes += repeats * tree.nbytes(shared)

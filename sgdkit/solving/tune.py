@@ -13,13 +13,13 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, sweepable
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.xla.control import under_jit
-from sgdkit.engine.ranking import Standings
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, Traits, check_problem
 from sgdkit.problems.training import loader_of
 from sgdkit.solving import settings
 from sgdkit.solving.sweep import sweep
 from sgdkit.sweeps import merging
+from sgdkit.sweeps.ranking import Standings
 from sgdkit.sweeps.result import Sweep, grid_of, standings
 from sgdkit.sweeps.tuning import Survey, first_round
 

@@ -14,11 +14,14 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
-from sgdkit.engine import host, ranking
+from sgdkit.engine import host
 from sgdkit.engine.experiment import Experiment, Group, evenly
 from sgdkit.engine.results import Results
+from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
 from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.ranking import Standings, score_in
+from sgdkit.sweeps.rules import Countdown, Tournament, rules
 from sgdkit.sweeps.running import Outcome
 
 
@@ -47,7 +50,7 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
         checks.choice("keep", self.keep, ["last", "best"])
-        self.halving, self.patience = ranking.rules(self.prune)
+        self.halving, self.patience = rules(self.prune)
         if self.state is not None and (self.patience or self.keep == "best"):
             checks.warn(
                 'With state=, keep="best" and Patience see only the records of this call, so an '
@@ -93,7 +96,8 @@ class Options:
         self, groups: list[Group], traced: bool, warm_up: int = 0, records: Any = None, **rest: Any
     ) -> Experiment:
         """By default the records are spaced evenly."""
-        cuts = ranking.cuts(self.halving, self.grid.count, self.steps, warm_up)
+        pruning = self.halving and Tournament(self.halving, len(self.seeds), bool(self.maximize))
+        cuts = pruning.cuts(self.grid.count, self.steps, warm_up) if pruning else {}
         report = None
         if self.on_record is not None:
             labels = [
@@ -106,7 +110,8 @@ class Options:
             evenly(self.steps, self.records or 10, [*cuts]) if records is None else records,
             first=self.first,
             cuts=cuts,
-            patience=self.patience.records if self.patience else None,
+            pruning=pruning,
+            stopping=self.patience and Countdown(np.float32(self.patience.records)),
             keeps_best=self.keep == "best",
             maximize=bool(self.maximize),
             mesh=None if traced else self._mesh(groups[0].program, rest.get("data_mesh")),
@@ -152,13 +157,23 @@ class Options:
         stays = experiment.mesh is None and _on_one_device(program)
         return jax.device_put(arrays, platforms.device_of(program) if stays else None)
 
-    def fields(self, results: Results, experiment: Experiment, dtype: Any) -> tuple[dict, Count]:
-        """Those of a `Sweep` that do not depend on what was run, and each run's count of steps."""
+    def fields(
+        self, results: Results, experiment: Experiment, dtype: Any, needs_score: bool = False
+    ) -> tuple[dict, Count]:
+        """Return the fields of a `Sweep` that do not depend on what was run, and the runs' counts.
+
+        With `needs_score`, a run that has no score at its end has `DIVERGED`.
+        """
         results = resuming.with_earlier_losses(results, self.state, experiment.first)
         ledger = results.ledger
         value, gap, counts, history, metrics = Outcome.of(results, experiment, dtype)
-        score = ledger.standings(len(self.seeds), experiment.maximize).score.ravel().astype(dtype)
-        numbers = {"value": value, "gap": gap, "status": ledger.status, "score": score}
+        status, xp = ledger.status, jnp if tree.is_traced(ledger) else np
+        if needs_score:
+            unscored = xp.isnan(score_in(ledger))
+            status = xp.where(unscored, Status.DIVERGED.value, status)
+            value = xp.where(unscored, np.inf, value)
+        score = Standings.of(ledger, len(self.seeds), experiment.maximize).score.ravel()
+        numbers = {"value": value, "gap": gap, "status": status, "score": score.astype(dtype)}
         counts, values, metrics = self.by_grid((counts, history.value, metrics))
         name = self.score if isinstance(self.score, str) else "score" if self.score else "value"
         return self.placed(self.by_grid(numbers), experiment) | {

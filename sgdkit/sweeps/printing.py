@@ -8,10 +8,10 @@ import numpy as np
 
 from sgdkit.core import tree
 from sgdkit.core.module import Module, describe
-from sgdkit.engine.ranking import Standings
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.dotted import method_with
 from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.ranking import Standings
 
 _ROWS = 8
 
@@ -44,6 +44,7 @@ class Table(NamedTuple):
     standings: Standings
     order: np.ndarray
     score_name: str
+    unscored: int  # the runs that count as diverged only because their last score was NaN
 
     def text(self, method: Any, output: str) -> str:
         return "\n".join([self._heading(method, output), *self._rows(), *self.warnings()])
@@ -79,8 +80,13 @@ class Table(NamedTuple):
         )
 
     def warnings(self) -> Iterator[str]:
-        """A warning for each key whose best value may lie beyond those that were tried."""
+        """Warn of scores that are NaN, and of each key whose best value is at the grid's edge."""
         ranked, winner = self.standings, self.order[0]
+        if self.unscored:
+            yield (
+                f"Warning: in {self.unscored} of the runs that diverged the state stayed sound, "
+                f"but the last {self.score_name} was NaN. Check for 0/0 or an overflow in it."
+            )
         if ranked.pruned[winner] or ranked.lost[winner].all():
             return
         if len(ranked.survivors(np.flatnonzero(~ranked.pruned), 1)) == len(self.order) > 1:

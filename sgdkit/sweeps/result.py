@@ -11,12 +11,12 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
-from sgdkit.engine.ranking import Standings
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import archive, merging, printing, resuming, running
 from sgdkit.sweeps.dotted import method_with
 from sgdkit.sweeps.grid import Choices, Grid, entry
 from sgdkit.sweeps.ragged import Ragged
+from sgdkit.sweeps.ranking import Standings
 from sgdkit.sweeps.solution import History, Solution
 
 
@@ -237,7 +237,11 @@ def score_name(runs: Sweep) -> str:
 
 
 def table_of(runs: Sweep) -> printing.Table:
-    return printing.Table(grid_of(runs), standings(runs), best_first(runs), score_name(runs))
+    # A run whose state blew up has a history that ends in inf.
+    ends = np.asarray(runs.history.value)[..., -1]
+    unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & (ends != np.inf)).sum())
+    ranked = standings(runs), best_first(runs)
+    return printing.Table(grid_of(runs), *ranked, score_name(runs), unscored)
 
 
 def stored(runs: Sweep) -> tuple[dict, dict]:

@@ -63,8 +63,9 @@ def sweep_loop(
     """Run your own training loop for every entry of the grid, with every seed.
 
     The result's `x` is your state, and its `value` the log called `"loss"`. Its `metrics` hold each
-    log's mean over the steps between two records. A run has `DIVERGED` when its score is NaN, or an
-    array of its state that began finite. The other arguments are those of `sweep`.
+    log's mean over the steps between two records. A run has `DIVERGED` once an array of its state
+    that began finite holds NaN, or if it has no score at its end. The other arguments are those of
+    `sweep`.
 
     Args:
         init: `init(key, hp)` returns the state, any pytree. `hp` is a dict of this run's values.
@@ -259,7 +260,7 @@ def _package(
     answers, states = results.answers, results.states
     if experiment.runs == 1:
         answers, states = jax.tree.map(lambda leaf: leaf[None], (answers, states))
-    fields, counts = options.fields(results, experiment, tree.dtype(answers))
+    fields, counts = options.fields(results, experiment, tree.dtype(answers), needs_score=True)
     parts = [
         code.structure.unflatten(own)
         for code, own in zip(codes, options.placed(answers, experiment), strict=True)

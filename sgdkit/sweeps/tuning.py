@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgdkit.engine.ranking import Standings
+from sgdkit.sweeps.ranking import Standings
 
 WIDTH = 16  # points in each round; fewer would take a linear model nearly as long
 _FIRST, _COARSE = (-9.5, 7.0), 1.1

@@ -20,6 +20,7 @@ from sgdkit.core.count import Count
 from sgdkit.core.module import static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.blocks import all_true
 from sgdkit.engine.compiling import signature
 from sgdkit.engine.functions import Traced, trace
 from sgdkit.engine.program import OBJECTIVE, Program, Trial
@@ -161,7 +162,6 @@ class UserLoop(Program):
     values: Any = None
 
     calls_user_code = False  # It is all traced already.
-    diverges_with_score = True
     step_for = None  # on the host, what traces the step for batches of another shape
 
     def at(self, values: dict[str, Any]) -> "UserLoop":
@@ -197,8 +197,7 @@ class UserLoop(Program):
 
     def is_healthy(self, state: State, count: Count) -> Array:
         floats = enumerate(_floats(state.leaves))
-        lost = [(jnp.isnan(leaf) & state.began_finite[i]).ravel() for i, leaf in floats]
-        return ~jnp.concatenate(lost).any() if lost else jnp.bool(True)
+        return all_true([~(jnp.isnan(leaf) & state.began_finite[i]) for i, leaf in floats])
 
     def read(self, state: State, count: Count) -> list:
         return state.leaves

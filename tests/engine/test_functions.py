@@ -140,7 +140,7 @@ def test_operations_are_counted_as_xla_does_and_scanned_layers_each_time():
         return jnp.pad(image, [(0, 0), (0, 0), (1, 1), (1, 1)]) @ x, None
 
     def operations(fn, *args):
-        return Work.of(trace(fn, *args).code.jaxpr, [True, True]).operations
+        return Work.of(trace(fn, *args)).operations
 
     x, w = np.ones((4, 8, 16, 16), np.float32), np.ones((8, 8, 3, 3), np.float32)
     by_xla = jax.jit(layer).lower(x, w).cost_analysis()["flops"]

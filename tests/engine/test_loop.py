@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from sgdkit.engine import host, inline
-from sgdkit.engine.blocks import Round
 from sgdkit.engine.compiling import Compiled
-from sgdkit.engine.experiment import Experiment, Group
+from sgdkit.engine.experiment import Experiment, Group, evenly
+from sgdkit.engine.legs import Leg
 from sgdkit.engine.loop import Loop
 from sgdkit.engine.program import Program
 from tests.accelerators.imitation import branches_of, counting_waits
@@ -62,16 +62,22 @@ def test_any_program_runs_with_its_logs_averaged_between_records(run):
     same(results.ledger.metrics["count"], np.tile([1.5, 6.5], (6, 1)))
 
 
+def leg_in(args):
+    nodes = jax.tree.leaves(args, lambda node: isinstance(node, Leg))
+    return next((node for node in nodes if isinstance(node, Leg)), None)
+
+
 @pytest.fixture
 def device(monkeypatch):
-    """Each call blocks for 50 µs and `seconds` a step, by a clock that only calls advance."""
+    """A call blocks for its overhead and `seconds` a step, by a clock that only calls advance."""
+    jax.clear_caches()  # The engine remembers how long a program's steps took.
     device = types.SimpleNamespace(now=0.0, seconds=0.0, rounds=[], interrupt_at=np.inf)
-    call = Compiled.__call__
+    device.overhead, call = 50e-6, Compiled.__call__
 
     def blocking(compiled, *args):
-        if isinstance(args[-1], Round):
-            device.rounds.append(device.seconds * int(args[-1].length))
-            device.now += 50e-6 + device.rounds[-1]
+        if leg := leg_in(args):
+            device.rounds.append(device.seconds * int(leg.lengths.sum()))
+            device.now += device.overhead + device.rounds[-1]
             if device.now >= device.interrupt_at:  # Python hears of it only when the call returns.
                 raise KeyboardInterrupt
         return call(compiled, *args)
@@ -108,18 +114,28 @@ def test_ctrl_c_is_heard_within_a_round(seconds, device):
 def test_a_gpu_computes_each_step_once_at_any_cost_of_a_step(device):
     with branches_of("cuda"):
         for device.seconds in SECONDS:
+            jax.clear_caches()
             COMPUTED.clear()
             Loop(walks([40, 100, 333, 400], kind=CountedWalk)).run()
             jax.effects_barrier()
             assert len(COMPUTED) == 400
 
 
+@pytest.mark.parametrize("overhead", [0.2, 1.0])
+def test_rounds_outgrow_a_fixed_cost(overhead, device):
+    device.seconds, device.overhead = 1e-3, overhead
+    Loop(walks([100_000])).run()
+    assert device.now < 135
+
+
 @pytest.mark.slow
-def test_a_gpu_seldom_waits_in_a_whole_call_of_cheap_steps(device):
+@pytest.mark.parametrize("records", [4, 10, 100, 1000])
+def test_a_gpu_seldom_waits_in_a_whole_call_of_cheap_steps(records, device):
     device.seconds = 1e-5
     with counting_waits() as waits:
-        Loop(walks([1000, 2000, 3000, 4000])).run()
+        results = Loop(walks(evenly(4000, records, []))).run()
         jax.effects_barrier()
+    same(results.ledger.metrics["count"][0], np.arange(4000).reshape(records, -1).mean(1))
     assert len(waits) + len(device.rounds) <= 0.05 * 4000
 
 
@@ -140,12 +156,13 @@ def test_a_tile_that_does_not_fit_is_halved_and_the_work_goes_on(stage, monkeypa
     call = Compiled.__call__
 
     def cramped(compiled, *args):
-        is_late_step = isinstance(args[-1], Round) and int(args[-1].count) >= 4
+        is_late_step = (leg := leg_in(args)) and int(leg.count) >= 4
         if np.size(args[1].values["stride"]) > 2 and (stage == "start" or is_late_step):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(compiled, *args)
 
     monkeypatch.setattr(Compiled, "__call__", cramped)
+    jax.clear_caches()
     results = Loop(walks([4, 10], strides=range(7), tile_size=7)).run()
     same(results.answers[0], 10 * np.arange(7))
     same(results.ledger.metrics["count"], np.tile([1.5, 6.5], (7, 1)))

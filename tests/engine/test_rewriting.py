@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+import sgdkit as sk
+from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.functions import trace
-from sgdkit.engine.rewriting import convolutions
+from sgdkit.engine.rewriting import convolutions, programs
 from sgdkit.engine.rewriting.programs import for_cpu
 from tests.helpers import close, same
 
@@ -142,3 +144,48 @@ def test_each_precision_is_kept(dtype, x64):
     found, expected = both_ways(with_gradients(fn), *(array.astype(dtype) for array in arrays))
     assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype(dtype)}
     same(found, expected)
+
+
+@pytest.mark.slow
+def test_every_kind_of_call_is_rewritten_unless_the_switch_is_off(monkeypatch):
+    images = np.float32(np.random.default_rng(0).normal(size=(8, 1, 6, 6)))
+    start, method, seen = np.ones((2, 1, 3, 3), np.float32), sk.SGD(0.1, 4), []
+    rule = programs._RULES["conv_general_dilated"]
+
+    def watched(x, *args, **params):
+        seen.append(len(x))
+        return rule(x, *args, **params)
+
+    def loss(kernel, batch=images[:7]):
+        return jnp.mean((layer(batch, kernel) - 0.5) ** 2)
+
+    def step(kernel, batch, key, hp):
+        return kernel - 0.1 * jax.grad(loss)(kernel, batch), {}
+
+    def results():
+        training = sk.Training(lambda kernel, _, batch, key: (loss(kernel, batch), None), images)
+        options = {"data": images, "batch_size": 4, "score": lambda kernel, hp: loss(kernel)}
+        for call in (
+            lambda: sk.sweep_loop(lambda *_: start, step, steps=3, **options).score,
+            jax.jit(lambda: sk.sweep_loop(lambda *_: start, step, steps=3, **options).score),
+            lambda: sk.solve(training, method, x0=(start, None), steps=3).x,
+            lambda: sk.solve(sk.Objective(loss), sk.GradientDescent(0.1), x0=start, steps=3).x,
+        ):
+            jax.clear_caches()
+            seen.clear()
+            yield call(), {*seen}
+
+    monkeypatch.setitem(programs._RULES, "conv_general_dilated", watched)
+    rewritten, batches = zip(*results(), strict=True)
+    assert all(
+        wanted <= own for wanted, own in zip([{4, 7}, {4, 7}, {4}, {7}], batches, strict=True)
+    )
+    monkeypatch.setenv("SGDKIT_REWRITE", "0")
+    as_written, batches = zip(*results(), strict=True)
+    assert not any(batches)
+    close(rewritten, as_written)
+
+
+def test_a_release_of_xla_that_lacks_an_option_still_compiles():
+    compiled = Compiled(jnp.negative, (np.float32(1),), options={"xla_no_such_option": 1}).begin()
+    assert compiled(np.float32(2)) == -2

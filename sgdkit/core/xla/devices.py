@@ -96,6 +96,9 @@ def fetch(arrays: Tree) -> Tree:
             return multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
+    for leaf in jax.tree.leaves(arrays):  # An accelerator then makes all the copies at once.
+        if isinstance(leaf, jax.Array) and leaf.is_fully_addressable:
+            leaf.copy_to_host_async()
     return jax.tree.map(get, arrays)
 
 

@@ -32,7 +32,11 @@ def is_enabled() -> bool:
     return os.environ.get("SGDKIT_REWRITE", "1") != "0"
 
 
-def for_cpu(fn: Traced) -> Traced:
+def as_written(fn: Traced, *args: Any) -> Traced:
+    return fn
+
+
+def for_cpu(fn: Traced, *args: Any) -> Traced:
     """The same function, with every rule applied. Its custom derivatives stay as they are."""
     code = fn.code
     if "for the CPU" not in code.variants:

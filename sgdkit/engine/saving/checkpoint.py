@@ -1,5 +1,6 @@
 """Saving an experiment as it goes, and going on only from one that is the same."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from sgdkit.core.xla import devices
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.host import Pace
-from sgdkit.engine.plan import Shape
+from sgdkit.engine.layout import Shape
 from sgdkit.engine.results import Ledger
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
@@ -55,7 +56,7 @@ class Checkpoint:
         self._digests = {
             k: fingerprint.digest(v, experiment.data_mesh) for k, (v, _) in identity.items()
         }
-        self._pace, self._saved_at = Pace(self._mesh, _SECONDS), time.monotonic()
+        self._pace, self._saved_at = Pace(_SECONDS, overhead=0), time.monotonic()
         stored = folder.stored
         self._stored = stored if stored is not None and stored.header["format"] == FORMAT else None
         for name, (_, difference) in identity.items() if self._stored else ():
@@ -64,7 +65,9 @@ class Checkpoint:
         if upgrade is None and self._stored is None and stored is not None:
             raise folder.refusal("it comes from another kind of call")
         self.saved = _saved(self._stored) if self._stored else upgrade() if upgrade else None
-        self.timing = self._pace.timing
+        self.timing = functools.partial(self._pace.timing, mesh=self._mesh)
+        if self.saved is not None:
+            _restore_scores(self.saved.ledger, experiment)
 
     def restore(self, runners: list[Runner], shelf: Shelf) -> None:
         self._runners, self._shelf = runners, shelf
@@ -76,7 +79,7 @@ class Checkpoint:
         if self.saved is None:
             return
         for runner, (runs, arrays) in zip(runners, self.saved.snapshots, strict=True):
-            shapes, structure = jax.tree.flatten(runner.one_run.shapes)
+            shapes, structure = jax.tree.flatten(runner.hooks.shapes)
             # By order and not by path, since an upgraded library may rename its fields.
             wanted = [((len(runs), *leaf.shape), leaf.dtype) for leaf in shapes]
             if len(runs) and wanted != [(array.shape, array.dtype) for array in arrays]:
@@ -131,7 +134,9 @@ class Checkpoint:
             "tiles": [runner.shapes for runner in self._runners],
             "tables": [sorted(tables) for tables in ledger[4:7]],
         }
-        self._folder.write(done, header, {"ledger": ledger, "groups": groups})
+        self._folder.write(
+            done, header, {"ledger": ledger._replace(keeps_best=None), "groups": groups}
+        )
 
 
 def position(folder: Folder | None) -> int:
@@ -151,3 +156,17 @@ def _saved(stored: Stored) -> Saved:
         ledger=Ledger(status, steps, recorded, reported, observed, metrics, last),
         snapshots=[(stored.under(f"{g}/runs")[0], stored.under(f"{g}/arrays")) for g in groups],
     )
+
+
+def _restore_scores(ledger: Ledger, experiment: Experiment) -> None:
+    """A score that decided nothing may have changed. Version 0.2 did not store the best one."""
+    runs, name = np.arange(experiment.runs), experiment.groups[0].measures.score
+    if not experiment.acts_on_score:
+        ledger.last.pop("score", None)
+        if isinstance(name, str) and name in ledger.metrics:
+            ledger.last["score"] = ledger.metrics[name][runs, ledger.recorded - 1]
+    elif "score" in ledger.observed and "best" not in ledger.last:
+        scores = ledger.observed["score"]
+        signed = np.where(np.isnan(scores), np.inf, -scores if experiment.maximize else scores)
+        ledger.last["best"] = scores[runs, best := signed.argmin(1)]
+        ledger.last["waited"] = (ledger.recorded - 1 - best).astype(scores.dtype)

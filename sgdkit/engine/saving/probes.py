@@ -18,6 +18,7 @@ from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.functions import Traced, trace
+from sgdkit.engine.judge import SCORE
 from sgdkit.engine.program import Program, Trial
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
@@ -32,14 +33,14 @@ class Probes:
         self._initialisers = initialisers
         self._runner, measures = runner, runner.group.measures
         self._program = runner.group.program  # not yet on a mesh, which would change the digests
-        shapes = runner.one_run.shapes[0].state
+        shapes = runner.hooks.shapes[0].state
         self._parts = {
             name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
             for name, probe in runner.group.program.probes().items()
         }
         self._measures = {f"metrics[{name!r}]": fn for name, fn in measures.metrics.items()}
         if (
-            measures.scorer and runner.experiment.acts_on_score
+            SCORE in measures.functions and runner.experiment.acts_on_score
         ):  # Otherwise it has had no effect on the runs.
             self._measures["the score"] = measures.score
         self._digests = {
@@ -58,7 +59,7 @@ class Probes:
 
     @functools.cached_property
     def _read(self) -> Traced:
-        arguments = self._arguments(self._runner.runs[0], self._runner.one_run.shapes[0].state, 0)
+        arguments = self._arguments(self._runner.runs[0], self._runner.hooks.shapes[0].state, 0)
         return trace(
             _at(lambda program, trial: nearby(program.read(trial.state, trial.count))), *arguments
         )

@@ -14,6 +14,7 @@ from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
 from sgdkit.core.xla.platforms import full_precision
+from sgdkit.engine.program import Rhythm
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.problems.base import evaluate, split_start
@@ -180,6 +181,9 @@ class DescentAscent(Task):
             tails=[*tails],
             mean=state.mean.discount(1 - 8 / (k + 7)).add((after.x, multipliers, anchored)),
         ), {}
+
+    def rhythm(self, state: Saddle) -> Rhythm:
+        return Rhythm(first_upkeep=64, pauses=True)
 
     def settle(self, state: Saddle, count: Count, due: Array) -> Saddle:
         rows = sum(_rows_in(own) for own in self.constraints if own.data is not None)

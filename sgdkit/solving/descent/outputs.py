@@ -24,6 +24,8 @@ class Averager(Module):
 
     name: str = static()
 
+    first_upkeep = None  # the first count at which `settle` does anything
+
     def add(self, problem: Problem, before: State, after: State) -> "Averager":
         return self
 
@@ -50,6 +52,8 @@ class KeptByState(Averager):
 class Mean(Averager):
     mean: RunningMean
     curvatures: tuple[Array, Array] | None  # μ, and the part of it that is in the prox
+
+    first_upkeep = 64  # type: ignore[assignment]
 
     def add(self, problem: Problem, before: State, after: State) -> Averager:
         mean = self.mean
@@ -84,6 +88,8 @@ class MeanWithSpread(Averager):
     sums: tuple[Tree, Tree]  # the last x̄ less the weighted mean of all; their weighted variance
     lost: tuple[Tree, Tree]
 
+    first_upkeep = 64  # type: ignore[assignment]
+
     def add(self, problem: Problem, before: State, after: State) -> Averager:
         s, (offset, variance) = self.mean.weight + 1, self.sums
         share = 6 * s / ((s + 1) * (2 * s + 1))
@@ -116,6 +122,8 @@ class Suffix(Averager):
     earlier: Tree
     earlier_weight: Array
     mean: RunningMean
+
+    first_upkeep = 1  # type: ignore[assignment]
 
     def add(self, problem: Problem, before: State, after: State) -> Averager:
         return self._replace(mean=self.mean.add(before.x))

@@ -16,7 +16,7 @@ from sgdkit.core.xla.compat import QUICK_COMPILATION
 from sgdkit.engine.blocks import LONGEST, all_finite
 from sgdkit.engine.compiling import holds_code, is_library_code
 from sgdkit.engine.functions import Traced
-from sgdkit.engine.program import OBJECTIVE, Moment, Observation, Program, Trial
+from sgdkit.engine.program import OBJECTIVE, Moment, Observation, Program, Rhythm, Trial
 from sgdkit.engine.status import Status, code
 from sgdkit.methods.base import Method
 from sgdkit.methods.rule import Rule
@@ -34,8 +34,8 @@ from sgdkit.solving.descent.state import Run, RunState, Start, method_state
 from sgdkit.solving.descent.stopping import StallDetector
 
 
-class Memory(NamedTuple):
-    """What one record tells the next."""
+class Earlier(NamedTuple):
+    """What the earlier records tell the next one."""
 
     start: Array  # the value at the start
     highest: Array | None = None
@@ -78,7 +78,7 @@ class Descent(Program):
         return split_start(self.problem, point(seed_bits) if isinstance(point, Traced) else point)
 
     @platforms.full_precision
-    def init(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Run, Memory | None]:
+    def init(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Run, Earlier | None]:
         problem, point = self.beginning(seed_bits, shared, own)
         problem = with_column_sizes(problem) if self.measure else problem
         rule, resumed = Rule(self.method, problem), isinstance(point, RunState | State)
@@ -95,9 +95,9 @@ class Descent(Program):
             return run._replace(first_loss=jnp.full((), jnp.nan, tree.dtype(state.x))), None
         value = problem.value(averager.read(problem, state) if resumed else state.x)
         if self.measure is None:
-            return run, Memory(value)
+            return run, Earlier(value)
         sizes = Linear.of(problem).sizes if is_linear(problem) else None
-        return run._replace(column_sizes=sizes), Memory(value, value, StallDetector.begin(value))
+        return run._replace(column_sizes=sizes), Earlier(value, value, StallDetector.begin(value))
 
     def draw(self, seed_bits: Array, count: Count) -> Any:
         reshuffle = getattr(self.method, "reshuffle", False)
@@ -152,14 +152,14 @@ class Descent(Program):
             x, self.method.dual(rule.problem, run.at(moment.count))
         )
         highest = jnp.where(jnp.isfinite(value), jnp.maximum(memory.highest, value), memory.highest)
-        memory = Memory(memory.start, highest, detector)
+        memory = Earlier(memory.start, highest, detector)
         return self._unless_diverged({"value": value, "gap": gap}, memory, moment.is_last, status)
 
     def conclude(self, run: Run, answer: Tree, memory: Any, moment: Moment) -> Observation:
         problem = self.rule(run).problem
         if isinstance(problem, Training):
             problem = with_model_state(problem, answer[1])
-            numbers, first = {"value": problem.value(answer[0])}, Memory(run.first_loss)  # type: ignore[arg-type]
+            numbers, first = {"value": problem.value(answer[0])}, Earlier(run.first_loss)  # type: ignore[arg-type]
             return self._unless_diverged(numbers, first, True)._replace(memory=None)
         dual = self.method.dual(problem, run.at(moment.count))
         report, inside = stopping.certified(problem, answer, dual)
@@ -167,7 +167,7 @@ class Descent(Program):
         return self._unless_diverged(numbers, memory, True)
 
     def _unless_diverged(
-        self, numbers: dict, memory: Memory, is_last: Any, status: Any = None
+        self, numbers: dict, memory: Earlier, is_last: Any, status: Any = None
     ) -> Observation:
         if Traits.of(self.problem).has_value:
             status = code(Status.MAX_STEPS) if status is None else status
@@ -184,13 +184,12 @@ class Descent(Program):
     def ends_early(self) -> bool:  # type: ignore[override]
         return self.measure is not None
 
-    @property
-    def draws_ahead(self) -> int:  # type: ignore[override]
-        """Row numbers are cheap to draw."""
-        return LONGEST if isinstance(self.problem, Examples) else Program.draws_ahead
-
-    def settles_at_every_power(self, run: Run) -> bool:
-        return isinstance(run.averager, outputs.Suffix)
+    def rhythm(self, run: Run) -> Rhythm:
+        draws_ahead = (
+            LONGEST if isinstance(self.problem, Examples) else 64
+        )  # Row numbers are cheap.
+        refreshes = self.rule(run).needs_refresh(run.at(Count.of(0))) is not None
+        return Rhythm(run.averager.first_upkeep, draws_ahead, refreshes)
 
     @property
     def compiler_options(self) -> dict[str, Any]:

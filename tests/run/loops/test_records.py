@@ -1,10 +1,12 @@
 """What happens at a record: reports, the best state and early stopping; and merging."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sgdkit as sk
+from sgdkit.sweeps.user_loop import UserLoop
 from tests.helpers import close, same
 
 SPEEDS = [0.5, 1.0, 2.0]
@@ -128,3 +130,50 @@ def test_log_integers_reach_both_ends_and_halve_by_the_logarithm():
 def test_going_on_from_a_state_warns_that_the_earlier_best_is_not_seen():
     with pytest.warns(UserWarning, match="only the records of this call"):
         walking(keep="best", x0=None, state=walking(keep="best").state)
+
+
+def with_gaps(known, **options):
+    """The loss falls at the speed's pace, and is NaN at the steps where it is not `known`."""
+
+    def step(count, batch, key, hp):
+        return count + 1, {"loss": jnp.where(known(count, hp), -hp["speed"] * count, jnp.nan)}
+
+    return sk.sweep_loop(lambda *_: 0.0, step, {"speed": SPEEDS}, steps=20, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"keep": "best"}, {"prune": sk.Patience(1)}, {"prune": sk.Halving(first=4)}]
+)
+def test_a_score_that_is_not_known_yet_stops_no_run(options):
+    runs = with_gaps(lambda count, hp: (hp["speed"] < 2) | (count < 2) | (count > 11), **options)
+    assert (runs.best_params, runs.best.status, runs.best.x) == ({"speed": 2}, 1, 20)
+    assert np.isnan(runs.best.metrics["loss"]).tolist() == [False] + [True] * 5 + [False] * 4
+
+
+@pytest.mark.parametrize("step", [5, 19])
+def test_jit_picks_the_same_winner_when_a_loss_is_nan_at_one_step(step):
+    def run():
+        return with_gaps(lambda count, hp: (hp["speed"] < 2) | (count != step))
+
+    eager, compiled = run(), jax.jit(run)()
+    same(*((runs.status, runs.score, runs.metrics, runs.steps) for runs in (eager, compiled)))
+    assert eager.best_params == compiled.best_params == {"speed": 2 if step == 5 else 1}
+    assert ("the state stayed sound" in str(eager)) == (step == 19)
+
+
+def test_a_large_state_is_checked_seldom_but_always_at_the_end(monkeypatch):
+    checks, is_healthy = [], UserLoop.is_healthy
+
+    def counted(*args):
+        jax.debug.callback(lambda: checks.append(1))
+        return is_healthy(*args)
+
+    def step(state, batch, key, hp):
+        buffer, count = state
+        return (buffer.at[count].set(jnp.where(count == 2990, jnp.nan, 1)), count + 1), {"loss": 0}
+
+    monkeypatch.setattr(UserLoop, "is_healthy", counted)
+    runs = sk.sweep_loop(lambda *_: (jnp.zeros(10**6), 0), step, steps=3000, records=1000)
+    jax.effects_barrier()
+    assert (runs.status[0], runs.steps[0], len(checks)) == (sk.Status.DIVERGED, 3000, 1)
+    assert "stayed sound" not in str(runs)

@@ -44,10 +44,8 @@ def swept(grid=GRID, **options):
 
 
 def test_runs_of_different_widths_equal_loops_by_hand(tmp_path):
-    runs, hp = (
-        swept(metrics={"size": lambda state, hp: state["w"].sum() / hp["width"]}),
-        {"rate": 0.1, "width": 3},
-    )
+    metrics = {"size": lambda state, hp: state["w"].sum() / hp["width"]}
+    runs, hp = swept(metrics=metrics), {"rate": 0.1, "width": 3}
     state, logs = init(jax.random.key(1), hp), []
     for _ in range(12):
         state, own = step(state, (A, B), None, hp)
@@ -64,7 +62,7 @@ def test_runs_of_different_widths_equal_loops_by_hand(tmp_path):
     assert str(loaded) == str(runs)
     assert sk.plot.sensitivity(runs).get_ylabel() == "width"
     with no_compilation():
-        swept({"rate": [0.02, 0.2], "width": [2, 3]}, steps=15)
+        swept({"rate": [0.02, 0.2], "width": [2, 3]}, steps=15, records=7, metrics=metrics)
 
 
 def test_rows_are_sampled_by_seed_and_a_state_goes_on():

@@ -1,0 +1,109 @@
+"""How a tile's runs lie along the leading axes of its arrays: devices, seeds and grid entries.
+
+The entries are innermost, so a seed's batch is gathered once, and its gradients for all the entries
+are one matrix product. An axis of length one is left out, so a lone run is not under `vmap`.
+
+A function of runs takes `(program, inputs, own, shared)`. `own` differs from run to run, and
+`shared` is the same for all.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
+
+
+class Shape(NamedTuple):
+    """The size of a tile, which is the runs that one core or device advances together."""
+
+    entries: int
+    seeds: int
+
+    @property
+    def runs(self) -> int:
+        return self.entries * self.seeds
+
+
+class Inputs(NamedTuple):
+    """What tells a tile's runs apart."""
+
+    values: dict[str, Any]  # for each key of the grid, every entry's value
+    seed_bits: Any  # for every seed
+
+
+class Layout(NamedTuple):
+    shape: Shape
+    mesh: Mesh | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return 1 if self.mesh is None else self.mesh.size, self.shape.seeds, self.shape.entries
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self._kept(self.sizes)
+
+    def _kept(self, sizes: tuple) -> tuple[int, ...]:
+        present = self.mesh is not None, self.shape.seeds > 1, self.shape.entries > 1
+        return tuple(n for n, kept in zip(sizes, present, strict=True) if kept and n)
+
+    def inputs(
+        self, values: dict, seed_bits: Any, entries: np.ndarray, seeds: np.ndarray
+    ) -> Inputs:
+        """`entries` and `seeds` have a row for each device."""
+        count, along_seeds, along_entries = self.sizes
+        entries = entries.reshape(self._kept((count, 0, along_entries)))
+        seeds = seeds.reshape(self._kept((count, along_seeds, 0)))
+        return Inputs(jax.tree.map(lambda leaf: leaf[entries], values), seed_bits[seeds])
+
+    def each_device(self, fn: Callable) -> Callable:
+        """Turn a function of one device's runs into one of the whole tile."""
+        if self.mesh is None:
+            return fn
+
+        def on_device(program: Any, inputs: Inputs, own: Tree, shared: Tree) -> Tree:
+            inputs, own = jax.tree.map(lambda leaf: leaf[0], (inputs, own))
+            return jax.tree.map(lambda leaf: leaf[None], fn(program, inputs, own, shared))
+
+        specs = devices.WHOLE, devices.SPLIT, devices.SPLIT, devices.WHOLE
+        return devices.on_each(on_device, self.mesh, specs, devices.SPLIT)
+
+    def each_run(self, fn: Callable, at_once: int | None = None) -> Callable:
+        """Turn a function of one run into one of a device's runs, taken `at_once` at a time."""
+        if at_once is not None and at_once < self.shape.runs:
+            return functools.partial(self._in_turn, fn, at_once)
+        for size, axes in zip(self.shape, (Inputs(0, None), Inputs(None, 0)), strict=True):  # type: ignore[arg-type]
+            fn = functools.partial(_along, fn, axes, size) if size > 1 else fn
+        return fn
+
+    def _in_turn(
+        self, fn: Callable, at_once: int, program: Any, inputs: Inputs, own: Tree, shared: Tree
+    ) -> Tree:
+        def along(size: int, position: Array, arrays: Tree) -> Tree:
+            return jax.tree.map(lambda leaf: leaf[position], arrays) if size > 1 else arrays
+
+        def one(index: tuple) -> Tree:
+            pairs = zip(sizes, index, strict=True)
+            seed, entry = (functools.partial(along, *pair) for pair in pairs)
+            own_inputs = Inputs(entry(inputs.values), seed(inputs.seed_bits))
+            return fn(program, own_inputs, entry(seed(own)), shared)
+
+        sizes, axes = self.sizes[1:], Layout(self.shape).axes
+        indices = tuple(np.indices(sizes, np.int32).reshape(2, -1))
+        results = lax.map(one, indices, batch_size=at_once if at_once > 1 else None)
+        return jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[1:]), results)
+
+
+def _along(
+    fn: Callable, axes: Inputs, size: int, program: Any, inputs: Inputs, own: Tree, shared: Tree
+) -> Tree:
+    """The program is no argument of `vmap`, since JAX would keep the functions in it for good."""
+    each = jax.vmap(lambda *own: fn(program, *own, shared), (axes, 0), axis_size=size)
+    return each(inputs, own)

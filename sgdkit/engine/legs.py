@@ -1,0 +1,65 @@
+"""What the host asks of one stretch."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sgdkit.core.count import Count
+
+
+class Leg(NamedTuple):
+    """Some parts, each of which takes steps and then a record. The last one may take no record.
+
+    The arrays have a fixed length, so that no number of steps or records compiles again.
+    """
+
+    count: Count  # type: ignore[assignment]  # the steps before it, with those of earlier calls
+    elapsed: Count  # the steps of this call before it
+    parts: Any
+    records: Any  # `parts`, or one fewer
+    ends: Any  # whether it takes the run's last record
+    lengths: Any  # each part's steps
+    spans: Any  # the steps from the record before to the part's end
+    begins: Any  # whether the part begins at a record, where the logs' sums start again
+    checks: Any  # whether the state is checked at the part's end
+
+
+class Route(NamedTuple):
+    """Where a run takes its records, and where its state is checked.
+
+    Attributes:
+        spacing: A record checks the state if a multiple of this has passed since the one before.
+        always_checked: The steps after which the state is checked in any case.
+        capacity: The most parts in a leg.
+    """
+
+    records: np.ndarray
+    spacing: int
+    always_checked: list[int]
+    capacity: int
+
+    def leg(self, count: Count, done: int, recorded: int, stop: int, records: bool = True) -> Leg:
+        """From step `done` towards `stop`. With `records=False` it takes no record at `stop`."""
+        ahead = self.records[recorded : recorded + self.capacity]
+        taken = int(np.searchsorted(ahead, stop, "right" if records else "left"))
+        ends = ahead[:taken]
+        if taken < self.capacity and stop not in ends:
+            ends = np.append(ends, stop)
+        before = np.append(self.records[recorded - 1] if recorded else 0, ends[:-1])
+        lengths = np.diff(ends, prepend=done)
+        checks = (ends // self.spacing > before // self.spacing) & np.isin(ends, ahead)
+
+        def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
+            return np.append(values, np.zeros(self.capacity - len(values))).astype(dtype)
+
+        return Leg(
+            count,
+            Count.of(done),
+            np.int32(len(ends)),
+            np.int32(taken),
+            np.bool(recorded + taken == len(self.records)),
+            padded(lengths, np.int32),
+            padded(np.maximum(ends - before, 1), np.float32),
+            padded(lengths == ends - before, bool),
+            padded(checks | np.isin(ends, [self.records[-1], *self.always_checked]), bool),
+        )
