@@ -13,6 +13,7 @@ TABLES = {
     "projections": "projections.rows",
     "constrained-sweep": "sweeps.constrained",
     "sweep": "sweeps.unconstrained",
+    "rewrites": "rewrites.rows",
     "networks": "networks.rows",
     "halving-and-leaves": "networks.other_rows",
     "untuned": "untuned.rows",
