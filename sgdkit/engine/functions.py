@@ -6,6 +6,7 @@ rebound, and it compiles every fresh closure again. Tracing anew has neither fau
 
 import collections
 import dataclasses
+import functools
 import hashlib
 import re
 import weakref
@@ -74,15 +75,35 @@ def trace(fn: Callable, *args: Any) -> Traced:
         return arrays
 
     closed = jax.make_jaxpr(flat)(*leaves)
-    inputs, hasher = [*closed.jaxpr.constvars, *closed.jaxpr.invars], _Hasher()
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
-    key = hasher.digest(jaxpr), *hasher.objects
-    known = cache()
-    code = known.codes.setdefault(key, Code(jaxpr, key[0]))
-    known.recent_codes.append(code)
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    code = _code(closed.jaxpr.replace(constvars=[], invars=inputs))
     # A copy, since the user may write to a NumPy array while a compiled program still holds it.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Traced(constants, code, results[0])
+
+
+def _code(jaxpr: Any) -> Code:
+    hasher, known = _Hasher(), cache()
+    key = hasher.digest(jaxpr), *hasher.objects
+    code = known.codes.setdefault(key, Code(jaxpr, key[0]))
+    known.recent_codes.append(code)
+    return code
+
+
+def part_of(fn: Traced, index: int) -> Traced:
+    """Return the function that computes one item of `fn`'s result, and does nothing else."""
+    jaxpr, eqns = fn.code.jaxpr, []
+    results, structure = jax.tree.flatten(fn.structure.unflatten(jaxpr.outvars)[index])
+    needed = {*map(id, results)}
+    for eqn in reversed(jaxpr.eqns):
+        if needed & {*map(id, eqn.outvars)}:
+            needed.update(map(id, eqn.invars))
+            eqns.append(eqn)
+    read = [i for i in range(len(fn.constants)) if id(jaxpr.invars[i]) in needed]
+    inputs = [*(jaxpr.invars[i] for i in read), *jaxpr.invars[len(fn.constants) :]]
+    effects = {effect for eqn in eqns for effect in eqn.effects}
+    jaxpr = jaxpr.replace(invars=inputs, outvars=results, eqns=eqns[::-1], effects=effects)
+    return Traced([fn.constants[i] for i in read], _code(jaxpr), structure)
 
 
 def traced_once(fn: Callable, rewrite: Callable = lambda traced, *args: traced) -> Callable:
@@ -110,12 +131,12 @@ class _Hasher:
 
         def read(variable: Any) -> Any:
             if hasattr(variable, "val"):
-                return variable.aval.dtype.name, self._value(np.asarray(variable.val))
+                return _name(variable.aval.dtype), self._value(np.asarray(variable.val))
             return names[variable]
 
         def write(variable: Any) -> Any:
             names[variable] = len(names)
-            return getattr(variable.aval, "shape", None), getattr(variable.aval, "dtype", None)
+            return getattr(variable.aval, "shape", None), _name(getattr(variable.aval, "dtype", ""))
 
         inner = getattr(jaxpr, "jaxpr", jaxpr)
         lines: list = [self._value(list(getattr(jaxpr, "consts", ())))]
@@ -129,8 +150,10 @@ class _Hasher:
         return digest
 
     def _value(self, value: Any) -> Any:
-        if isinstance(value, int | float | str | np.dtype | None):
+        if isinstance(value, int | float | str | None):
             return value
+        if isinstance(value, np.dtype):
+            return _name(value)
         if isinstance(value, tuple | list):
             return [*map(self._value, value)]
         if hasattr(value, "eqns"):
@@ -141,6 +164,9 @@ class _Hasher:
         if callable(value) or isinstance(value, jax.sharding.Sharding) or _ADDRESS.search(text):
             self.objects.append(_identity(value))
         return _ADDRESS.sub("", text)
+
+
+_name = functools.cache(str)  # NumPy is slow to name a dtype.
 
 
 def _identity(value: Any) -> Any:

@@ -65,6 +65,7 @@ class Measures(NamedTuple):
             except _NOT_TRACEABLE:
                 return OnHost(name, lambda answer, values: call(fn, answer, values))
 
+        _check_type(metrics)
         named = {name: measure(f"metrics[{name!r}]", fn) for name, fn in (metrics or {}).items()}
         return Measures(
             named,
@@ -88,8 +89,7 @@ class Measures(NamedTuple):
 
 
 def check_request(metrics: Any, score: Any, maximize: Any, logs: Collection[str] = ()) -> None:
-    if not isinstance(metrics, Mapping | None):
-        raise TypeError(f'metrics must be a dict such as {{"accuracy": fun}}, not {metrics!r}.')
+    _check_type(metrics)
     if both := [name for name in metrics or () if name in logs]:
         raise ValueError(f"metrics[{both[0]!r}] has the name of a log. Give one of them another.")
     names = [*(metrics or {}), *logs]
@@ -104,6 +104,11 @@ def check_request(metrics: Any, score: Any, maximize: Any, logs: Collection[str]
             f"score is {describe(score)}, and the lowest score wins. Pass maximize=True if higher "
             "is better, or maximize=False to silence this."
         )
+
+
+def _check_type(metrics: Any) -> None:
+    if not isinstance(metrics, Mapping | None):
+        raise TypeError(f'metrics must be a dict such as {{"accuracy": fun}}, not {metrics!r}.')
 
 
 def _one_number(name: str, value: Any) -> Any:

@@ -18,7 +18,8 @@ from sgdkit.core.xla import devices
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.measures import Measures, check_request
+from sgdkit.engine.functions import Traced
+from sgdkit.engine.measures import check_request
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
@@ -28,7 +29,8 @@ from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import LoopState
-from sgdkit.sweeps.user_loop import UserCode, UserLoop, unjitted
+from sgdkit.sweeps.user_code import UserCode, unjitted
+from sgdkit.sweeps.user_loop import UserLoop
 
 
 @jax.tree_util.register_static
@@ -126,22 +128,26 @@ def sweep_loop(
             UserCode(init, step, given.compiled_in(own[0]), entry(values, own[0]))
             for own in given.groups()
         ]
-        programs = [_program(code, data, batch_size, is_loaded) for code in codes]
-        traced = traced or tree.is_traced(programs)
-        options.check_room(programs[0].start.shapes)
-        options.score = _score(programs, metrics, score, maximize)
+        rows, first = (() if is_loaded else (batch_size,)), Count.of(0) if is_loaded else None
+        batch = jax.tree.map(lambda v: jax.ShapeDtypeStruct((*rows, *v.shape[1:]), v.dtype), data)
+        updates, measures = zip(
+            *(code.traced(batch, metrics, score) for code in codes), strict=True
+        )
+        options.check_room(codes[0].start.shapes)
+        options.score = _score(updates, metrics, score, maximize)
         groups = [
             Group(
-                program,
-                own,
+                UserLoop(code.start, updates[i], data, batch_size, first)._replace(
+                    step_for=code.step_for
+                ),
+                entries,
                 values,
-                _measures(code, metrics, options.score),
-                _starts(state, i, program),
+                measures[i]._replace(score=measures[i].score or options.score),
+                _starts(state, i, code.start),
             )
-            for i, (code, program, own) in enumerate(
-                zip(codes, programs, given.groups(), strict=True)
-            )
+            for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True))
         ]
+        traced = traced or tree.is_traced([group.program for group in groups])
         experiment = options.experiment(groups, traced, feed=loader)
         identity = options.identity(given, metrics) | {
             "data": (
@@ -204,19 +210,8 @@ def _is_loaded(data: Any, batch_size: int | None) -> bool:
     return batch_size is None
 
 
-def _program(code: UserCode, data: Tree, batch_size: int | None, is_loaded: bool) -> UserLoop:
-    rows = () if is_loaded else (batch_size,)
-    batch = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((*rows, *leaf.shape[1:]), leaf.dtype), data
-    )
-    program = UserLoop(
-        code.start, code.step_for(batch), data, batch_size, Count.of(0) if is_loaded else None
-    )
-    return program._replace(step_for=code.step_for)
-
-
-def _score(programs: list[UserLoop], metrics: Any, score: Any, maximize: bool | None) -> Any:
-    logs, *others = (sorted(program.update.shapes[1]) for program in programs)
+def _score(updates: Sequence[Traced], metrics: Any, score: Any, maximize: bool | None) -> Any:
+    logs, *others = (sorted(update.shapes[1]) for update in updates)
     if any(own != logs for own in others):
         raise ValueError(
             "step must return logs of the same names for every value of the static keys."
@@ -234,20 +229,13 @@ def _score(programs: list[UserLoop], metrics: Any, score: Any, maximize: bool | 
     return score
 
 
-def _measures(code: UserCode, metrics: Any, score: Any) -> Measures:
-    def call(fn: Callable, leaves: list, values: dict) -> Any:
-        return unjitted(fn)(code.state(leaves, values), code.hp(values))
-
-    return code.retried(lambda: Measures.of(metrics, score, call, code.start.shapes, code.values))
-
-
-def _starts(state: LoopState | None, number: int, program: UserLoop) -> Tree:
+def _starts(state: LoopState | None, number: int, start: Traced) -> Tree:
     if state is None:
         return None
     given = [
         (v.shape[1:], v.dtype) for own in state.arrays[number : number + 1] for v in own.leaves
     ]
-    if given != [(leaf.shape, leaf.dtype) for leaf in program.start.shapes]:
+    if given != [(leaf.shape, leaf.dtype) for leaf in start.shapes]:
         raise ValueError(
             "state has other arrays than init makes. Pass the same init, grid and static again."
         )

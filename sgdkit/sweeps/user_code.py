@@ -1,0 +1,194 @@
+"""Tracing a user's `init`, `step` and metrics.
+
+The engine sees the state as a flat list of arrays. Its structure stays here, since that of a Flax
+`TrainState` holds functions that are new in every call. Those may hold swept numbers too, as
+`optax.adam(hp["rate"])` does. So the other functions are traced while `init` still is.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgdkit.core import checks, tree
+from sgdkit.core.packing import pack, unpack
+from sgdkit.core.tree import Tree
+from sgdkit.engine.compiling import signature
+from sgdkit.engine.functions import Traced, part_of, trace
+from sgdkit.engine.measures import Measures
+
+T = TypeVar("T")
+_BITS = np.zeros(2, np.uint32)
+
+
+def unjitted(fn: Callable) -> Callable:
+    """Inside a `jit` of its own, the arrays that it closes over would be compiled in."""
+    return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
+
+
+class UserCode:
+    """The user's functions for one value of each compiled-in key.
+
+    Args:
+        fixed: The values of those keys.
+        values: An example of the others' values, which are traced.
+
+    Attributes:
+        start: `init`, as a function of a seed's bits and the values. `traced` sets it.
+        captures: Whether a static field of the state, such as an optimiser, holds a swept number.
+    """
+
+    start: Traced
+
+    def __init__(self, init: Callable, step: Callable, fixed: dict, values: dict) -> None:
+        self._init, self._step = unjitted(init), unjitted(step)
+        self._fixed, self._values = fixed, values
+        self._steps: dict[Any, Traced] = {}
+        self.captures = False
+
+    def traced(self, batch: Tree, metrics: Any, score: Any) -> tuple[Traced, Measures]:
+        """Return the step for such a batch, and the metrics and the score."""
+
+        def call(fn: Callable, leaves: list, values: dict) -> Any:
+            on_host = not tree.is_traced(leaves)
+            state = self.state(leaves, values) if on_host else self._unflattened(leaves)
+            return unjitted(fn)(state, self._hp(values))
+
+        def others(known: dict) -> tuple:
+            step = self._traced_step(batch, known)
+            self._tracing = None
+            return step, Measures.of(metrics, score, call, self._shapes, self._values)
+
+        self.start, (step, measures) = self._explained(others)
+        self._steps[signature(batch)] = step
+        return step, measures
+
+    def step_for(self, batch: Tree) -> Traced:
+        """Return the step, as a function of the state's arrays, a batch, a key and the values."""
+        if (key := signature(batch)) not in self._steps:
+            self._steps[key] = self._explained(functools.partial(self._traced_step, batch))[1]
+        return self._steps[key]
+
+    def state(self, leaves: list, values: dict) -> Tree:
+        """Return the state as the user knows it, with these values in its static fields."""
+        structure = self._built(_BITS, values)[1] if self.captures else self.structure
+        return unpack(structure.unflatten(leaves))
+
+    def _hp(self, values: dict) -> dict:
+        return {**values, **self._fixed}
+
+    def _unflattened(self, leaves: list) -> Tree:
+        return unpack(self.structure.unflatten(leaves))
+
+    def _built(self, seed_bits: Any, values: dict) -> tuple[list, Any]:
+        key = jax.random.wrap_key_data(seed_bits, impl="threefry2x32")
+        return jax.tree.flatten_with_path(pack(self._init(key, self._hp(values))))
+
+    def _explained(self, others: Callable[[dict], T]) -> tuple[Traced, T]:
+        """If tracing fails, find out whether a swept number had to be Python's, and name it."""
+        try:
+            return self._with_init(others, {})
+        except Exception as error:
+            name = self._tracing
+            numbers = {k: v.item() for k, v in self._values.items() if np.ndim(v) == 0}
+            for known in (
+                [*({k: v} for k, v in numbers.items()), numbers] if numbers and name else ()
+            ):
+                try:
+                    self._with_init(others, known)
+                except Exception:
+                    if self._tracing in (name, "init"):
+                        continue
+                raise ValueError(
+                    f"{name} needs {' and '.join(f'hp[{key!r}]' for key in known)} as a Python "
+                    "number, such as for a shape or an `if`, but swept numbers are traced. Add "
+                    f"static={[*known]}, which compiles once for each value."
+                ) from error
+            raise
+
+    def _with_init(self, others: Callable[[dict], T], known: dict) -> tuple[Traced, T]:
+        """Trace `init`, and call `others` meanwhile. The `known` values are given as Python's."""
+        found = []
+
+        def start(seed_bits: Array, values: dict) -> tuple:
+            self._tracing: str | None = "init"
+            pairs, self.structure = self._built(seed_bits, values | known)
+            if not pairs:
+                raise ValueError("init must return a state that holds at least one array.")
+            self._paths = [jax.tree_util.keystr(path) for path, _ in pairs]
+            leaves = [jnp.asarray(leaf, jnp.asarray(leaf).dtype) for _, leaf in pairs]
+            self._shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+            self._tracing = "step"
+            found.append(others(known))
+            functions = filter(_is_function, jax.tree.leaves(found, _is_function))
+            return leaves, *([*filter(tree.is_traced, fn.constants)] for fn in functions)
+
+        whole, numbers = trace(start, _BITS, self._values), itertools.count(1)
+
+        def closed(fn: Any) -> Any:
+            if not _is_function(fn):
+                return fn
+            captured = part_of(whole, next(numbers))
+            self.captures |= tree.is_traced(fn)
+            return self._computing(captured, fn) if tree.is_traced(fn) else fn
+
+        return part_of(whole, 0), jax.tree.map(closed, found[0], is_leaf=_is_function)
+
+    def _computing(self, captured: Traced, fn: Traced) -> Traced:
+        """Return `fn`, made to compute what it captured from `init`. Its last inputs are values."""
+
+        def closed(*arrays: Any) -> Tree:
+            fresh = iter(captured(_BITS, arrays[len(arrays) - len(self._values) :]))
+            constants = [next(fresh) if tree.is_traced(own) else own for own in fn.constants]
+            return fn._replace(constants=constants)(*arrays)
+
+        return trace(closed, *(own.aval for own in fn.code.jaxpr.invars[len(fn.constants) :]))
+
+    def _traced_step(self, batch: Tree, known: dict) -> Traced:
+        def step(leaves: list, batch: Tree, bits: Array, values: dict) -> tuple:
+            key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+            hp = self._hp(values | known)
+            return self._checked(self._step(self._unflattened(leaves), batch, key, hp))
+
+        return trace(step, self._shapes, batch, _BITS, self._values)
+
+    def _checked(self, result: Any) -> tuple[list, dict]:
+        old = dict(zip(self._paths, self._shapes, strict=True))
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(pack(result))]
+        is_pair = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
+        if not is_pair or paths == self._paths:
+            raise TypeError(
+                'step must return the pair (state, logs), with logs such as {"loss": loss}, but '
+                f"returned {type(result).__name__} of {len(paths)} arrays with no logs."
+            )
+        pairs = jax.tree.leaves_with_path(pack(result[0]))
+        new = {jax.tree_util.keystr(path): jnp.asarray(leaf) for path, leaf in pairs}
+        for path in old | new:
+            before, after = old.get(path), new.get(path)
+            if not _fits(before, after):
+                change = " to ".join(
+                    "absent" if v is None else f"{v.dtype}{list(v.shape)}" for v in (before, after)
+                )
+                raise ValueError(
+                    f"step must return a state like the one that it was given, but state{path} "
+                    f"changed from {change}. Give it its lasting shape and dtype in init."
+                )
+        return [jnp.asarray(new[path], leaf.dtype) for path, leaf in old.items()], checks.as_logs(
+            "step", result[1]
+        )
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def _fits(before: Any, after: Any) -> bool:
+    if before is None or after is None or before.shape != after.shape:
+        return False
+    # A Python number has no dtype of its own.
+    return after.dtype == before.dtype or (after.weak_type and tree.is_float(before))
