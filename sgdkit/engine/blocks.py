@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import tree
@@ -23,7 +24,7 @@ GPU_BLOCK = 64
 NEVER = 0  # in place of the steps after which a run was found to have diverged
 _DRAWN_BYTES = 2**15  # on a CPU, so that the batches stay in its cache
 GPU_DRAWN_BYTES = 2**24
-_JOINED = 2**16
+_STACKED = 2**16
 
 
 class Carry(NamedTuple):
@@ -196,11 +197,20 @@ def _until_upkeep(block: Block, count: Count) -> Array:
 
 
 def all_finite(arrays: Tree) -> Array:
-    leaves = (x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.inexact))
-    return all_true([jnp.isfinite(leaf) for leaf in leaves])
+    return ~holds_anywhere(lambda x: ~jnp.isfinite(x), arrays).any()
 
 
-def all_true(flags: list[Array]) -> Array:
-    """Small arrays are joined first, since a kernel for each would be slow to compile."""
-    parts = [(own.all() if own.size > _JOINED else own).ravel() for own in flags]
-    return jnp.concatenate(parts).all() if parts else jnp.bool(True)
+def holds_anywhere(test: Callable[[Array], Array], arrays: Tree) -> Array:
+    """Return a flag for each array of floats: whether the test holds for any of its entries.
+
+    Small arrays of one size are stacked first, since a kernel for each would be slow to compile.
+    """
+    leaves = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    groups: dict[Any, list[int]] = {}
+    for i, leaf in enumerate(leaves):
+        groups.setdefault(i if leaf.size > _STACKED else (leaf.size, leaf.dtype), []).append(i)
+    if not groups:
+        return jnp.zeros(0, bool)
+    stacks = (jnp.stack([leaves[i].ravel() for i in own]) for own in groups.values())
+    flags = jnp.concatenate([test(stack).any(1) for stack in stacks])
+    return flags[np.argsort(np.concatenate([*groups.values()]))]

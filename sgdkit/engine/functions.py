@@ -31,7 +31,9 @@ class Code:
     def __init__(self, jaxpr: Any, digest: str) -> None:
         self.jaxpr, self.digest = jaxpr, digest
         self.variants: dict[Any, Any] = {}  # compiled in different ways
-        self.call = jax.jit(lambda *arrays: jax.core.eval_jaxpr(jaxpr, (), *arrays))
+        call = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        # With no `jit` around it, a program that only hands on its inputs is seen to do so.
+        self.call = jax.jit(lambda *arrays: call(*arrays)) if jaxpr.eqns else call
 
 
 class Traced(Module):

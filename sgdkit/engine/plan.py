@@ -19,7 +19,6 @@ _FEW = 64  # instructions in a step; unrolling a longer one only slows a GPU's c
 _CHEAP, _MODERATE = 5e9, 2e11
 _SMALL_STATE = 2**14  # bytes, which cost next to nothing to check
 _MANY_RECORDS, _LONGEST_GAP = 32, 256
-_NETWORK = 150  # instructions in a step
 
 
 class Plan(NamedTuple):
@@ -114,8 +113,7 @@ def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
         )
     if machine.is_cpu:
         options["xla_cpu_prefer_vector_width"] = 512
-        if work.instructions > _NETWORK:  # Networks compile sooner so, and run no slower.
-            options["xla_backend_optimization_level"] = 1
+        options["xla_backend_optimization_level"] = 1  # It compiles sooner, and runs no slower.
         if runs >= machine.cores > 1:  # Each core has a tile, so sharing one out is pure overhead.
             options["xla_cpu_multi_thread_eigen"] = False
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"

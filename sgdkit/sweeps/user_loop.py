@@ -12,7 +12,7 @@ from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
-from sgdkit.engine.blocks import all_true
+from sgdkit.engine.blocks import holds_anywhere
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.program import OBJECTIVE, Program, Trial
 from sgdkit.engine.saving.probes import at_later_counts, nearby
@@ -43,9 +43,7 @@ class UserLoop(Program):
         if own is not None:
             return own, None
         leaves = self.start(seed_bits, self.values)
-        return State(
-            leaves, jnp.array([jnp.isfinite(v).all() for v in _floats(leaves)], bool)
-        ), None
+        return State(leaves, ~holds_anywhere(lambda x: ~jnp.isfinite(x), leaves)), None
 
     def draw(self, seed_bits: Array, count: Count) -> tuple:
         key = random.step_key(seed_bits, count)
@@ -68,8 +66,7 @@ class UserLoop(Program):
         )
 
     def is_healthy(self, state: State, count: Count) -> Array:
-        floats = enumerate(_floats(state.leaves))
-        return all_true([~(jnp.isnan(leaf) & state.began_finite[i]) for i, leaf in floats])
+        return ~(holds_anywhere(jnp.isnan, state.leaves) & state.began_finite).any()
 
     def read(self, state: State, count: Count) -> list:
         return state.leaves
@@ -98,7 +95,3 @@ class UserLoop(Program):
             "init": lambda program, trial: self.start(trial.seed_bits, program.values),
             "step": step,
         }
-
-
-def _floats(leaves: list) -> list:
-    return [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]

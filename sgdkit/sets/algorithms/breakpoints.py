@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Comparing all pairs takes fewer kernels than a sort, but d² operations for each row. This many
-# pairs are about 30 µs of an H100's peak rate, the time of a few launches.
-_MOST_PAIRS, _LONGEST_ROW = 2**28, 1024
+# Comparing all pairs takes fewer kernels than a sort, but d² operations for each row. On an H200
+# the two take the same time at this many pairs.
+_MOST_PAIRS, _LONGEST_ROW = 2**24, 1024
 
 
 @jax.custom_batching.custom_vmap
