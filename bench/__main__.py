@@ -13,9 +13,10 @@ TABLES = {
     "projections": "projections.rows",
     "constrained-sweep": "sweeps.constrained",
     "sweep": "sweeps.unconstrained",
+    "training": "training.usual",
+    "further-training": "training.further",
     "rewrites": "rewrites.rows",
-    "networks": "networks.rows",
-    "halving-and-leaves": "networks.other_rows",
+    "records-and-pruning": "networks.rows",
     "untuned": "untuned.rows",
     "tune": "tuning.rows",
     "one-run": "single.dense",
@@ -63,9 +64,15 @@ def record(name, table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(TABLES)}, by default all; or device alone"
+    )
     parser.add_argument("--dry", action="store_true", help="leave the results file as it is")
+    parser.add_argument("--small", action="store_true", help="for device: a few tiny rows")
+    parser.add_argument("--to", type=Path, default="out/device.md", help="for device: its table")
     options = parser.parse_args()
+    if options.names == ["device"]:
+        sys.exit(importlib.import_module("bench.device").main(options.to, options.small))
     if unknown := set(options.names) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}")
     if len(options.names) != 1:
@@ -80,4 +87,5 @@ def main():
         record(*options.names, table)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,10 +1,9 @@
-"""Three small networks on MNIST, in plain JAX: an MLP, a CNN and a transformer."""
+"""An MLP in plain JAX, for the counts of a GPU's memory."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 
@@ -29,41 +28,8 @@ def mlp(params, images):
     return jax.nn.relu(jax.nn.relu(images @ params[0]) @ params[1]) @ params[2]
 
 
-def cnn(params, images):
-    hidden = images.reshape(-1, 28, 28, 1)
-    for kernel in params[:2]:
-        layout = "NHWC", "HWIO", "NHWC"
-        hidden = jax.nn.relu(
-            jax.lax.conv_general_dilated(hidden, kernel, (2, 2), "SAME", None, None, layout)
-        )
-    return hidden.reshape(len(images), -1) @ params[2]
-
-
-WIDTH, HEADS = 32, 4
-BLOCK = (WIDTH, 3 * WIDTH), (WIDTH, WIDTH), (WIDTH, 2 * WIDTH), (2 * WIDTH, WIDTH)
-
-
-def transformer(params, images):
-    """Two blocks, with an image's rows as its tokens."""
-    embedding, positions, output, *blocks = params
-    hidden = images.reshape(-1, 28, 28) @ embedding + positions
-    for first in range(0, len(blocks), len(BLOCK)):
-        attend, mix, up, down = blocks[first : first + len(BLOCK)]
-        heads = (jax.nn.standardize(hidden) @ attend).reshape(-1, 28, 3 * HEADS, WIDTH // HEADS)
-        hidden += jax.nn.dot_product_attention(*jnp.split(heads, 3, 2)).reshape(hidden.shape) @ mix
-        hidden += jax.nn.gelu(jax.nn.standardize(hidden) @ up) @ down
-    return hidden.mean(1) @ output
-
-
 def model(apply, shapes, batch_size, steps):
     return Model(lambda key: weights(key, *shapes), apply, batch_size, steps)
-
-
-MODELS = {
-    "MLP": model(mlp, [(784, 64), (64, 64), (64, 10)], 32, 600),
-    "CNN": model(cnn, [(3, 3, 1, 8), (3, 3, 8, 16), (784, 10)], 16, 200),
-    "transformer": model(transformer, [(28, WIDTH), (28, WIDTH), (WIDTH, 10), *BLOCK * 2], 8, 150),
-}
 
 
 def adam_loop(model):

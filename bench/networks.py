@@ -1,8 +1,4 @@
-"""Adam on three networks, over 8 rates × 2 seeds with ten held-out losses, beside loops by hand."""
-
-import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
+"""What records, pruning, a loader and many leaves cost in a sweep of a small network."""
 
 import jax
 import jax.numpy as jnp
@@ -10,130 +6,10 @@ import numpy as np
 import optax
 
 import sgdkit as sk
-from bench import data
-from bench.models import MODELS, adam_loop
+from bench.contenders import by_sweep_loop
 from bench.timing import Row, agree, duration, in_child, once, race, versus
-
-RATES = np.geomspace(1e-4, 1e-2, 8).astype(np.float32)
-SEEDS, RECORDS = 2, 10
-
-
-@functools.cache
-def digits():
-    images, labels = map(jnp.asarray, data.mnist())
-    return (images[:4000], labels[:4000]), (images[4000:4256], labels[4000:4256])
-
-
-def one_run(model, train, test, rate, seed):
-    key, optimizer = jax.random.key(seed), optax.adam(rate)
-
-    def step(carry, rows):
-        params, state = carry
-        slopes = jax.grad(model.loss)(params, (train[0][rows], train[1][rows]))
-        updates, state = optimizer.update(slopes, state)
-        return (optax.apply_updates(params, updates), state), None
-
-    def record(carry, rows):
-        carry = jax.lax.scan(step, carry, rows)[0]
-        return carry, model.loss(carry[0], test)
-
-    shape = RECORDS, model.steps // RECORDS, model.batch_size
-    rows, params = jax.random.randint(key, shape, 0, len(train[1])), model.init(key)
-    (params, _), losses = jax.lax.scan(record, (params, optimizer.init(params)), rows)
-    return params, losses
-
-
-def under_vmap(model):
-    """The rates share each seed's batches."""
-    run = functools.partial(one_run, model)
-    nested = jax.jit(jax.vmap(jax.vmap(run, (None, None, None, 0)), (None, None, 0, None)))
-    return lambda: nested(*digits(), RATES, np.arange(SEEDS))[1][..., -1]
-
-
-def in_threads(model):
-    """One run at a time on each core."""
-    run = jax.jit(functools.partial(one_run, model))
-    compiled = functools.cache(lambda: run.lower(*digits(), RATES[0], 0).compile())
-
-    def call():
-        program, settings = compiled(), [(rate, seed) for rate in RATES for seed in range(SEEDS)]
-        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-            losses = pool.map(lambda own: np.asarray(program(*digits(), *own)[1])[-1], settings)
-            return np.reshape(list(losses), (len(RATES), SEEDS))
-
-    return call
-
-
-def by_sweep(model, rates=RATES, **options):
-    train, test = digits()
-    problem = sk.Training(lambda params, _, batch, key: (model.loss(params, batch), None), train)
-    return lambda: (
-        sk.sweep(
-            problem,
-            sk.Optax(optax.adam, model.batch_size),
-            {"learning_rate": rates},
-            init=lambda key: (model.init(key), None),
-            seeds=SEEDS,
-            steps=model.steps,
-            metrics={"loss": lambda pair: model.loss(pair[0], test)},
-            score="loss",
-            **options,
-        ).score
-    )
-
-
-def by_sweep_loop(model, **data):
-    train, test = digits()
-    return lambda: (
-        sk.sweep_loop(
-            *adam_loop(model),
-            {"rate": RATES},
-            seeds=SEEDS,
-            steps=model.steps,
-            metrics={"loss": lambda carry, hp: model.loss(carry[0], test)},
-            score="loss",
-            **data or {"data": train, "batch_size": model.batch_size},
-        ).score
-    )
-
-
-def from_loader(model):
-    """Its batches are ready, so it is never late."""
-    images, labels = map(np.asarray, digits()[0])
-    rows = np.random.default_rng(0).integers(len(labels), size=(model.steps, model.batch_size))
-    batches = [(images[own], labels[own]) for own in rows]
-    return by_sweep_loop(model, data=lambda first: batches[first:])
-
-
-OURS = {"sweep": by_sweep, "sweep_loop": by_sweep_loop}
-BY_HAND = {"vmap": under_vmap, "threads": in_threads}
-
-
-def first_call(name, who):
-    jax.block_until_ready(jax.jit(lambda x: x + 1)(digits()[0][1]))  # This starts the compiler.
-    return once((OURS | BY_HAND)[who](MODELS[name]))[0]
-
-
-def first_calls(function, *args, contenders):
-    """Each in a fresh process. They take seconds, so one turn must do."""
-    return {who: in_child(f"networks.{function}", *args, who) for who in contenders}
-
-
-def first_row(work, ours, name, theirs, target):
-    return Row(work, duration(ours), f"{name} {duration(theirs)}", theirs / ours, target)
-
-
-def rows():
-    for name, model in MODELS.items():
-        times = race({who: make(model) for who, make in (OURS | BY_HAND).items()}, 3)
-        firsts = first_calls("first_call", name, contenders=[*OURS, *BY_HAND])
-        for who in OURS:
-            for peer in BY_HAND:
-                # The batches differ, so compare at the rates that are small enough to be steady.
-                agree(*(np.mean(times[own].result, 1)[:3] for own in (who, peer)), 0.1)
-                yield versus(f"{name}, `{who}`, warm", times[who], peer, times[peer], 1)
-            for peer in BY_HAND:
-                yield first_row(f"{name}, `{who}`, first", firsts[who], peer, firsts[peer], 1)
+from bench.workloads import images
+from bench.workloads.base import classifier, digits
 
 
 def many_leaves(who):
@@ -168,17 +44,45 @@ def many_leaves(who):
     ]
 
 
-def other_rows():
-    model, rates = MODELS["MLP"]._replace(steps=270), np.geomspace(1e-5, 0.1, 27)
+def records():
+    """A step takes about 50 µs. The step is traced in each call, so that time is taken off."""
+    work = classifier(images.mlp(96, 96), digits(8)[0], 32, 2000, rates=8)
+    calls = {n: by_sweep_loop(work, records=n) for n in (10, 1000)}
+    times = race(calls | {"fixed": by_sweep_loop(work._replace(steps=1))})
+    few, many = (times[n].seconds - times["fixed"].seconds for n in (10, 1000))
+    agree(times[1000].result["loss"].mean(-1), times[10].result["loss"].mean(-1), 1e-3)
+    return Row(
+        "1,000 records in 2,000 steps",
+        duration(many),
+        f"10 records {duration(few)}",
+        few / many,
+        1 / 1.2,
+    )
+
+
+def rows():
+    yield records()
+    work = images.small_mlp()
+    many, options = work._replace(rates=27, steps=810), {"score": "held out"}
     times = race(
-        {"all": by_sweep(model, rates), "halving": by_sweep(model, rates, prune=sk.Halving())}
+        {rule: by_sweep_loop(many, prune=rule, **options) for rule in (None, sk.Halving())}, 3
     )
-    agree(*(np.mean(timing.result, 1).min() for timing in times.values()), 0.25)
-    yield versus(
-        "MLP, halving over 27 rates", times["halving"], "itself without", times["all"], 3.5
+    agree(*(np.nanmin(own.result["held out"][..., -1]) for own in times.values()), 0.25)
+    yield versus("Halving over 27 rates", times[sk.Halving()], "itself without", times[None], 3.5)
+
+    pixels, labels = map(np.asarray, work.data)
+    chosen = np.random.default_rng(0).integers(len(labels), size=(work.steps, work.batch_size))
+    batches = [(pixels[own], labels[own]) for own in chosen]  # They are ready, so never late.
+    loaded = by_sweep_loop(work._replace(data=lambda first: batches[first:], batch_size=None))
+    times = race({"loader": loaded, "arrays": by_sweep_loop(work)})
+    agree(*(own.result["loss"][..., 0].mean() for own in times.values()), 0.1)
+    yield versus("From a loader", times["loader"], "from arrays", times["arrays"], 0.8)
+
+    ours, theirs = (in_child("networks.many_leaves", who) for who in ("ours", "optax"))
+    yield Row(
+        "A first call with 300 leaves",
+        duration(ours),
+        f"optax {duration(theirs)}",
+        theirs / ours,
+        0.5,
     )
-    times = race({"loader": from_loader(MODELS["MLP"]), "arrays": by_sweep_loop(MODELS["MLP"])})
-    agree(*(np.mean(timing.result, 1)[:3] for timing in times.values()), 0.1)
-    yield versus("MLP, from a loader", times["loader"], "from arrays", times["arrays"], 0.8)
-    firsts = first_calls("many_leaves", contenders=["ours", "optax"])
-    yield first_row("A first call with 300 leaves", firsts["ours"], "optax", firsts["optax"], 0.5)

@@ -50,8 +50,8 @@ def optax_sweep(A, b, rates, keys, radius, batch_size, steps):
     return jax.vmap(for_seed, out_axes=1)(keys)
 
 
-def contenders(radius, batch_size, steps):
-    A, b = map(jnp.asarray, data.mnist_binary())
+def contenders(radius, batch_size, steps, *rows):
+    A, b = rows or map(jnp.asarray, data.mnist_binary())
     constraint = None if radius is None else sk.sets.L1Ball(radius)
     problem = sk.LinearModel(A, b, sk.losses.Logistic(), constraint=constraint)
     method, grid = sk.SGD(batch_size=batch_size), {"step_size": RATES}

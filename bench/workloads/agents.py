@@ -72,7 +72,7 @@ def q_learning():
         target = lax.cond(count % 200 == 0, lambda: params, lambda: target)
         return (params, target, memory, buffer, after, count + 1), {"loss": value, "fell": fell}
 
-    return Workload(init, step, 5000)
+    return Workload(init, step, 3000)
 
 
 def ppo(carts=8, horizon=64, epochs=4, minibatches=4):
@@ -123,4 +123,4 @@ def ppo(carts=8, horizon=64, epochs=4, minibatches=4):
         carry, losses = lax.scan(learn, [params, memory], order.reshape(epochs * minibatches, -1))
         return (*carry, cart), {"loss": losses.mean(), "fell": fell}
 
-    return Workload(init, step, 60)
+    return Workload(init, step, 200)

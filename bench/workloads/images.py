@@ -18,7 +18,7 @@ def pooled(pool, channels, window):
 def averaging_cnn():
     body = [*pooled(nn.avg_pool, 32, 3), *pooled(nn.avg_pool, 64, 3)]
     model = nn.Sequential([*body, flatten, nn.Dense(256), nn.relu, nn.Dense(10)])
-    return classifier(model, digits()[0], 32, 40, rates=2)
+    return classifier(model, digits()[0], 32, 60, rates=2)
 
 
 def max_pooling_cnn():
@@ -38,7 +38,7 @@ class Separable(nn.Module):
 
 
 def separable_cnn():
-    return classifier(Separable(), digits()[0], 32, 100, rates=2, target=2)
+    return classifier(Separable(), digits()[0], 32, 40, rates=2, target=2)
 
 
 class Normalised(nn.Module):
@@ -51,7 +51,7 @@ class Normalised(nn.Module):
 
 
 def normalised_mlp():
-    return classifier(Normalised(), digits(8)[0], 64, 700)
+    return classifier(Normalised(), digits(8)[0], 64, 2000)
 
 
 class Recurrent(nn.Module):
@@ -63,7 +63,7 @@ class Recurrent(nn.Module):
 
 
 def gru():
-    return classifier(Recurrent(), digits()[0], 32, 150)
+    return classifier(Recurrent(), digits()[0], 32, 300)
 
 
 def mlp(*widths, **options):
@@ -72,12 +72,12 @@ def mlp(*widths, **options):
 
 
 def wide_mlp():
-    return classifier(mlp(1024, 1024), digits()[0], 128, 150, rates=1, seeds=1)
+    return classifier(mlp(1024, 1024), digits()[0], 128, 250, rates=1, seeds=1)
 
 
 def small_mlp():
     train, held_out = digits()
-    return classifier(mlp(64, 64), train, 32, 1000, held_out, rates=8)
+    return classifier(mlp(64, 64), train, 32, 1600, held_out, rates=8)
 
 
 class Block(nn.Module):
@@ -103,4 +103,4 @@ class Transformer(nn.Module):
 
 def transformer():
     train, held_out = digits()
-    return classifier(Transformer(), train, 8, 200, held_out)
+    return classifier(Transformer(), train, 8, 350, held_out)

@@ -30,7 +30,7 @@ def lora(rank=8):
             x = nn.gelu(x) @ weights + x @ down @ up
         return cross_entropy(x, batch[1]).mean()
 
-    return supervised(make, loss, digits()[0], 16, 200)
+    return supervised(make, loss, digits()[0], 16, 600)
 
 
 def embeddings(users=4000, items=2000, width=32):
@@ -61,7 +61,7 @@ def attention():
     def loss(params, batch, key):
         return cross_entropy(model.apply(params, batch[:, :-1]), batch[:, 1:]).mean()
 
-    return supervised(lambda key: model.init(key, tokens[:1, :-1]), loss, tokens, 8, 150)
+    return supervised(lambda key: model.init(key, tokens[:1, :-1]), loss, tokens, 8, 200)
 
 
 def ode(times=20, dt=0.1):
@@ -91,8 +91,8 @@ class Residual(nn.Module):
 
 
 def tiny_leaves():
-    return classifier(Residual(), digits(8)[0], 16, 2000, rates=8)
+    return classifier(Residual(), digits(8)[0], 16, 3000, rates=8)
 
 
 def bfloat16():
-    return classifier(mlp(256, 256, dtype=jnp.bfloat16), digits()[0], 64, 250)
+    return classifier(mlp(256, 256, dtype=jnp.bfloat16), digits()[0], 64, 600)

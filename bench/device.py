@@ -1,0 +1,125 @@
+"""Check an accelerator's answers against the CPU's, and then time it beside sweeps by hand."""
+
+import contextlib
+import functools
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bench import contenders, data, projections, sweeps, workloads
+from bench.device_checks import CHECKS
+from bench.timing import agree, duration, once, race
+
+HEADER = "| Work | sgdkit | Peer | Speed-up | Target | Also |\n|---|---|---|---|---|---|"
+SECONDS = 440  # No row begins after this long.
+
+
+def checked(call):
+    """With no accelerator, the CPU runs a GPU's forms of the programs instead."""
+    on_device = contextlib.nullcontext()
+    if jax.default_backend() == "cpu":
+        from tests.accelerators.imitation import branches_of
+
+        on_device = branches_of("cuda")
+    with jax.default_matmul_precision("highest"):
+        with jax.default_device(jax.devices("cpu")[0]):
+            expected = jax.tree.leaves(call())
+        with on_device:
+            found = jax.tree.leaves(call())
+    for pair in zip(found, expected, strict=True):
+        agree(*(np.asarray(own, float) for own in pair), 1e-3, 1e-4)
+    return ["agrees with the CPU"]
+
+
+def compared(times, name, target, per=1):
+    ours, theirs = (own.seconds / per for own in times.values())
+    missed = " **missed**" * (theirs / ours < 0.95 * target)
+    return [
+        duration(ours),
+        f"{name} {duration(theirs)}",
+        f"{theirs / ours:.2f}×",
+        f"{target}×{missed}",
+    ]
+
+
+def training(work, seconds):
+    """The sweep is made long enough to take about so many seconds."""
+    steps = [10, 10]
+    while True:
+        took = [once(contenders.by_sweep_loop(work._replace(steps=n)))[0] for n in steps]
+        if steps[1] > steps[0] and (took[1] - took[0] > seconds / 8 or steps[1] > 10**5):
+            break
+        steps[1] *= 4
+    each = max(took[1] - took[0], seconds / 8) / (steps[1] - steps[0])
+    work = work._replace(steps=10 * max(round(seconds / each / 10), 1))
+    with ThreadPoolExecutor() as pool:
+        one = pool.submit(contenders.scan, work._replace(rates=1, seeds=1))
+        calls = {"ours": contenders.by_sweep_loop(work), "vmap": contenders.vmap(work)}
+        one = one.result()
+    times, alone = race(calls, 3), min(once(one)[0] for _ in range(2)) * work.rates * work.seeds
+    contenders.assert_agree(*(own.result for own in times.values()))
+    also = f"{alone / times['ours'].seconds:.3g}× against one run at a time; {work.steps:,} steps"
+    return [*compared(times, "`vmap`", 1), also]
+
+
+def linear_sweep(radius, steps):
+    A, b = map(jnp.asarray, data.gaussian(5000, 784))
+    times = race(sweeps.contenders(radius, 32, steps, A, b), 3)
+    sweeps.check(*times.values())
+    return [*compared(times, "optax", 1), f"{steps:,} steps"]
+
+
+def projection(kind, shape, repeats=100):
+    """It is timed inside a loop, as it is used, so that no call from Python is counted."""
+    ours, theirs = projections.SETS[kind]
+    x = jnp.asarray(projections.inputs(shape, kind)["Gaussian"][0])
+
+    def repeated(project):
+        loop = jax.jit(lambda x: jax.lax.fori_loop(0, repeats, lambda _, y: project(x + y), x))
+        return functools.partial(loop, x)
+
+    forms = {
+        "ours": ours(1.0, axis=-1).project,
+        "optax": jax.vmap(theirs) if x.ndim > 1 else theirs,
+    }
+    times = race({who: repeated(project) for who, project in forms.items()}, 3)
+    agree(*(own.result for own in times.values()), 1e-3, 1e-3)
+    return compared(times, "optax", 1, repeats)
+
+
+def jobs(small):
+    for name, call in [*CHECKS.items()][:: 4 if small else 1]:
+        yield name, functools.partial(checked, call)
+    for kind in projections.SETS:
+        for shape in [(4, 50)] if small else [(10**6,), (256, 3000), (4096, 100), (256, 20)]:
+            size = " × ".join(f"{n:,}" for n in shape)
+            yield f"Projection, {kind}, {size}", functools.partial(projection, kind, shape)
+    for radius, name in [(None, "no set"), (5.0, "ℓ1 ball")][: 1 if small else 2]:
+        steps = 50 if small else 20_000
+        yield f"Logistic sweep, {name}", functools.partial(linear_sweep, radius, steps)
+    sizes = {"rates": 2, "seeds": 2} if small else {"rates": 32, "seeds": 8}
+    for name, make in workloads.USUAL.items():
+        if not small or name == "Small MLP":
+            yield name, lambda make=make: training(make()._replace(**sizes), 0.1 if small else 2)
+
+
+def main(path, small):
+    """Print each row as it ends, and write the table. Return how many rows failed."""
+    began, failures = time.monotonic(), 0
+    lines = [f"JAX {jax.__version__} on {jax.devices()[0].device_kind}:", "", HEADER]
+    print(*lines, sep="\n", flush=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for name, job in jobs(small):
+        try:
+            cells = job() if time.monotonic() - began < SECONDS else ["skipped for lack of time"]
+        except Exception as error:
+            traceback.print_exc()
+            cells, failures = [f"**failed** with {type(error).__name__}"], failures + 1
+        lines.append("| " + " | ".join([name, *cells, *[""] * (5 - len(cells))]) + " |")
+        print(lines[-1], flush=True)
+        path.write_text("\n".join(lines) + "\n")
+    return failures
