@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
+from sgdkit.engine.dependence import Varies
 
 
 class Shape(NamedTuple):
@@ -82,6 +83,41 @@ class Layout(NamedTuple):
         for size, axes in zip(self.shape, (Inputs(0, None), Inputs(None, 0)), strict=True):  # type: ignore[arg-type]
             fn = functools.partial(_along, fn, axes, size) if size > 1 else fn
         return fn
+
+    def each_run_sharing(self, fn: Callable, varies: dict[int, int], going: Array) -> Callable:
+        """As `each_run`, where some leaves of `own` are the same in several runs.
+
+        `varies` has those leaves' positions. Each is taken from a run that is `going`, since one
+        that has ended may have been held still.
+        """
+
+        def with_shared(program: Any, inputs: Inputs, own: Tree, shared: tuple) -> Tree:
+            (values, by_entry), (seed_bits, by_seed), (shared, common) = *inputs, shared
+            (leaves, structure), taken = jax.tree.flatten(own), by_entry | by_seed | common
+            own = structure.unflatten(taken.get(i, leaf) for i, leaf in enumerate(leaves))
+            return fn(program, Inputs(values, seed_bits), own, shared)
+
+        def each(program: Any, inputs: Inputs, own: Tree, shared: Tree) -> Tree:
+            leaves = jax.tree.leaves(own)
+            by_entry, by_seed, common = (
+                {i: self._from_going(leaves[i], how, going) for i in varies if varies[i] == how}
+                for how in (Varies.BY_ENTRY, Varies.BY_SEED, Varies.NEVER)
+            )
+            both: Any = (inputs.values, by_entry), (inputs.seed_bits, by_seed)
+            return self.each_run(with_shared)(program, Inputs(*both), own, (shared, common))
+
+        return each if self.shape.runs > 1 else fn
+
+    def _from_going(self, leaf: Array, varies: int, going: Array) -> Array:
+        """Drop the tile's axes along which the leaf does not vary."""
+        sizes, rest = self.sizes[1:], leaf.shape[going.ndim :]
+        leaf, going = leaf.reshape(sizes + rest), going.reshape(sizes)
+        if varies == Varies.NEVER:
+            return leaf.reshape(going.size, *rest)[going.argmax()]
+        if varies == Varies.BY_ENTRY:
+            leaf, going = leaf.swapaxes(0, 1), going.T
+        taken = leaf[np.arange(len(going), dtype=np.int32), going.argmax(1)]
+        return taken if len(going) > 1 else taken[0]
 
     def _in_turn(
         self, fn: Callable, at_once: int, program: Any, inputs: Inputs, own: Tree, shared: Tree

@@ -93,6 +93,10 @@ class Program(Module):
         """Take at least one step and at most `size`, and say how many. `block` is a `Block`."""
         return block.take(carry, count, size)
 
+    def shared_leaves(self) -> dict[int, int]:
+        """Return the positions of the state's leaves that runs share, and how each `Varies`."""
+        return {}
+
     def rhythm(self, state: Tree) -> Rhythm:
         return Rhythm()
 

@@ -56,12 +56,14 @@ class Stretch(NamedTuple):
     def __call__(self, program: Program, inputs: Inputs, own: tuple, shared: tuple) -> tuple:
         """Take the parts of a leg, or stop when every run has ended."""
         ((carry, memory), status, last, from_host), (judge, leg) = own, shared
-        advance = self.layout.each_run(functools.partial(self.hooks.advance, self.form))
+        advance_one = functools.partial(self.hooks.advance, self.form)
 
         def next_part(loop: tuple) -> tuple:
             index, count, elapsed, old, report = loop
             length, span, is_record = leg.lengths[index], leg.spans[index], index < leg.records
             steps = Steps(count, length, leg.begins[index], leg.checks[index])
+            going = report.status == _GOING
+            advance = self.layout.each_run_sharing(advance_one, program.shared_leaves(), going)
             carry, diverged_after = advance(program, inputs, old[0], steps)
             count, elapsed = count + length, elapsed + length
             moment = Moment(count, elapsed, leg.ends & (index == leg.records - 1))
@@ -73,7 +75,7 @@ class Stretch(NamedTuple):
             row = judge.row(logs, seen.numbers, measured | from_host)
             last, improved, stops = judge.verdict(row, report.last, moment.is_last)
 
-            going, sound = report.status == _GOING, diverged_after == NEVER
+            sound = diverged_after == NEVER
             status = jnp.where(sound, seen.status, code(Status.DIVERGED))
             counts = going & is_record & (status != Status.DIVERGED.value)
             status = jnp.where(counts & stops, code(Status.STOPPED), status)

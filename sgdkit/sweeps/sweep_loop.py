@@ -135,18 +135,13 @@ def sweep_loop(
         )
         options.check_room(codes[0].start.shapes)
         options.score = _score(updates, metrics, score, maximize)
-        groups = [
-            Group(
-                UserLoop(code.start, updates[i], data, batch_size, first)._replace(
-                    step_for=code.step_for
-                ),
-                entries,
-                values,
-                measures[i]._replace(score=measures[i].score or options.score),
-                _starts(state, i, code.start),
-            )
-            for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True))
-        ]
+        groups = []
+        for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
+            starts = _starts(state, i, code.start)
+            loop = UserLoop(code.start, updates[i], data, batch_size, first)
+            loop = loop.sharing(values, starts, len(options.seeds))._replace(step_for=code.step_for)
+            own = measures[i]._replace(score=measures[i].score or options.score)
+            groups.append(Group(loop, entries, values, own, starts))
         traced = traced or tree.is_traced([group.program for group in groups])
         experiment = options.experiment(groups, traced, feed=loader)
         identity = options.identity(given, metrics) | {

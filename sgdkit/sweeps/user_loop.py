@@ -12,10 +12,14 @@ from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
+from sgdkit.engine import dependence
 from sgdkit.engine.blocks import holds_anywhere
-from sgdkit.engine.functions import Traced
+from sgdkit.engine.dependence import Varies
+from sgdkit.engine.functions import Traced, bytes_of
 from sgdkit.engine.program import OBJECTIVE, Program, Trial
 from sgdkit.engine.saving.probes import at_later_counts, nearby
+
+_SMALL = 4  # entries in a counter or a key; a larger array would cost too much to share
 
 
 class State(NamedTuple):
@@ -31,10 +35,27 @@ class UserLoop(Program):
     data: Tree
     batch_size: int | None = static(default=None)
     first: Count | None = None
+    shared: tuple[tuple[int, int], ...] = static(default=())
     values: Any = None
 
     calls_user_code = False  # It is all traced already.
     step_for = None  # on the host, what traces the step for batches of another shape
+
+    def sharing(self, values: dict[str, Any], starts: State | None, seeds: int) -> "UserLoop":
+        """Return the program, knowing which small leaves are the same in several runs."""
+        if self.first is not None:  # A later batch of another shape may take another path.
+            return self
+        by_value = [Varies.BY_ENTRY] * len(values)
+        first = dependence.of_results(self.start, [Varies.BY_SEED, *by_value])
+        if starts is not None:
+            first = [a | _variation(b, seeds) for a, b in zip(first, starts.leaves, strict=True)]
+        by_seed = [Varies.BY_SEED] * (len(jax.tree.leaves(self.data)) + 1)  # a batch and a key
+        varies = dependence.of_state(self.update, first, [*by_seed, *by_value])
+        small = (i for i, leaf in enumerate(self.start.shapes) if leaf.size <= _SMALL)
+        return self._replace(shared=tuple((i, varies[i]) for i in small))
+
+    def shared_leaves(self) -> dict[int, int]:
+        return {i: varies for i, varies in self.shared if varies != Varies.ALWAYS}
 
     def at(self, values: dict[str, Any]) -> "UserLoop":
         return self._replace(values=values)
@@ -43,6 +64,8 @@ class UserLoop(Program):
         if own is not None:
             return own, None
         leaves = self.start(seed_bits, self.values)
+        # Without the barrier XLA would take seconds to test large arrays of zeros as it compiles.
+        leaves = jax.lax.optimization_barrier(leaves)
         return State(leaves, ~holds_anywhere(lambda x: ~jnp.isfinite(x), leaves)), None
 
     def draw(self, seed_bits: Array, count: Count) -> tuple:
@@ -73,7 +96,8 @@ class UserLoop(Program):
 
     def fed(self, chunk: Tree, count: Count) -> "UserLoop":
         batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), chunk)
-        return self._replace(update=self.step_for(batch), data=chunk, first=count)  # type: ignore[misc]
+        update = self.step_for(batch)  # type: ignore[misc]
+        return self._replace(update=update, data=chunk, first=count)
 
     def probes(self) -> dict[str, Callable]:
         """They call `self`'s functions, so that the arrays which those read are compared too."""
@@ -95,3 +119,12 @@ class UserLoop(Program):
             "init": lambda program, trial: self.start(trial.seed_bits, program.values),
             "step": step,
         }
+
+
+def _variation(leaf: Any, seeds: int) -> int:
+    """Return how a leaf varies in the runs of an earlier call, which lie along its first axis."""
+    if tree.is_traced(leaf) or leaf.size > _SMALL * len(leaf):
+        return Varies.ALWAYS
+    bits = bytes_of(leaf).reshape(len(leaf) // seeds, seeds, -1)
+    by_entry, by_seed = (bits != bits[:1]).any(), (bits != bits[:, :1]).any()
+    return int(by_entry * Varies.BY_ENTRY | by_seed * Varies.BY_SEED)

@@ -1,6 +1,7 @@
 """What differs between JAX releases."""
 
 import warnings
+from typing import Any
 
 import jax
 import jaxlib
@@ -25,6 +26,19 @@ _FAULTS = {
 QUICK_COMPILATION = {"xla_backend_optimization_level": 1} | (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
+
+
+def scan_layout(eqn: Any) -> tuple[int, int] | None:
+    """Return how many constants and carried arrays a `scan` has, if that can be told."""
+    params, body = eqn.params, getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+    if (len(body.invars), len(body.outvars)) != (len(eqn.invars), len(eqn.outvars)):
+        return None
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    if "ft_in" not in params:
+        return None
+    constants, carried, _ = map(len, params["ft_in"].unpack())
+    return constants, carried
 
 
 def warn_of_faulty_jax() -> None:
