@@ -1,6 +1,7 @@
 """What a method defines."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -171,6 +172,10 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
     def output_for_step(self, step_size: Any) -> str:
         """What `solve` returns, such as `"last"` or `"mean"`, for a step size from the user."""
         return "last"
+
+    def _advice(self, state: State, value: float, value_at: Callable[[Tree], Any]) -> str | None:
+        """Return a warning for a run that took all its steps, if this method was chosen for it."""
+        return None
 
     def uses_line_search(self, state: State) -> bool:
         """Whether a step holds a loop of unknown length, so that no spare step should be taken."""

@@ -3,7 +3,7 @@
 It depends on shapes, kinds and the device alone, so no number changes it.
 """
 
-from typing import cast
+from typing import Any, cast
 
 from sgdkit.core import tree
 from sgdkit.core.part import defines, is_a
@@ -20,7 +20,7 @@ from sgdkit.methods.linear.interior_point import InteriorPoint
 from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.methods.linear.primal_dual import PrimalDual
 from sgdkit.methods.linear.working_set import WorkingSet
-from sgdkit.methods.stochastic.dog import DoG
+from sgdkit.methods.stochastic.dog import DoG, Journey
 from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem, Traits
@@ -175,3 +175,13 @@ def _kinked(problem: Problem, size: int) -> tuple[Method, str]:
     if not defines(Linear.of(problem).loss, "dual_step"):
         return Bundle(), "a loss with kinks and no dual step"
     return PrimalDual(), "a loss with kinks and many parameters"
+
+
+def output_for(chosen: Method) -> str | None:
+    """Return the output to ask of a method that was chosen here, if not its own default."""
+    return "suffix" if isinstance(chosen, DoG) else None  # It has a third of the usual variance.
+
+
+def made_state(chosen: Method, state: Any) -> bool:
+    """Return whether this stochastic choice is the one whose `init` made the state."""
+    return isinstance(chosen, DoG if isinstance(state.memory, Journey) else SGD)

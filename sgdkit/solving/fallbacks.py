@@ -1,5 +1,6 @@
 """What an automatic solve tries when its first method stops short, and why a run did."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,6 @@ from sgdkit.engine.compiling import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.choice import bundle_for, is_affordable, next_choice
 from sgdkit.methods.linear.sdca import SDCA
-from sgdkit.methods.stochastic.dog import DoG
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.kinks import may_have_kinks
@@ -41,8 +41,11 @@ def finished(
     solve: Callable, problem: Problem, first: Solution, x0: Tree, steps: Any, checkpoint: Any
 ) -> Solution:
     """Outside `jit`: the best that can be made of a run, with advice if it is still short."""
-    if first._reason is not None and isinstance(first.method, DoG):
-        return _unless_worse_than_start(problem, first)
+    if first._reason is not None and first.status == Status.MAX_STEPS:
+        value_at, state = functools.partial(_value, problem), first.state.method_state
+        if advice := first.method._advice(state, float(first.value), value_at):
+            checks.warn(advice)
+            return first._replace(_advice=advice)
     if first._test is None or first.status == Status.CONVERGED:
         return first
     if first.status == Status.MAX_STEPS and steps is not None:
@@ -56,18 +59,6 @@ def finished(
     if best.status == Status.CONVERGED or is_linear(problem):
         return best
     return best._replace(_advice=_KINKS) if may_have_kinks(problem, pack(best.x)) else best
-
-
-def _unless_worse_than_start(problem: Problem, solution: Solution) -> Solution:
-    start = float(_value(problem, solution.state.method_state.memory.origin))
-    if solution.status != Status.MAX_STEPS or not solution.value > start + 1e-3 * abs(start):
-        return solution
-    advice = (
-        f"The result is worse than the start, whose value is {start:.6g}. If the parameters differ "
-        "in size by thousands, rescale them; or take larger batches, as sk.DoG(batch_size=32) does."
-    )
-    checks.warn(advice)
-    return solution._replace(_advice=advice)
 
 
 def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> Solution:

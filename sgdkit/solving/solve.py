@@ -20,9 +20,7 @@ from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.saving.folder import Folder, opened
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
-from sgdkit.methods.choice import choose, every_choice, quick_try
-from sgdkit.methods.stochastic.dog import DoG, Journey
-from sgdkit.methods.stochastic.sgd import SGD
+from sgdkit.methods.choice import choose, every_choice, made_state, output_for, quick_try
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.implicit import attach
@@ -31,7 +29,7 @@ from sgdkit.problems.examples import mesh_of_rows, spread_rows
 from sgdkit.problems.training import loader_of
 from sgdkit.solving import checkpoints, fallbacks, request
 from sgdkit.solving.descent import outcome, records
-from sgdkit.solving.descent.program import Descent
+from sgdkit.solving.descent.program import descent
 from sgdkit.solving.descent.state import RunState, Start
 from sgdkit.sweeps import running
 from sgdkit.sweeps.solution import Solution
@@ -107,8 +105,7 @@ def solve(
         if method is None:
             may_switch = not traced and steps is None and state is None
             method, reason, most = _automatic(problem, template, state, folder, may_switch)
-            if isinstance(method, DoG) and state is None:
-                output = output or "suffix"  # In a long run it has a third of the usual's variance.
+            output = output or (output_for(method) if state is None else None)
         method = request.for_shards(problem, method)
         request.check_start(problem, method, template, x0, state, output)
         horizon, tol, measure, record_steps = _plan(
@@ -119,7 +116,7 @@ def solve(
         measures = start.measures(problem, method, metrics, None, None, {})
         named = problem  # with its columns' names, for the advice
         problem, numbers = request.in_dtype(problem, method, tree.dtype(template))
-        program, beginning = Descent(problem, numbers, tol, output, measure), Start(point, horizon)
+        program, beginning = descent(problem, numbers, tol, output, measure), Start(point, horizon)
         if traced:
             program, beginning = lax.stop_gradient((program, beginning))
         else:
@@ -186,7 +183,7 @@ def _automatic(
         if isinstance(state, RunState):
             return type(method).__name__ == state.method_name
         if state is not None and not problem.has_exact_gradient:  # It is from a user's own loop.
-            return isinstance(method, DoG if isinstance(state.memory, Journey) else SGD)
+            return made_state(method, state)
         numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
         if folder is None or folder.stored is None:
             return False

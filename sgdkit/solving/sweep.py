@@ -25,7 +25,7 @@ from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.training import Model, loader_of, with_model_state
 from sgdkit.solving import checkpoints, request, settings
 from sgdkit.solving.descent import outcome
-from sgdkit.solving.descent.program import Descent
+from sgdkit.solving.descent.program import Descent, descent
 from sgdkit.solving.descent.state import RunState, Start
 from sgdkit.solving.request import Beginning
 from sgdkit.solving.warm_up import warm_up
@@ -187,7 +187,7 @@ def _program(
         its_method.check(
             with_model_state(one, start.example.model_state) if is_model else one, start.template
         )
-    return Descent(*request.in_dtype(problem, method, tree.dtype(start.template)), output=output)
+    return descent(*request.in_dtype(problem, method, tree.dtype(start.template)), output=output)
 
 
 def _as_numbers(key: str, values: Any, dtype: Any) -> Any:

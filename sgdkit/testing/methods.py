@@ -15,7 +15,7 @@ from sgdkit.problems.base import Problem, Traits, as_start, check_problem
 from sgdkit.problems.geometry import Geometry
 from sgdkit.solving import request
 from sgdkit.solving.descent.outcome import split
-from sgdkit.solving.descent.program import Descent
+from sgdkit.solving.descent.program import descent
 from sgdkit.solving.descent.state import Start
 from sgdkit.solving.solve import solve
 from sgdkit.solving.sweep import sweep
@@ -75,7 +75,7 @@ def check_method(
 
 def _as_on_a_gpu(problem: Problem, method: base.Method, x0: Tree, steps: int) -> Tree:
     x0, template = request.starting_point(problem, x0)
-    program = Descent(
+    program = descent(
         *request.in_dtype(problem, request.for_shards(problem, method), tree.dtype(template))
     )
     start, seed_bits = Start(x0, np.asarray(steps, tree.dtype(template))), random.seed_bits(1)[None]

@@ -1,5 +1,6 @@
 """Distance over gradients: SGD that finds its own step size."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -86,6 +87,16 @@ class DoG(Stochastic):
 
     def output_for_step(self, step_size: Any) -> str:
         return "polynomial"
+
+    def _advice(self, state: State, value: float, value_at: Callable[[Tree], Any]) -> str | None:
+        start = float(value_at(state.memory.origin))
+        if not value > start + 1e-3 * abs(start):
+            return None
+        return (
+            f"The result is worse than the start, whose value is {start:.6g}. If the parameters "
+            "differ in size by thousands, rescale them; or take larger batches, as "
+            "sk.DoG(batch_size=32) does."
+        )
 
 
 def _length(method: DoG, move: Tree) -> Array:

@@ -11,20 +11,18 @@ from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.results import Results
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method
-from sgdkit.problems.training import Training
 from sgdkit.solving.descent.state import RunState
 from sgdkit.sweeps.running import Outcome
 from sgdkit.sweeps.solution import History, Solution
 
 
 def split(experiment: Experiment, answer: Tree) -> tuple[Tree, Tree]:
-    """x and the model state."""
-    is_pair = isinstance(experiment.groups[0].program.problem, Training)  # type: ignore[attr-defined]
-    return answer if is_pair else (answer, None)
+    """Return an answer's x and its model state."""
+    return experiment.groups[0].program.split(answer)  # type: ignore[attr-defined]
 
 
 def solution(results: Results, experiment: Experiment, method: Method) -> Solution:
-    """For an experiment of one run."""
+    """Return the solution of an experiment that has one run."""
     (x, model_state), run = split(experiment, results.answers[0]), results.states[0]
     outcome = Outcome.of(results, experiment, tree.dtype(x))
     value, gap, count, values, metrics, status = jax.tree.map(

@@ -43,7 +43,7 @@ class Earlier(NamedTuple):
 
 
 class Descent(Program):
-    """Its answer is x, or for a `Training` the pair of x and the model state, packed.
+    """The run of a method on a problem. Its answer is x, packed.
 
     Attributes:
         output: The name of what to return of the iterates; `None` leaves it to the method.
@@ -91,9 +91,12 @@ class Descent(Program):
             state, setup = rule.begin(point, shared.horizon, self.output, seed_bits)
             averager = outputs.begin(str(setup.output), setup, state)
         run = Run(state._replace(count=None), averager)
-        if isinstance(problem, Training):
-            return run._replace(first_loss=jnp.full((), jnp.nan, tree.dtype(state.x))), None
-        value = problem.value(averager.read(problem, state) if resumed else state.x)
+        return self._with_first_value(
+            problem, run, lambda: averager.read(problem, state) if resumed else state.x
+        )
+
+    def _with_first_value(self, problem: Problem, run: Run, x: Callable[[], Tree]) -> tuple:
+        value = problem.value(x())
         if self.measure is None:
             return run, Earlier(value)
         sizes = Linear.of(problem).sizes if is_linear(problem) else None
@@ -110,18 +113,14 @@ class Descent(Program):
         after, forward = rule.advance(before, batch)
         run = run.with_state(after)
         run = run._replace(averager=run.averager.add(self.rule(run).problem, before, after))
-        if forward is None:
-            return run, {}
-        loss = forward.value + Geometry.of(self.problem).penalty_value(before.point)
-        first_loss = jnp.where(jnp.isnan(run.first_loss), loss, run.first_loss)  # type: ignore[arg-type]
-        return run._replace(first_loss=first_loss), forward.logs | {OBJECTIVE: loss}
+        return self._logged(run, before, forward)
+
+    def _logged(self, run: Run, before: State, forward: Any) -> tuple[Run, dict[str, Array]]:
+        return run, {}
 
     def advance(self, block: Any, carry: Any, count: Count, size: Array) -> tuple[Any, Array]:
         rule = self.rule(carry.state)
         return blocks.take(rule, block, carry, count, size, self.one_kernel, bool(self.measure))
-
-    def fed(self, chunk: Tree, count: Count) -> "Descent":
-        return self._replace(problem=with_chunk(self.problem, count, chunk))
 
     def is_healthy(self, run: Run, count: Count) -> Array:
         return all_finite(run.at(count).divergence_probe())
@@ -135,13 +134,14 @@ class Descent(Program):
         )
 
     def read(self, run: Run, count: Count) -> Tree:
-        x = run.averager.read(self.rule(run).problem, run.at(count))
-        return (x, run.state.model_state) if isinstance(self.problem, Training) else x
+        return run.averager.read(self.rule(run).problem, run.at(count))
+
+    def split(self, answer: Tree) -> tuple[Tree, Tree]:
+        """Return an answer's x and its model state."""
+        return answer, None
 
     def observe(self, run: Run, x: Tree, memory: Any, moment: Moment) -> Observation:
         rule = self.rule(run)
-        if isinstance(self.problem, Training):  # Its steps have logged their losses.
-            return Observation({})
         if self.measure is None:
             return self._unless_diverged({"value": self.problem.value(x)}, memory, moment.is_last)
         steps = moment.elapsed.to_float(memory.start.dtype)
@@ -157,10 +157,6 @@ class Descent(Program):
 
     def conclude(self, run: Run, answer: Tree, memory: Any, moment: Moment) -> Observation:
         problem = self.rule(run).problem
-        if isinstance(problem, Training):
-            problem = with_model_state(problem, answer[1])
-            numbers, first = {"value": problem.value(answer[0])}, Earlier(run.first_loss)  # type: ignore[arg-type]
-            return self._unless_diverged(numbers, first, True)._replace(memory=None)
         dual = self.method.dual(problem, run.at(moment.count))
         report, inside = stopping.certified(problem, answer, dual)
         numbers = {"value": report.value, "gap": jnp.where(inside, report.gap, jnp.inf)}
@@ -177,17 +173,15 @@ class Descent(Program):
     @property
     def concludes(self) -> bool:  # type: ignore[override]
         """Without a tolerance, only the last record needs a certificate."""
-        provable = self.measure is None and is_provable(self.problem, concrete=False)
-        return provable or isinstance(self.problem, Training)
+        return self.measure is None and is_provable(self.problem, concrete=False)
 
     @property
     def ends_early(self) -> bool:  # type: ignore[override]
         return self.measure is not None
 
     def rhythm(self, run: Run) -> Rhythm:
-        draws_ahead = (
-            LONGEST if isinstance(self.problem, Examples) else 64
-        )  # Row numbers are cheap.
+        # Row numbers are cheap to draw, so it matters little if some are wasted.
+        draws_ahead = LONGEST if isinstance(self.problem, Examples) else 64
         refreshes = self.rule(run).needs_refresh(run.at(Count.of(0))) is not None
         return Rhythm(run.averager.first_upkeep, draws_ahead, refreshes)
 
@@ -234,3 +228,42 @@ class Descent(Program):
             if holds_code(self.method)
             else {}
         )
+
+
+class NetworkDescent(Descent):
+    """The run of a method on a `Training`. Its answer is the pair of x and the model state.
+
+    Its steps log their own losses, so only the conclusion evaluates the objective.
+    """
+
+    concludes = True
+
+    def _with_first_value(self, problem: Problem, run: Run, x: Callable[[], Tree]) -> tuple:
+        return run._replace(first_loss=jnp.full((), jnp.nan, tree.dtype(run.state.x))), None
+
+    def _logged(self, run: Run, before: State, forward: Any) -> tuple[Run, dict[str, Array]]:
+        loss = forward.value + Geometry.of(self.problem).penalty_value(before.point)
+        first_loss = jnp.where(jnp.isnan(run.first_loss), loss, run.first_loss)  # type: ignore[arg-type]
+        return run._replace(first_loss=first_loss), forward.logs | {OBJECTIVE: loss}
+
+    def fed(self, chunk: Tree, count: Count) -> "NetworkDescent":
+        return self._replace(problem=with_chunk(self.problem, count, chunk))
+
+    def read(self, run: Run, count: Count) -> Tree:
+        return super().read(run, count), run.state.model_state
+
+    def split(self, answer: Tree) -> tuple[Tree, Tree]:
+        return answer
+
+    def observe(self, run: Run, x: Tree, memory: Any, moment: Moment) -> Observation:
+        return Observation({})
+
+    def conclude(self, run: Run, answer: Tree, memory: Any, moment: Moment) -> Observation:
+        value = with_model_state(self.rule(run).problem, answer[1]).value(answer[0])
+        first = Earlier(run.first_loss)  # type: ignore[arg-type]
+        return self._unless_diverged({"value": value}, first, True)._replace(memory=None)
+
+
+def descent(problem: Problem, *args: Any, **options: Any) -> Descent:
+    """Return the kind of `Descent` that suits the problem."""
+    return (NetworkDescent if isinstance(problem, Training) else Descent)(problem, *args, **options)

@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
     state: State
     averager: Averager
-    first_loss: Array | None = None  # of a Training, which it stands in for the starting value of
+    first_loss: Array | None = None  # It stands in for a Training's value at the start.
     column_sizes: Array | None = None  # of a linear model, which every certificate needs
 
     def at(self, count: Count) -> State:
