@@ -28,7 +28,7 @@ def run(
     package: Callable[[Results], T],
     name: str,
 ) -> T:
-    """If the loader or `on_record` raises, the exception gets the result so far under `name`."""
+    """Run the experiment. If it ends in an exception, that gets the result so far under `name`."""
     if traced:
         return package(inline.run(experiment))
     loop = Loop(experiment, checkpoint)
@@ -64,8 +64,11 @@ def column_names(metrics: Any, taken: Any) -> dict[str, str]:
     return {f"{name}_metric" if name in taken else name: name for name in metrics}
 
 
-def reporter(on_record: Callable, labels: list[dict], first: int) -> Callable:
-    """`on_record` as the engine calls it. `labels` begin each run's rows."""
+def reporter(on_record: Callable, labels: list[dict], first: int, *also: str) -> Callable:
+    """Return `on_record` in the form that the engine calls.
+
+    Each run's rows begin with its `labels`. `also` names further numbers that the program observes.
+    """
     checks.function("on_record", on_record, "on_record(rows)")
 
     def report(ledger: Ledger, runs: np.ndarray, column: int, steps: int) -> None:
@@ -79,6 +82,7 @@ def reporter(on_record: Callable, labels: list[dict], first: int) -> Callable:
                 **labels[run],
                 "steps": first + steps,
                 "value": np.inf if lost else float(value),
+                **{name: float(ledger.observed[name][run, column]) for name in also},
                 **metrics,
             }
 

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import sgdkit as sk
-from tests.helpers import close, minimize, no_compilation
+from tests.helpers import close, interrupted, minimize, no_compilation
 from tests.programming.cases import CASES, G, neyman_pearson, portfolio, solved
 
 every_case = pytest.mark.parametrize("name", CASES)
@@ -243,3 +243,28 @@ def test_a_penalty_that_leaves_a_parameter_free_converges_without_a_proof():
     assert result.status == sk.Status.CONVERGED
     # The first entry is 1 − λ/4 and the others are goal − λ/2, which sum to 39 − 9.75λ.
     close(result.multipliers, 38 / 9.75, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "way", [{}, {"method": sk.SGD(0.05, "full"), "steps": 400}], ids=["rows", "batch"]
+)
+def test_it_reports_records_and_resumes_from_a_checkpoint(way, tmp_path):
+    problem = sk.FiniteSum(lambda x, y: jnp.sum((x - y) ** 2), jnp.linspace(1, 3, 9)[:, None])
+
+    def run(fun=jnp.sum, limit=1.0, **options):
+        cap = sk.programming.Inequality(fun, limit)
+        return sk.programming.solve_constrained(problem, cap, jnp.zeros(1), **way, **options)
+
+    rows = []
+    whole = run(on_record=rows.extend)
+    assert len(rows) > 1
+    close([rows[-1]["value"], rows[-1]["residual"]], [whole.value, *whole.residual], tol=1e-5)
+    with interrupted(1):
+        run(checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="another problem, constraint"):
+        run(limit=1.5, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=r"constraint.* has changed"):
+        run(lambda x: 2 * x.sum(), checkpoint=tmp_path)
+    later = []
+    assert run(checkpoint=tmp_path, on_record=later.extend).x == whole.x
+    assert later[-1] == rows[-1]

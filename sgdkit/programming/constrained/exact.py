@@ -1,5 +1,6 @@
 """Solving on all the rows. Each of the engine's steps is a whole `solve` of a relaxed problem."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from sgdkit.core.module import static
 from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.program import Moment, Observation
+from sgdkit.engine.program import Moment, Observation, Trial
+from sgdkit.engine.saving.probes import nearby
 from sgdkit.engine.status import Status, code
 from sgdkit.methods.choice import bundle_for, choose
 from sgdkit.methods.full_gradient.bundle import TaggedBundle
@@ -28,10 +30,12 @@ from sgdkit.solving.descent import probes
 from sgdkit.solving.solve import solve
 
 ROUNDS = np.arange(1, 41)
-_MOST_SETBACKS = 12  # A rise in the prices is one, and a round that needs none and fails is more.
+# A run stalls after so many setbacks. A round that has to raise the prices counts as one. A round
+# that raises none and still fails counts as three or four, since it has less left to try.
+_MOST_SETBACKS = 12
 
 
-class Round(NamedTuple):
+class Progress(NamedTuple):
     x: Tree
     multipliers: Array
     prices: Array
@@ -59,7 +63,7 @@ class Exact(Task):
     ends_early = True
 
     @full_precision
-    def _first_round(self, x0: Tree, power: int) -> Round:
+    def _first_round(self, x0: Tree, power: int) -> Progress:
         """A violation of about the constraint's size starts at ten times the objective's."""
         x = Geometry.of(self.problem).project(x0)
         standing, length = Standing.of(self.constraints, x), jnp.maximum(tree.norm(x), 1)
@@ -68,11 +72,13 @@ class Exact(Task):
         sizes = jnp.maximum(standing.size + jnp.abs(standing.excess), standing.steepness * length)
         prices = 10 * jnp.where(stake > 0, stake, 1) * tree.ratio(1.0, sizes, 1.0) ** power
         zeros, nothing = jnp.zeros_like(prices), jnp.full_like(loss, -jnp.inf)
-        return Round(
+        return Progress(
             x, zeros, prices, x, zeros + jnp.inf, jnp.int32(0), nothing, code(Status.MAX_STEPS)
         )
 
-    def _solve(self, state: Round, relaxed: Problem, tol: Array) -> tuple[Round, Any, Standing]:
+    def _solve(
+        self, state: Progress, relaxed: Problem, tol: Array
+    ) -> tuple[Progress, Any, Standing]:
         # Under `vmap` a point that is done must not keep the others waiting.
         tol = jnp.where(state.status == Status.MAX_STEPS.value, tol, 1e30)
         solution = solve(relaxed, self.method, x0=state.x, tol=tol)
@@ -82,7 +88,9 @@ class Exact(Task):
             floor = jnp.fmax(floor, proven_floor(relaxed, x, cut))
         return state._replace(x=x, floor=floor), solution, Standing.of(self.constraints, x)
 
-    def _judged(self, state: Round, solution: Any, standing: Standing, is_stuck: Array) -> Round:
+    def _judged(
+        self, state: Progress, solution: Any, standing: Standing, is_stuck: Array
+    ) -> Progress:
         """A violation within `tol` buys some value too, which must be as small."""
         value, prices = self.problem.value(state.x), state.multipliers
         bought = prices @ jnp.maximum(standing.excess, 0)
@@ -95,21 +103,27 @@ class Exact(Task):
         status = jnp.where(is_stuck, code(Status.STALLED), code(Status.MAX_STEPS))
         return state._replace(status=jnp.where(done, code(Status.CONVERGED), status))
 
-    def _round(self, state: Round) -> Round:
+    def _round(self, state: Progress) -> Progress:
         raise NotImplementedError
 
     @full_precision
-    def step(self, state: Round, batch: Any, count: Count) -> tuple[Round, dict]:
+    def step(self, state: Progress, batch: Any, count: Count) -> tuple[Progress, dict]:
         return tree.where(state.status == Status.MAX_STEPS.value, self._round(state), state), {}
 
-    def is_healthy(self, state: Round, count: Count) -> Array:
+    def is_healthy(self, state: Progress, count: Count) -> Array:
         return (state.status == Status.MAX_STEPS.value) | super().is_healthy(state, count)
 
-    def read(self, state: Round, count: Count) -> Answer:
+    def read(self, state: Progress, count: Count) -> Answer:
         return Answer(state.x, None, state.multipliers, state.floor)
 
-    def observe(self, state: Round, answer: Answer, memory: Any, moment: Moment) -> Observation:
-        return Observation({"value": self.problem.value(state.x)}, state.status)
+    def observe(self, state: Progress, answer: Answer, memory: Any, moment: Moment) -> Observation:
+        return super().observe(state, answer, memory, moment)._replace(status=state.status)
+
+    def probes(self) -> dict[str, Callable]:
+        def functions(task: Exact, trial: Trial) -> Tree:
+            return task.exercise(trial.seed_bits, nearby(trial.state.x), None)
+
+        return {"the problem or a constraint": functions}
 
     def exercise(self, seed_bits: Array, shared: Tree, own: Any) -> Tree:
         relaxed = WithTerm(
@@ -127,10 +141,10 @@ def _augmented(x: Tree, args: tuple) -> tuple[Array, None]:
 class AugmentedLagrangian(Exact):
     """For smooth functions: the method of multipliers, of Hestenes and Powell (1969)."""
 
-    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Round, None]:
+    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Progress, None]:
         return self._first_round(shared, power=2), None
 
-    def _round(self, state: Round) -> Round:
+    def _round(self, state: Progress) -> Progress:
         relaxed = WithTerm(
             self.problem,
             _augmented,
@@ -166,11 +180,11 @@ class ExactPenalty(Exact):
     at the same mixture of multipliers.
     """
 
-    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Round, None]:
+    def init(self, seed_bits: Array, shared: Tree, own: Any) -> tuple[Progress, None]:
         state = self._first_round(shared, power=1)
         return state._replace(error=jnp.asarray(self.tol, state.floor.dtype)), None
 
-    def _round(self, state: Round) -> Round:
+    def _round(self, state: Progress) -> Progress:
         relaxed = WithTerm(
             self.problem, _penalised, (self.constraints, state.prices), self.provable
         )

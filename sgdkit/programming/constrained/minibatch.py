@@ -1,5 +1,6 @@
 """Solving by minibatches: the method descends on f + λᵀg, while the multipliers λ ascend."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from sgdkit.core.numerics.mean import RunningMean
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import update_when
 from sgdkit.core.xla.platforms import full_precision
-from sgdkit.engine.program import Rhythm
+from sgdkit.engine.program import Rhythm, Trial
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.problems.base import evaluate, split_start
@@ -205,6 +206,14 @@ class DescentAscent(Task):
         # What is left of a multiplier that was positive only early on is rounding.
         is_active = multipliers > 1e-6 * state.squares.reach
         return Answer(x, state.model_state, jnp.where(is_active, multipliers, 0), None)
+
+    def probes(self) -> dict[str, Callable]:
+        def step(task: DescentAscent, trial: Trial) -> Tree:
+            old, drawn = trial.state, task.draw(trial.seed_bits, trial.count)
+            new = task.step(old, drawn, trial.count)[0]
+            return tree.sub(new.x, old.x), new.squares
+
+        return {"the problem, a constraint or the method": step}
 
     def exercise(self, seed_bits: Array, shared: Start, own: Any) -> Tree:
         count = jax.tree.map(jnp.asarray, Count.of(0))

@@ -22,7 +22,7 @@ from sgdkit.sets import Product
 from sgdkit.solving.solve import solve
 
 
-class Report(NamedTuple):
+class Findings(NamedTuple):
     value: Array
     gap: Array
     standing: Standing
@@ -36,10 +36,10 @@ def _priced(x: Tree, args: tuple) -> tuple[Array, None]:
 
 @jit
 @full_precision
-def reports(task: Task, values: dict, answers: Answer, samples: Tree, fresh: Tree) -> Report:
+def reports(task: Task, values: dict, answers: Answer, samples: Tree, fresh: Tree) -> Findings:
     """One for each point of the grid. A constraint with no data of its own gets the samples."""
 
-    def one(point: tuple[dict, Answer]) -> Report:
+    def one(point: tuple[dict, Answer]) -> Findings:
         own, (x, model_state, multipliers, floor) = task.at(point[0]), point[1]
         problem, held = (
             with_model_state(own.problem, model_state),
@@ -50,7 +50,7 @@ def reports(task: Task, values: dict, answers: Answer, samples: Tree, fresh: Tre
         value, checked = problem.value(x), with_samples(own.constraints, fresh)
         gap = jnp.nan_to_num(jnp.maximum(value - floor, 0), nan=jnp.inf, posinf=jnp.inf)
         rates = jnp.concatenate([_share_above(c, x) for c in checked])
-        return Report(value, gap, Standing.of(held, x), excess(x, checked), rates)
+        return Findings(value, gap, Standing.of(held, x), excess(x, checked), rates)
 
     return lax.map(one, (values, answers))
 

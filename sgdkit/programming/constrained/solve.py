@@ -11,8 +11,10 @@ from sgdkit.core import checks, random, tree
 from sgdkit.core.module import compiled_in, describe, sweepable
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.control import under_jit
-from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.loop import Loop
+from sgdkit.engine.experiment import Experiment, Group, evenly
+from sgdkit.engine.results import Results
+from sgdkit.engine.saving.checkpoint import Checkpoint
+from sgdkit.engine.saving.folder import opened
 from sgdkit.methods.base import Method, Stochastic, check_method
 from sgdkit.problems.base import Problem, check_problem, split_start, with_dtype
 from sgdkit.problems.examples import mesh_of_rows
@@ -27,6 +29,7 @@ from sgdkit.programming.constraints import Constraint, with_samples
 from sgdkit.programming.sample_average import keys_from, scenarios
 from sgdkit.solving import request, settings
 from sgdkit.solving.descent.state import Start
+from sgdkit.sweeps import running
 from sgdkit.sweeps.grid import Grid
 
 
@@ -45,6 +48,8 @@ def solve_constrained(
     steps: int | None = None,
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     progress: bool | None = None,
+    checkpoint: Any = None,
+    on_record: Callable[[list[dict]], Any] | None = None,
 ) -> ConstrainedSolution:
     """Minimise the problem subject to the constraints, and report how each limit stands.
 
@@ -67,6 +72,10 @@ def solve_constrained(
         grid: As for `sweep`, with keys such as `"constraints.0.limit"`. All its points run as one
             compiled program.
         progress: Whether to show a bar. By default long work does.
+        checkpoint: A directory to save to. The same call goes on from its last checkpoint.
+        on_record: Called with a dict for each point of the grid: its steps, its value, and the
+            largest `"residual"`. A `method` has ten records. Without one each round is a record.
+            If it raises, the exception's `.solution` has the result so far.
 
     >>> cap = sk.programming.Inequality(jnp.sum, limit=1.0)
     >>> problem = sk.Objective(lambda x: jnp.sum((x - 2) ** 2))
@@ -112,22 +121,32 @@ def solve_constrained(
         problem, method = request.in_dtype(problem, method, dtype)
         sampled = tuple(own._is_sampled for own in held)
         task = DescentAscent(problem, with_samples(held, drawn), method, tol, sampler, sampled)
-        records = np.array([checks.integer("steps", steps)])
+        records = evenly(checks.integer("steps", steps), 10, [])
         start = Start(x0, np.asarray(steps, dtype))
-    group = Group(task, np.arange(points.count), numbers_of(points, dtype))
+    values, seed_bits = numbers_of(points, dtype), random.seed_bits(seed)[None]
     experiment = Experiment(
-        [group],
-        random.seed_bits(seed)[None],
+        [Group(task, np.arange(points.count), values)],
+        seed_bits,
         records,
         start,
         data_mesh=mesh_of_rows(problem),
         progress=progress,
+        on_record=on_record and running.reporter(on_record, points.entry_labels(), 0, "residual"),
     )
-    results = Loop(experiment, None).run()
-    answers, sample = experiment.joined(results.answers), Sample(drawn, fresh, confidence)
-    return judged(
-        task._replace(constraints=held), points, names, answers, results.ledger.status, sample
-    )
+
+    def package(results: Results) -> ConstrainedSolution:
+        answers, sample = experiment.joined(results.answers), Sample(drawn, fresh, confidence)
+        status = results.ledger.status
+        return judged(task._replace(constraints=held), points, names, answers, status, sample)
+
+    identity = {
+        "task": (task, "another problem, constraint, method or tol"),
+        "grid": ((values, points.is_list), "another call: the grid differs"),
+        "start": ((start, seed_bits), "another call: x0, steps or seed differs"),
+    }
+    with opened(checkpoint) as folder:
+        saver = Checkpoint(folder, experiment, identity) if folder else None
+        return running.run(experiment, False, saver, package, "solution")
 
 
 def _checked(constraints: Any) -> list[Constraint]:

@@ -10,8 +10,9 @@ from jax import Array
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.engine.blocks import all_finite
-from sgdkit.engine.program import Program
+from sgdkit.engine.program import Moment, Observation, Program
 from sgdkit.problems.base import Problem
+from sgdkit.problems.training import with_model_state
 from sgdkit.programming.constraints import Constraint
 from sgdkit.solving import settings
 from sgdkit.sweeps.grid import Grid
@@ -84,3 +85,7 @@ class Task(Program):
 
     def is_healthy(self, state: Any, count: Any) -> Array:
         return all_finite((state.x, state.multipliers))
+
+    def observe(self, state: Any, answer: Answer, memory: Any, moment: Moment) -> Observation:
+        value = with_model_state(self.problem, answer.model_state).value(answer.x)
+        return Observation({"value": value, "residual": excess(answer.x, self.constraints).max()})

@@ -12,7 +12,7 @@ from sgdkit.engine.status import Status
 from sgdkit.problems.base import Traits
 from sgdkit.problems.training import Training
 from sgdkit.programming.constrained.minibatch import DescentAscent
-from sgdkit.programming.constrained.report import Report, out_of_reach, reports
+from sgdkit.programming.constrained.report import Findings, out_of_reach, reports
 from sgdkit.programming.constrained.result import ConstrainedSolution, overshoot_advice
 from sgdkit.programming.constrained.task import Answer, Task, numbers_of
 from sgdkit.programming.constraints import with_samples
@@ -68,7 +68,7 @@ def judged(
 
 
 def _statuses(
-    task: Task, values: dict, drawn: Tree, answers: Answer, report: Report, status: np.ndarray
+    task: Task, values: dict, drawn: Tree, answers: Answer, report: Findings, status: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point's status, and the entries that cannot be met."""
     standing, status = report.standing, np.array(status)
