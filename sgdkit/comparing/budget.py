@@ -16,7 +16,7 @@ from sgdkit.problems.training import loader_of
 from sgdkit.solving import request
 
 
-class Pace(NamedTuple):
+class RowsRead(NamedTuple):
     """A pass reads every row once. A step reads its batch, however often it uses it."""
 
     rows: int  # in the data
@@ -24,10 +24,10 @@ class Pace(NamedTuple):
     anchor_every: int | None  # the steps between full gradients, the first of which opens the run
 
     @staticmethod
-    def of(problem: Problem, method: Method, x0: Tree) -> "Pace | None":
+    def of(problem: Problem, method: Method, x0: Tree) -> "RowsRead | None":
         """`None` for a problem that has no rows to count."""
         if Traits.of(problem).deterministic:  # Each gradient counts as a pass.
-            return Pace(1, 1, None)
+            return RowsRead(1, 1, None)
         if not isinstance(problem, Examples) or loader_of(problem) is not None:
             return None
         size, every = request.for_shards(problem, method).batch_size, None
@@ -37,7 +37,7 @@ class Pace(NamedTuple):
             )
         elif isinstance(method, SAGA) and size != "full":
             every = 2**62  # It fills its table once.
-        return Pace(problem.size, problem.size if size == "full" else size, every)
+        return RowsRead(problem.size, problem.size if size == "full" else size, every)
 
     def passes(self, steps: Any) -> np.ndarray:
         steps = np.asarray(steps, float)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sgdkit.comparing.budget import Pace
+from sgdkit.comparing.budget import RowsRead
 from sgdkit.comparing.optimum import Optimum, certified, stated
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
@@ -20,7 +20,7 @@ from sgdkit.solving.tune import check_sweeps, in_subfolder, step_key, tune
 from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.options import as_seeds
-from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.result import Sweep, best_first, best_merits, grid_of
 from sgdkit.sweeps.rules import rules
 from sgdkit.sweeps.solution import is_travelling
 
@@ -164,16 +164,16 @@ class Contest:
             groups.setdefault(self._steps(method, point), []).append(point)
         return groups if len(groups) > 1 else dict.fromkeys(groups, grid)
 
-    def _pace(self, method: Method, point: dict) -> Pace | None:
-        return Pace.of(*settings.configure(self.problem, method, point), self.start)
+    def _rows_read(self, method: Method, point: dict) -> RowsRead | None:
+        return RowsRead.of(*settings.configure(self.problem, method, point), self.start)
 
     def _steps(self, method: Method, point: dict) -> int:
         if self.unit == "steps":
             return int(self.budget)
-        if (pace := self._pace(method, point)) is None:
+        if (read := self._rows_read(method, point)) is None:
             raise ValueError("passes needs a data set whose rows can be counted. Give steps.")
-        if not (steps := pace.steps(self.budget)):
-            raise ValueError(f"passes must be at least {pace.passes(1):.3g}, for its first step.")
+        if not (steps := read.steps(self.budget)):
+            raise ValueError(f"passes must be at least {read.passes(1):.3g}, for its first step.")
         return steps
 
     def run(self, entrant: Entrant, folder: str) -> Contender:
@@ -183,7 +183,7 @@ class Contest:
             for steps, grid in entrant.grids.items()
             if grid or entrant.tunes
         ]
-        tuning = min(trials, key=_merit, default=None)
+        tuning = min(trials, key=best_merits, default=None)
         point = {} if tuning is None else grid_of(tuning).at(best_first(tuning)[0])
         runs = sweep(
             self.problem,
@@ -193,12 +193,12 @@ class Contest:
             seeds=self.test_seeds,
             **self._for_test(in_subfolder(options, "test")),
         )
-        pace, moving = (self._pace(method, point), is_travelling(runs.state))
+        read, moving = (self._rows_read(method, point), is_travelling(runs.state))
         return Contender(
             runs,
             tuning,
             sum(grid_of(trial).count for trial in trials) or 1,
-            pace and pace.passes(runs.history.steps),  # type: ignore[arg-type]
+            read and read.passes(runs.history.steps),  # type: ignore[arg-type]
             int(np.sum(np.logical_and(moving, np.asarray(runs.status) != Status.DIVERGED))),
             functools.partial(self._bound, method, point, runs.history.steps),
         )
@@ -233,9 +233,3 @@ class Contest:
         except theory.NoGuarantee:
             return none
         return np.array([bound.at(int(count)) for count in counts])
-
-
-def _merit(runs: Sweep) -> tuple:
-    """That of the sweep's best entry. The lowest is best."""
-    ranked, best = standings(runs), best_first(runs)[0]
-    return ranked.pruned[best], *(merits[best] for merits in ranked.merits())

@@ -30,7 +30,7 @@ from sgdkit.problems.per_example import example_losses
 from sgdkit.problems.rounds import Rounds
 from sgdkit.solving import request, settings
 from sgdkit.solving.solve import solve
-from sgdkit.sweeps import grid as grids
+from sgdkit.sweeps.grid import Grid, entry
 from sgdkit.sweeps.solution import Solution
 
 
@@ -108,17 +108,13 @@ def play(
             raise ValueError(f"rounds is {rounds}, but stream has {length} rows. Leave rounds out.")
         rounds = length
     stream, rounds = None if adversary else stream, checks.integer("rounds", rounds)
-    values = settings.parse(problem, method, grid)
-    if any(key.startswith("problem.") for key in values):
+    points = Grid(settings.parse(problem, method, grid), is_list=False)
+    if any(key.startswith("problem.") for key in points.values):
         raise ValueError("grid may vary only the method: regret is measured on one problem.")
-    shape = tuple(map(grids.length, values.values()))
-    entries = [
-        dict(zip(values, map(grids.entry, values.values(), index), strict=True))
-        for index in np.ndindex(shape)
-    ]
+    shape, dtype = points.shape, tree.dtype(x0)
     methods = [
-        request.in_dtype(*settings.configure(problem, method, entry), tree.dtype(x0))[1]
-        for entry in entries
+        request.in_dtype(*settings.configure(problem, method, points.at(number)), dtype)[1]
+        for number in range(points.count)
     ]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *methods)
     runs = _scan(
@@ -135,7 +131,7 @@ def play(
 
     results, best = [], None
     for index in range(len(methods)):
-        learner, mean, (losses, sizes, plays, examples) = grids.entry(runs, index)
+        learner, mean, (losses, sizes, plays, examples) = entry(runs, index)
         if adversary is not None or best is None:
             hindsight = FiniteSum(
                 loss,

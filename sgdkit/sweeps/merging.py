@@ -1,13 +1,18 @@
 """Joining two sweeps of the same keys."""
 
 import itertools
+from numbers import Number
 from typing import Any
 
 import jax
 import numpy as np
 
+from sgdkit.core import tree
+from sgdkit.core.module import Module
 from sgdkit.core.packing import unpack
+from sgdkit.engine.saving import fingerprint
 from sgdkit.sweeps import printing, resuming
+from sgdkit.sweeps.dotted import children
 from sgdkit.sweeps.grid import Choices, Grid, is_plain, stack
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.solution import History
@@ -136,3 +141,23 @@ def _check(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> None:
                 f"other differs in its {name}, {theirs[name]} against {mine[name]}, so their runs "
                 "cannot be ranked together."
             )
+    digests = [*map(method_digest, sweeps, grids)]
+    if None not in digests and digests[0] != digests[1]:
+        raise ValueError(
+            f"other differs in a number or an array of its method, {mine['method']}, so their runs "
+            "cannot be ranked together."
+        )
+
+
+def method_digest(runs: Any, grid: Grid) -> str | None:
+    """Return a digest of the method's numbers, apart from those that the grid sets."""
+
+    def numbers(node: Any, prefix: str) -> Any:
+        if not (parts := children(node)):  # 1, 1.0 and an array of it are the same number.
+            return np.float32(node) if isinstance(node, Number) or tree.is_float(node) else node
+        kept = (name for name in parts if prefix + name not in grid.values)
+        return {name: numbers(parts[name], f"{prefix}{name}.") for name in kept}
+
+    if not isinstance(runs.method, Module):
+        return runs._method_digest
+    return None if tree.is_traced(runs.method) else fingerprint.digest(numbers(runs.method, ""))

@@ -39,7 +39,7 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
-class Table(NamedTuple):
+class Printout(NamedTuple):
     grid: Grid
     standings: Standings
     order: np.ndarray

@@ -63,6 +63,7 @@ class Sweep(Module):
     maximize: bool = static(default=False)
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
+    _method_digest: str | None = static(default=None)  # after `load`, which has no method
     _rebuilt: Any = static(default=None)  # gives one entry's x the static fields that are its own
 
     @property
@@ -231,17 +232,23 @@ def best_first(runs: Sweep) -> Any:
     return standings(runs).order(*([] if tree.is_traced(runs.score) else grid_of(runs).sort_keys()))
 
 
+def best_merits(runs: Sweep) -> tuple:
+    """Return what the best entry ranks by, to compare it with another sweep's. Lowest is best."""
+    ranked, best = standings(runs), best_first(runs)[0]
+    return ranked.pruned[best], *(merits[best] for merits in ranked.merits())
+
+
 def score_name(runs: Sweep) -> str:
     same = np.array_equal(runs.score, runs.value, equal_nan=True)
     return "value" if same and runs._score_name == "score" else runs._score_name
 
 
-def table_of(runs: Sweep) -> printing.Table:
+def table_of(runs: Sweep) -> printing.Printout:
     # A run whose state blew up has a history that ends in inf.
     ends = np.asarray(runs.history.value)[..., -1]
     unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & (ends != np.inf)).sum())
     ranked = standings(runs), best_first(runs)
-    return printing.Table(grid_of(runs), *ranked, score_name(runs), unscored)
+    return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored)
 
 
 def stored(runs: Sweep) -> tuple[dict, dict]:
@@ -255,6 +262,7 @@ def stored(runs: Sweep) -> tuple[dict, dict]:
         "keys": runs._keys,
         "is_list": runs._is_list,
         "method": printing.method_that_ran(runs.method, grid),
+        "method_digest": merging.method_digest(runs, grid),
         "output": runs.output,
         "score": score_name(runs),
         "maximize": runs.maximize,
@@ -276,4 +284,5 @@ def restored(header: dict, contents: dict) -> Sweep:
         maximize=header["maximize"],
         _score_name=header["score"],
         _is_list=header["is_list"],
+        _method_digest=header.get("method_digest"),
     )

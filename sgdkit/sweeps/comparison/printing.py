@@ -19,7 +19,7 @@ class Line(NamedTuple):
     tuning: Sweep | None
 
 
-class Table(NamedTuple):
+class Leaderboard(NamedTuple):
     lines: dict[Any, Line]  # the best first
     quantity: str
     maximize: bool

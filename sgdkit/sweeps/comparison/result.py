@@ -160,7 +160,9 @@ class Comparison:
         runs = self[self.names[0]]
         rounding = 4 * np.finfo(runs.score.dtype).eps * float(np.abs(runs.score).min())
         plain = {name: getattr(self, name) for name in _PLAIN}
-        return printing.Table(lines, quantity_of(self), runs.maximize, rounding, **plain).text()
+        return printing.Leaderboard(
+            lines, quantity_of(self), runs.maximize, rounding, **plain
+        ).text()
 
 
 _PLAIN = "unit", "budget", "optimum", "optimum_error", "target"

@@ -177,3 +177,15 @@ def test_a_large_state_is_checked_seldom_but_always_at_the_end(monkeypatch):
     jax.effects_barrier()
     assert (runs.status[0], runs.steps[0], len(checks)) == (sk.Status.DIVERGED, 3000, 1)
     assert "stayed sound" not in str(runs)
+
+
+def test_methods_that_print_alike_are_not_merged(tmp_path):
+    def swept(diagonal, rate):
+        problem, method = sk.Objective(lambda x: x @ x), sk.VariableMetric(metric=diagonal)
+        return sk.sweep(problem, method, {"step_size": [rate]}, x0=np.ones(40), steps=2)
+
+    swept(np.ones(40), 0.1).save(tmp_path / "runs")
+    for first in swept(np.ones(40), 0.1), sk.load(tmp_path / "runs"):
+        assert first.merge(swept(np.ones(40), 0.2)).value.shape == (2, 1)
+        with pytest.raises(ValueError, match="differs in a number"):
+            first.merge(swept(np.full(40, 2.0), 0.2))
