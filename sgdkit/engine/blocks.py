@@ -121,7 +121,7 @@ class Block(NamedTuple):
 
 
 def power_of_two(most: float) -> int:
-    """The largest that is at most `most`, or 1."""
+    """Return the largest power of two that is at most `most`, or 1."""
     return 1 << max(int(most).bit_length() - 1, 0)
 
 
@@ -172,7 +172,7 @@ def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array]:
 
 
 def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple[Carry, Array]:
-    """The compiler knows how long this loop is, so a GPU never waits in it."""
+    """Take exactly `gap` steps. The compiler knows that number, so a GPU never waits."""
 
     def step(loop: tuple, batch: Any) -> tuple:
         carry, count = loop
@@ -186,7 +186,11 @@ def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple
 
 
 def _until_upkeep(block: Block, count: Count) -> Array:
-    """A CPU pauses eight times an octave. A GPU, which waits at a pause, does only if it must."""
+    """Return the steps until the loop next pauses, to settle and check the state.
+
+    A CPU pauses eight times each time that the count doubles. A GPU waits at every pause, so it
+    pauses only as often as the program's upkeep needs.
+    """
     octave = jnp.uint32(1) << (31 - lax.clz(count.low | 1))
     if block.form.gpu:
         stride = jnp.clip(octave, block.rhythm.first_upkeep or LONGEST, LONGEST)

@@ -83,7 +83,7 @@ class Compiled:
 
     @functools.cached_property
     def memory(self) -> tuple[int, int]:
-        """By XLA's analysis: the arguments' bytes, and the further bytes that a call needs."""
+        """XLA's count of the arguments' bytes, and of the further bytes that a call needs."""
         self.wait()
         if (found := self._compiled and self._compiled.memory_analysis()) is None:
             return 0, 0
@@ -99,7 +99,10 @@ class Compiled:
 
 
 def _jitted(code: Code, donated: tuple, copies: Any, options: dict | None) -> tuple[Any, list]:
-    """The function, or `None` if it computes nothing; and which input each result merely is."""
+    """Return a jitted function for the results that must be computed, or `None` if none must.
+
+    The list says, for each result, which input it merely hands on. It has `None` for the others.
+    """
     jaxpr = code.jaxpr
     inputs = {} if copies else {id(variable): i for i, variable in enumerate(jaxpr.invars)}
     sources = [inputs.get(id(variable)) for variable in jaxpr.outvars]
@@ -155,13 +158,13 @@ class Lookup:
 
 
 def signature(arrays: Tree) -> tuple:
-    """All that a compiled program depends on, of these arguments."""
+    """Return all that a compiled program depends on in these arguments: structure and types."""
     leaves, structure = jax.tree.flatten(arrays)
     return structure, *map(type_of, leaves)
 
 
 def outline(arrays: Tree) -> tuple:
-    """`signature`, with each function known by its code, which holds none of the user's data."""
+    """Return a `signature` that names each function by its code, and so keeps no data alive."""
     structure, *types = signature(arrays)
     return _outline_of(structure), *types
 
@@ -195,7 +198,7 @@ def _is_ours(kind: Any) -> bool:
 
 
 def holds_code(node: Any, known: Callable[[Any], bool] = lambda fn: False) -> bool:
-    """Whether there is a class of the user's in it, or a function that is not `known`."""
+    """Return whether the node holds a class of the user's, or a function that is not `known`."""
     if isinstance(node, jax.Array | np.ndarray | np.generic | jax.sharding.Mesh | type):
         return False
     if isinstance(node, dict | list | tuple):
@@ -208,7 +211,7 @@ def holds_code(node: Any, known: Callable[[Any], bool] = lambda fn: False) -> bo
 
 
 def is_library_code(fn: Any) -> bool:
-    """Whether it is a plain function of JAX, optax or sgdkit, which reads nothing of the user's."""
+    """Return whether this is a plain function of a library, which reads nothing of the user's."""
     package = str(getattr(fn, "__module__", "")).partition(".")[0]
     plain = not (getattr(fn, "__closure__", None) or hasattr(fn, "__self__"))
     return package in ("jax", "optax", "sgdkit") and plain and not hasattr(fn, "__wrapped__")
@@ -231,7 +234,7 @@ class jit:
         return trace(functools.partial(self._fn, *fixed), *rest)(*rest)
 
     def compiled(self, *args: Any) -> Callable:
-        """A function of all but the static arguments, which several threads may call."""
+        """Return the compiled function, without the static arguments. Any thread may call it."""
         if not holds_code(args, is_library_code):
             return self._plain.lower(*args).compile()
         fn = functools.partial(self._fn, *args[: self._static])

@@ -70,7 +70,7 @@ def _of_equation(eqn: Any, inputs: list[int]) -> list[int]:
 
 
 def _is_impure(eqn: Any) -> bool:
-    """Whether equal inputs may give different results."""
+    """Return whether equal inputs may give different results."""
     if eqn.effects or _IMPURE.search(eqn.primitive.name):
         return True
     values = (v for own in eqn.params.values() for v in (own if type(own) is tuple else [own]))

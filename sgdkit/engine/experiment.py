@@ -25,17 +25,17 @@ class Feed(Protocol):
         """Whether `chunks` can be called again, for an earlier step."""
 
     def chunks(self, done: int) -> Iterator[tuple[Any, int]]:
-        """From this step on: each chunk for `Program.fed`, and the steps that it lasts."""
+        """Yield each chunk from this step on, for `Program.fed`, with the steps that it lasts."""
 
 
 class Pruning(Protocol):
     """A rule that compares the runs at each cut. It returns a flag for every run."""
 
     def losers(self, ledger: Ledger, here: np.ndarray, count: int) -> np.ndarray:
-        """Of the runs that are `here`, those to stop, so that about `count` entries go on."""
+        """Flag which of the runs that are `here` to stop, so that about `count` entries go on."""
 
     def runners_up(self, ledger: Ledger) -> np.ndarray:
-        """The pruned runs that should go on after all, once the others have ended."""
+        """Flag the pruned runs that should go on after all, once the others have ended."""
 
 
 class Group(NamedTuple):
@@ -121,7 +121,10 @@ class Experiment:
         return (group.entries[:, None] * self.seeds + np.arange(self.seeds)).ravel()
 
     def joined(self, parts: list[Tree]) -> Tree:
-        """One tree by run from one for each group, as in `Results`; `None` if they differ."""
+        """Join the groups' trees into one whose first axis is the run's number.
+
+        The result is `None` if the groups differ in structure or shape.
+        """
         if self.runs == 1:
             return jax.tree.map(lambda leaf: leaf[None], parts[0])
         forms = [(jax.tree.structure(p), [v.shape[1:] for v in jax.tree.leaves(p)]) for p in parts]
@@ -133,6 +136,6 @@ class Experiment:
 
 
 def evenly(steps: int, records: int, also: list[int]) -> np.ndarray:
-    """Counts spaced evenly, for curves of a metric, together with the given ones."""
+    """Return the steps of evenly spaced records, together with those in `also`."""
     even = np.ceil(np.linspace(0, steps, min(records, steps) + 1)[1:])
     return np.union1d(even.astype(np.int64), np.array(also, np.int64))

@@ -48,14 +48,17 @@ class Traced(Module):
 
     @property
     def shapes(self) -> Tree:
-        """Those of the result."""
+        """The shapes and dtypes of the result."""
         results = (variable.aval for variable in self.code.jaxpr.outvars)
         return self.structure.unflatten(
             jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in results
         )
 
     def equals(self, other: "Traced") -> bool:
-        """Whether both surely compute the same. Arrays on a device are told apart by identity."""
+        """Return whether both surely compute the same.
+
+        An array on a device must be the same one.
+        """
         return self.code is other.code and all(map(_is_same, self.constants, other.constants))
 
 
@@ -65,7 +68,7 @@ def _is_same(a: Any, b: Any) -> bool:
 
 
 def trace(fn: Callable, *args: Any) -> Traced:
-    """What `fn` computes now, for arguments shaped like these."""
+    """Return what `fn` computes now, for arguments shaped like these."""
     leaves, structure = jax.tree.flatten(args)
     results = []
 
@@ -172,7 +175,10 @@ _name = functools.cache(str)  # NumPy is slow to name a dtype.
 
 
 def _identity(value: Any) -> Any:
-    """JAX wraps a debugging callback afresh at each trace, so look at what the wrapper holds."""
+    """Return what tells this object from others.
+
+    JAX wraps a debugging callback afresh at each trace, so a wrapper is known by what it holds.
+    """
     if getattr(value, "__module__", "").startswith("jax.") and getattr(value, "__closure__", None):
         cells = (cell.cell_contents for cell in value.__closure__)
         return tuple(_identity(item) if callable(item) else repr(item) for item in cells)

@@ -84,7 +84,7 @@ class Hooks:
     def conclude(
         self, program: Program, inputs: Inputs, own: tuple, functions: dict
     ) -> Observation:
-        """`own` holds the state, the answer, the memory and the moment."""
+        """Return a run's last numbers. `own` has its state, answer, memory and moment."""
         seen = Observation({})
         if program.concludes:
             seen = _call(self._conclude, program, inputs.values, *own)

@@ -15,7 +15,7 @@ from sgdkit.core.xla import devices, platforms
 
 
 def host_memory() -> int:
-    """The bytes that this process may use, as far as the system says."""
+    """Return the bytes that this process may use, as far as the system says."""
     limits = [2**36]
     with contextlib.suppress(ValueError, OSError, AttributeError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
@@ -42,7 +42,7 @@ class Machine(NamedTuple):
 
 
 def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, workers: int) -> list:
-    """`work(item, cancelled)` for each item. A compiled loop uses one core, hence the threads.
+    """Call `work(item, cancelled)` for each item, on threads, since a compiled loop uses one core.
 
     With no workers, the caller's own thread does it all.
     """
@@ -62,7 +62,7 @@ def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, wor
 
 
 def as_caller(fn: Callable) -> Callable:
-    """`fn` for another thread. JAX's context managers act on one, so it enters this one's again."""
+    """Wrap `fn` so that another thread runs it under this thread's settings of JAX."""
     names = ["enable_x64", "default_device", "default_matmul_precision", "debug_nans"]
     names += ["numpy_dtype_promotion", "numpy_rank_promotion"]
     settings = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
@@ -77,7 +77,7 @@ def as_caller(fn: Callable) -> Callable:
 
 
 def read_ahead(items: Iterator) -> Generator:
-    """The same items, each made in another thread while the one before is in use."""
+    """Yield the items. Each is made in another thread while the one before it is in use."""
     following = as_caller(lambda: next(items, None))
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(following)
@@ -87,10 +87,10 @@ def read_ahead(items: Iterator) -> Generator:
 
 
 class Pace:
-    """Sizes rounds by the clock, so that each lasts about `seconds`.
+    """Chooses the number of steps in each round, so that a round lasts about `seconds`.
 
-    If one step already takes much of that time, a round of no steps shows how much is `overhead`,
-    unless that is given.
+    A round also has a fixed cost, its `overhead`. If that is not given, and one step already takes
+    much of the time, then a round of no steps measures it.
     """
 
     def __init__(self, seconds: float = 0.25, grain: int = 1, overhead: Any = None) -> None:
@@ -104,7 +104,7 @@ class Pace:
 
     @contextlib.contextmanager
     def timing(self, steps: int, mesh: Any) -> Iterator[None]:
-        """The processes of the mesh all take the slowest one's time, so that they agree."""
+        """Time a round, and size the next. All of a mesh's processes go by the slowest one."""
         began = time.perf_counter()
         yield
         took = devices.from_each_process(time.perf_counter() - began, mesh).max()

@@ -31,7 +31,7 @@ _LONGEST = 2**30  # steps between two records, so that they count in 32 bits
 
 
 def run(experiment: Experiment) -> Results:
-    """As `Loop.run`. The steps in the ledger stop counting at 2³¹ − 1."""
+    """Run the experiment as `Loop.run` would. The ledger's steps stop counting at 2³¹ − 1."""
     records = np.union1d(experiment.records, np.arange(_LONGEST, experiment.records[-1], _LONGEST))
     ledgers, answers, states = zip(
         *(_run_group(experiment, group, records) for group in experiment.groups), strict=True
@@ -86,7 +86,7 @@ def _by_run(arrays: Tree, layout: Layout) -> Tree:
 
 
 def _whole_run(
-    stretches: list[Stretch],
+    stretches: list,
     program: Program,
     inputs: Inputs,
     starts: tuple,
@@ -94,19 +94,23 @@ def _whole_run(
     legs: list,
     steps: Count,
 ) -> tuple[Ledger, Tree, Tree]:
-    """The caller may compile for any platform, so it holds a GPU's stretch and the others'."""
+    """Start, advance and conclude a group's runs.
+
+    The caller may compile for any platform, so there is a stretch for a GPU and one for the rest.
+    """
     (hooks, layout, *_), (judge, scorer) = stretches[0], measures
     shapes = judge.last_shapes(hooks.row_shapes(program, judge, {}))
     last = {name: jnp.full(layout.axes, np.nan, own.dtype) for name, own in shapes.items()}
     going = jnp.full(layout.axes, Status.MAX_STEPS.value, jnp.int32)
-    own = layout.each_run(hooks.start)(program, inputs, *starts), going, last, {}
+    own: tuple = layout.each_run(hooks.start)(program, inputs, *starts), going, last, {}
     (carry, memory), report = platforms.on_gpu(
         *(
             functools.partial(stretch, program, inputs, own, (judge, leg))
             for stretch, leg in zip(stretches, legs, strict=True)
         )
     )
-    ledger = Ledger(*report[:3], None, report.observed, report.metrics, report.last)
+    status, steps_taken, recorded, last, observed, metrics = report
+    ledger = Ledger(status, steps_taken, recorded, None, observed, metrics, last)
 
     # The report's steps stop counting at 2³¹, so a run that took them all gets the leg's own.
     ends, first = report.status == going, legs[0].count

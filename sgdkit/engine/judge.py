@@ -16,7 +16,7 @@ class Stopping(Protocol):
     """A rule that each run is held to at each record. It is a pytree."""
 
     def stops(self, waited: Array) -> Array:
-        """`waited` counts the records with a score since the run's best one."""
+        """Return whether to stop a run that has had `waited` scores since its best one."""
 
 
 class Row(NamedTuple):
@@ -49,7 +49,7 @@ class Judge(Module):
     def row(self, logs: dict, numbers: dict, measured: dict) -> Row:
         observed = ({"value": logs[OBJECTIVE]} if OBJECTIVE in logs else {}) | numbers
         found = logs | measured
-        score = found.get(self.score) if self.score else observed.get("value")
+        score: Any = found.get(self.score) if self.score else observed.get("value")
         metrics = {name: own for name, own in found.items() if name not in (OBJECTIVE, SCORE)}
         if self.follows_score:
             return Row(observed | {"score": score}, metrics, observed | {"score": score})

@@ -58,7 +58,7 @@ class Layout(NamedTuple):
     def inputs(
         self, values: dict, seed_bits: Any, entries: np.ndarray, seeds: np.ndarray
     ) -> Inputs:
-        """`entries` and `seeds` have a row for each device."""
+        """Return a tile's inputs. `entries` and `seeds` have a row for each device."""
         count, along_seeds, along_entries = self.sizes
         entries = entries.reshape(self._kept((count, 0, along_entries)))
         seeds = seeds.reshape(self._kept((count, along_seeds, 0)))
@@ -85,16 +85,16 @@ class Layout(NamedTuple):
         return fn
 
     def each_run_sharing(self, fn: Callable, varies: dict[int, int], going: Array) -> Callable:
-        """As `each_run`, where some leaves of `own` are the same in several runs.
+        """Map like `each_run`, but leave unbatched the leaves of `own` that runs share.
 
         `varies` has those leaves' positions. Each is taken from a run that is `going`, since one
         that has ended may have been held still.
         """
 
-        def with_shared(program: Any, inputs: Inputs, own: Tree, shared: tuple) -> Tree:
-            (values, by_entry), (seed_bits, by_seed), (shared, common) = *inputs, shared
+        def with_shared(program: Any, inputs: Any, own: Tree, shared: tuple) -> Tree:
+            ((values, by_entry), (seed_bits, by_seed)), (shared, common) = inputs, shared
             (leaves, structure), taken = jax.tree.flatten(own), by_entry | by_seed | common
-            own = structure.unflatten(taken.get(i, leaf) for i, leaf in enumerate(leaves))
+            own = jax.tree.unflatten(structure, [taken.get(*pair) for pair in enumerate(leaves)])
             return fn(program, Inputs(values, seed_bits), own, shared)
 
         def each(program: Any, inputs: Inputs, own: Tree, shared: Tree) -> Tree:
@@ -140,6 +140,9 @@ class Layout(NamedTuple):
 def _along(
     fn: Callable, axes: Inputs, size: int, program: Any, inputs: Inputs, own: Tree, shared: Tree
 ) -> Tree:
-    """The program is no argument of `vmap`, since JAX would keep the functions in it for good."""
+    """Map `fn` along one axis of a tile.
+
+    The program is no argument of `vmap`, since JAX would keep the functions in it for good.
+    """
     each = jax.vmap(lambda *own: fn(program, *own, shared), (axes, 0), axis_size=size)
     return each(inputs, own)

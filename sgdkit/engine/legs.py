@@ -39,7 +39,10 @@ class Route(NamedTuple):
     capacity: int
 
     def leg(self, count: Count, done: int, recorded: int, stop: int, records: bool = True) -> Leg:
-        """From step `done` towards `stop`. With `records=False` it takes no record at `stop`."""
+        """Return the leg from step `done` towards `stop`.
+
+        With `records=False` it takes no record at `stop` itself.
+        """
         ahead = self.records[recorded : recorded + self.capacity]
         taken = int(np.searchsorted(ahead, stop, "right" if records else "left"))
         ends = ahead[:taken]

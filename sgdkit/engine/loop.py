@@ -30,7 +30,10 @@ _REGROUPINGS = 16
 
 
 class Loop:
-    """If the feed or `on_record` raises, the runs are saved, and `partial` holds them as ended."""
+    """Runs an experiment.
+
+    If the feed or `on_record` raises, the runs are saved, and `partial` holds their results so far.
+    """
 
     def __init__(self, experiment: Experiment, checkpoint: Checkpoint | None = None) -> None:
         saved = checkpoint and checkpoint.saved
@@ -38,10 +41,8 @@ class Loop:
             experiment = dataclasses.replace(experiment, records=saved.records, cuts=saved.cuts)
         self.experiment, self.records, self._checkpoint = experiment, experiment.records, checkpoint
         ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
-        self.ledger, self.shelf = (
-            ledger._replace(keeps_best=experiment.keeps_best),
-            Shelf(experiment.runs),
-        )
+        self.ledger = ledger._replace(keeps_best=experiment.keeps_best)
+        self.shelf = Shelf(experiment.runs)
         self.runners = [Runner(experiment, group, self.shelf) for group in experiment.groups]
         if checkpoint is not None:
             checkpoint.restore(self.runners, self.shelf)
@@ -111,7 +112,7 @@ class Loop:
             ledger.set_rows(runs, rows._replace(last=rows.last | found))
 
     def _total(self) -> int | None:
-        """The steps of all the runs together."""
+        """Return the steps of all the runs together, or `None` if that is not known."""
         experiment = self.experiment
         if self.records[-1] == experiment.ENDLESS:
             return None
@@ -122,7 +123,7 @@ class Loop:
         return (self.ledger.status == Status.MAX_STEPS) & (self.ledger.recorded < len(self.records))
 
     def _done(self) -> int:
-        """The steps of the run that is furthest behind."""
+        """Return the steps of the run that is furthest behind."""
         return int(self.ledger.steps[self._going()].min())
 
     def _next_meeting(self) -> int:

@@ -35,7 +35,7 @@ class OnHost(NamedTuple):
         return np.reshape(_one_number(self.name, self.fn(unpack(answer), values)), ())
 
     def over_runs(self, answers: Tree, values: dict, shape: tuple[int, ...]) -> np.ndarray:
-        """`shape` is that of the leading axes."""
+        """Measure each run. Their answers and values have leading axes of this shape."""
         inputs, found = devices.fetch((answers, values)), np.empty(shape, tree.dtype(answers))
         for index in np.ndindex(shape):
             found[index] = self(*jax.tree.map(lambda leaf: leaf[index], inputs))  # noqa: B023
@@ -51,7 +51,7 @@ class Measures(NamedTuple):
 
     @staticmethod
     def of(metrics: Any, score: Any, call: Callable, answer: Tree, values: dict) -> "Measures":
-        """`call(fn, answer, values)` gives a function the arguments that the user expects."""
+        """Trace the user's functions. `call(fn, answer, values)` calls one as the user expects."""
 
         def measure(name: str, fn: Callable) -> Traced | OnHost:
             @full_precision

@@ -22,14 +22,17 @@ _MANY_RECORDS, _LONGEST_GAP = 32, 256
 
 
 class Plan(NamedTuple):
+    """Chooses the shapes of a group's tiles."""
+
     work: Work
     machine: Machine
     workers: int  # the tiles in flight at once
 
     def most_runs(self) -> int:
-        """In a tile. A CPU joins runs only while they fit its cache, or share most of their input.
+        """Return the most runs that a tile should hold.
 
-        It never joins convolutions, which would become grouped ones and run slowly.
+        A CPU joins runs only while they fit its cache, or while they share most of their input. It
+        never joins convolutions, which would become grouped ones and run slowly.
         """
         own = max(self.work.own_bytes, 64)
         fitting = self.machine.memory / self.machine.cores / (3 * own)
@@ -39,7 +42,10 @@ class Plan(NamedTuple):
         return 1 if self.machine.is_cpu and self.work.convolves else max(int(fitting), 1)
 
     def shape(self, entries: int, seeds: int, most: int) -> Shape:
-        """Entries are joined before seeds, since they share batches."""
+        """Return a shape of at most `most` runs.
+
+        Entries are joined first, as they share batches.
+        """
         columns = -(-entries // min(most, entries))
         across = -(-entries // columns)
         rows = -(-seeds // min(max(most // across, 1), seeds))
@@ -49,20 +55,21 @@ class Plan(NamedTuple):
         return Shape(across, -(-seeds // rows))
 
     def spread(self, entries: int, seeds: int, most: int) -> Shape:
-        """The shape of tiles of at most so many runs, of which every worker gets one."""
+        """Return a shape of at most `most` runs, small enough that every worker gets a tile."""
         return self.shape(entries, seeds, min(most, -(-entries * seeds // self.workers)))
 
     def time(self, shape: Shape, entries: int, seeds: int) -> float:
-        """Of a step of all these runs, in operations. A tile costs some however few it holds."""
+        """Estimate, in operations, one step of so many entries and seeds in tiles of this shape."""
         tiles = -(-entries // shape.entries) * -(-seeds // shape.seeds)
         overhead = self.work.instructions * (300 if self.machine.is_cpu else 1e7)
         reading = shape.seeds * self.work.shared_bytes
         return -(-tiles // self.workers) * (overhead + reading + shape.runs * self.work.operations)
 
     def after_pruning(self, first: Shape, stages: list[tuple[int, int]], seeds: int) -> Shape:
-        """One more shape for all the stages, each a count of entries and of steps.
+        """Choose a second shape of tile, for the runs that are left after the cuts.
 
-        Every further shape would compile the step again.
+        Each stage is a count of entries and their steps. One shape must serve all the stages. Every
+        further shape would compile the step again.
         """
 
         def total(shape: Shape) -> float:
@@ -73,6 +80,7 @@ class Plan(NamedTuple):
 
 
 def form(work: Work, runs: int, gpu: bool) -> Form:
+    """Choose how a tile of so many runs loops over its steps."""
     spacing = check_spacing(work, gpu)
     # A GPU moves a byte in the time of ten operations, and a step moves its state a few times.
     cost = runs * (work.operations + 40 * (work.own_bytes - work.idle_bytes))
@@ -108,9 +116,8 @@ def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
     """Return the options that make this step quicker. Those in `XLA_FLAGS` take precedence."""
     options: dict[str, Any] = {}
     if work.idle_bytes > _CACHE_BYTES:  # Without this XLA often copies a buffer to write one row.
-        options[f"xla_{'cpu' if machine.is_cpu else 'gpu'}_copy_insertion_use_region_analysis"] = (
-            True
-        )
+        platform = "cpu" if machine.is_cpu else "gpu"
+        options[f"xla_{platform}_copy_insertion_use_region_analysis"] = True
     if machine.is_cpu:
         options["xla_cpu_prefer_vector_width"] = 512
         options["xla_backend_optimization_level"] = 1  # It compiles sooner, and runs no slower.

@@ -9,9 +9,8 @@ from sgdkit.core.count import Count
 from sgdkit.core.module import Module
 from sgdkit.core.tree import Tree
 
-OBJECTIVE = (
-    "<objective>"  # A log of this name is no metric. It stands in for the objective's value.
-)
+# A log of this name is no metric. It stands in for the objective's value.
+OBJECTIVE = "<objective>"
 
 
 class Observation(NamedTuple):
@@ -24,7 +23,7 @@ class Observation(NamedTuple):
     """
 
     numbers: dict[str, Array]
-    status: Array | None = None
+    status: Any = None
     memory: Tree = None
 
 

@@ -162,7 +162,7 @@ class Runner:
         return needed * self.threads / max((_STEPPING + _OBSERVING) * self._room, 1)
 
     def _stages(self) -> list[tuple[int, int]]:
-        """This group's likely share of the entries after each cut, and their steps to the next."""
+        """Return this group's likely entries after each cut, with their steps until the next."""
         cuts, share = self.experiment.cuts, len(self.runs) / self.experiment.runs
         ends = itertools.pairwise([*cuts, int(self.experiment.records[-1])])
         return [(max(round(cuts[begin] * share), 1), end - begin) for begin, end in ends]
@@ -198,7 +198,10 @@ class Runner:
         return [tile for tile in tiles if tile.live.any()]
 
     def _cut(self, shape: Shape, runs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each tile's entries and seeds, with a row for each device."""
+        """Cut the runs into tiles.
+
+        Each gets its entries and its seeds, in a row for each device.
+        """
         seeds, mesh = self.experiment.seeds, self.experiment.mesh
         pieces = [
             [
@@ -324,4 +327,5 @@ class Runner:
             )
         else:
             arrays = self._shelf.on_host(self.runs, part)
-        return found[0][1].unflatten(map(dict(zip(distinct, arrays, strict=True)).get, names))
+        by_name = dict(zip(distinct, arrays, strict=True))
+        return jax.tree.unflatten(found[0][1], [by_name[name] for name in names])

@@ -56,7 +56,7 @@ class Stages:
     def stretch(
         self, program: Program, inputs: Inputs, judge: Judge, from_host: dict, gap: int | None
     ) -> Compiled:
-        """`from_host` has the shapes of the metrics that the host measures."""
+        """Return the driver. `from_host` has the shapes of the metrics that the host measures."""
 
         def make() -> tuple:
             at_once = self._at_once(program, judge.functions, concludes=False)

@@ -115,7 +115,7 @@ class Stretch(NamedTuple):
     def _observe(
         self, program: Program, inputs: Inputs, own: tuple, judge: Judge, moment: Moment, due: Array
     ) -> tuple[Observation, dict, Tree]:
-        """Where no record is `due`, the numbers are NaN and the runs go on."""
+        """Observe the runs if a record is `due`. If not, the numbers are NaN and the runs go on."""
         each_run = self.layout.each_run(self._observer(judge), self.at_once)
         observe = trace(each_run, program, inputs, own, (judge.functions, moment))
 

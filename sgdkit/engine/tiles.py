@@ -11,7 +11,7 @@ import numpy as np
 
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.engine.layout import Inputs, Layout
+from sgdkit.engine.layout import Layout
 
 
 @dataclasses.dataclass(eq=False)
@@ -22,7 +22,7 @@ class Tile:
     live: np.ndarray  # False for a repeat, and for a run that has ended
     axes: tuple[int, ...]
     layout: Layout | None = None  # `None` for runs that were read from a checkpoint
-    inputs: Inputs | None = None
+    inputs: Any = None
     carry: Any = None
     memory: Tree = None
     answer: Tree = None  # `None` if steps were taken since it was read
@@ -42,11 +42,12 @@ class Shelf:
         self._tiles[tile.runs[tile.live]] = tile
         self._positions[tile.runs[tile.live]] = np.flatnonzero(tile.live)
 
-    def holders(self, runs: np.ndarray) -> list[Tile | None]:
+    def holders(self, runs: np.ndarray) -> list:
+        """Return the tile of each run, or `None` for one that has not begun."""
         return self._tiles[runs].tolist()
 
     def on_host(self, runs: np.ndarray, part: Callable[[Tile], Tree]) -> Tree:
-        """The part of these runs as NumPy arrays, stacked along a first axis."""
+        """Collect `part(tile)` for these runs as NumPy arrays, stacked along a first axis."""
         stacked, structure = None, jax.tree.structure(None)
         for tile, (rows, positions) in self._sources(runs).items():
             leaves, structure = jax.tree.flatten(devices.fetch(part(tile)))
@@ -59,7 +60,7 @@ class Shelf:
     def on_device(
         self, runs: np.ndarray, part: Callable[[Tile], Tree], axes: tuple, device: Any
     ) -> Tree:
-        """The same with these leading axes, on one device and without a visit to the host."""
+        """Collect it on one device, with these leading axes and without a visit to the host."""
         pieces, order = [], []
         for tile, (rows, positions) in self._sources(runs).items():
             count = 1 if tile.layout is None else tile.layout.sizes[0]
@@ -74,7 +75,7 @@ class Shelf:
         return _joined(pieces, np.argsort(np.concatenate(order)), axes)
 
     def _sources(self, runs: np.ndarray) -> dict[Tile, tuple[np.ndarray, np.ndarray]]:
-        """For each tile that holds some of the runs: their rows in `runs`, and their positions."""
+        """Return the tiles that hold the runs, each with their rows in `runs` and in the tile."""
         rows: dict[Any, list] = {}
         for row, tile in enumerate(self.holders(runs)):
             rows.setdefault(tile, []).append(row)

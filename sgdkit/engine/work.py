@@ -30,7 +30,10 @@ class Work:
 
     @staticmethod
     def of(fn: Traced, before: Tree = None, after: Tree = None) -> "Work":
-        """All the arguments are the run's own, apart from those `before` and `after` its state."""
+        """Count the work.
+
+        The arguments `before` and `after` the state are shared with other runs.
+        """
         inputs = fn.code.jaxpr.invars
         first = len(fn.constants) + len(jax.tree.leaves(before))
         own = range(first, len(inputs) - len(jax.tree.leaves(after)))

@@ -27,7 +27,7 @@ from sgdkit.sweeps.running import Outcome
 
 @dataclasses.dataclass
 class Options:
-    """As the user gave them, and then checked."""
+    """The options that both kinds of sweep take. They are checked when this is made."""
 
     grid: Grid
     seeds: Any
@@ -95,8 +95,9 @@ class Options:
     def experiment(
         self, groups: list[Group], traced: bool, warm_up: int = 0, records: Any = None, **rest: Any
     ) -> Experiment:
-        """By default the records are spaced evenly."""
-        pruning = self.halving and Tournament(self.halving, len(self.seeds), bool(self.maximize))
+        """Build the engine's experiment. By default the records are spaced evenly."""
+        seeds, maximize = len(self.seeds), bool(self.maximize)
+        pruning = Tournament(self.halving, seeds, maximize) if self.halving else None
         cuts = pruning.cuts(self.grid.count, self.steps, warm_up) if pruning else {}
         report = None
         if self.on_record is not None:
@@ -111,9 +112,9 @@ class Options:
             first=self.first,
             cuts=cuts,
             pruning=pruning,
-            stopping=self.patience and Countdown(np.float32(self.patience.records)),
+            stopping=Countdown(np.float32(self.patience.records)) if self.patience else None,
             keeps_best=self.keep == "best",
-            maximize=bool(self.maximize),
+            maximize=maximize,
             mesh=None if traced else self._mesh(groups[0].program, rest.get("data_mesh")),
             tile_size=self.tile_size,
             progress=self.progress,
@@ -132,7 +133,7 @@ class Options:
         return None if mesh is None else devices.line_of(mesh)
 
     def identity(self, grid: Grid, metrics: Any) -> dict[str, tuple[Any, str]]:
-        """What a checkpoint compares, of these options."""
+        """Return the options that a checkpoint compares, each with what to say if it differs."""
         rules = [dataclasses.astuple(own) if own else None for own in (self.halving, self.patience)]
         acts = self.halving or self.patience or self.keep == "best"
         score = self.score if isinstance(self.score, str) else None, bool(self.maximize)
@@ -146,11 +147,11 @@ class Options:
         }
 
     def by_grid(self, arrays: Tree) -> Tree:
-        """With the grid's axes and the seeds' in place of a first axis for the runs."""
+        """Replace the first axis, of the runs, by the grid's axes and one for the seeds."""
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), arrays)
 
     def placed(self, arrays: Tree, experiment: Experiment) -> Tree:
-        """On the device, if they fit there."""
+        """Put the arrays on the device, if they fit there."""
         program = experiment.groups[0].program
         if tree.is_traced(arrays) or 4 * tree.nbytes(arrays) >= host.Machine.of(program).memory:
             return arrays

@@ -20,7 +20,7 @@ class Ragged(Module):
 
     @staticmethod
     def of(parts: list, runs: list[np.ndarray], shape: tuple[int, ...]) -> "Ragged":
-        """`runs` has the numbers of each part's runs."""
+        """Build it from parts. `runs` has the numbers of each part's runs."""
         order = np.argsort(np.concatenate(runs))
         part_of = np.concatenate([np.full(len(own), i) for i, own in enumerate(runs)])
         row_of = np.concatenate([np.arange(len(own)) for own in runs])
@@ -28,7 +28,7 @@ class Ragged(Module):
 
     @staticmethod
     def like(x: Tree, shape: tuple[int, ...]) -> "Ragged":
-        """From a tree with these leading axes, unless it is ragged already."""
+        """Build it from a tree with these leading axes, unless that is ragged already."""
         if isinstance(x, Ragged):
             return x
         count = int(np.prod(shape))

@@ -51,11 +51,11 @@ class Standings(NamedTuple):
 
     @property
     def pruned(self) -> Any:
-        """For each entry."""
+        """Whether each entry has a run that was pruned."""
         return (self._numpy.asarray(self.status) == Status.PRUNED.value).any(1)
 
     def mean(self, numbers: Any) -> Any:
-        """Over the runs of each entry that are not lost; NaN if all are."""
+        """Return each entry's mean over the runs that are not lost, or NaN if all are."""
         xp, lost = self._numpy, self.lost
         kept = xp.where(lost, 0, self._signed(numbers, False))
         counts = (~lost).sum(1).astype(kept.dtype)

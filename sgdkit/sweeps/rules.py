@@ -115,7 +115,7 @@ class Countdown(NamedTuple):
 
 
 def rules(prune: Any) -> tuple[Halving | None, Patience | None]:
-    """From `None`, a rule, or a list of them."""
+    """Sort `None`, a rule or a list of rules into the two kinds."""
     given = [] if prune is None else [*prune] if isinstance(prune, list | tuple) else [prune]
     for rule in given:
         checks.instance("prune", rule, Halving | Patience, "sk.Halving() or sk.Patience(5)")  # type: ignore[arg-type]

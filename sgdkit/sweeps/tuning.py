@@ -27,7 +27,7 @@ class Survey(NamedTuple):
     limits: tuple[float, float]
 
     def next_round(self, rough: bool) -> np.ndarray | None:
-        """`None` once the best is pinned down."""
+        """Return the points to try next, or `None` once the best is pinned down."""
         best, top = self._best, len(self.points) - 1
         first, last = self._ties_around(best)
         # A tie that reaches an edge is a plateau, and nothing lies beyond it, unless it is all.
@@ -46,7 +46,7 @@ class Survey(NamedTuple):
         return np.sort(np.concatenate([*outer, self._within(gaps, WIDTH - each * len(beyond))]))
 
     def for_longer_runs(self) -> np.ndarray:
-        """Their first round: near the best, unless these runs were too short to single one out."""
+        """Return a first round for longer runs: near the best, if these runs singled one out."""
         points, (first, last) = self.points[self._best] + _AROUND, self._ties_around(self._best)
         is_clear = self.points[last] - self.points[first] < _COARSE and not self._plateau()
         is_allowed = self.limits[0] <= points[0] and points[-1] <= self.limits[1]
@@ -58,7 +58,7 @@ class Survey(NamedTuple):
 
     @property
     def _scores(self) -> np.ndarray:
-        """The lowest is best. A point with a lost run has `inf`."""
+        """Return the points' scores, with the lowest best. A point with a lost run has `inf`."""
         lost, scores, _ = self.standings.merits()
         return np.where(lost > 0, np.inf, scores)
 

@@ -27,7 +27,7 @@ _BITS = np.zeros(2, np.uint32)
 
 
 def unjitted(fn: Callable) -> Callable:
-    """Inside a `jit` of its own, the arrays that it closes over would be compiled in."""
+    """Take off a `jit`, inside which the arrays that the function reads would be compiled in."""
     return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
 
 
@@ -44,6 +44,7 @@ class UserCode:
     """
 
     start: Traced
+    _tracing: str | None  # the function that an error would come from
 
     def __init__(self, init: Callable, step: Callable, fixed: dict, values: dict) -> None:
         self._init, self._step = unjitted(init), unjitted(step)
@@ -96,9 +97,8 @@ class UserCode:
         except Exception as error:
             name = self._tracing
             numbers = {k: v.item() for k, v in self._values.items() if np.ndim(v) == 0}
-            for known in (
-                [*({k: v} for k, v in numbers.items()), numbers] if numbers and name else ()
-            ):
+            trials: list[dict] = [*({k: v} for k, v in numbers.items()), numbers]
+            for known in trials if numbers and name else ():
                 try:
                     self._with_init(others, known)
                 except Exception:
@@ -116,7 +116,7 @@ class UserCode:
         found = []
 
         def start(seed_bits: Array, values: dict) -> tuple:
-            self._tracing: str | None = "init"
+            self._tracing = "init"
             pairs, self.structure = self._built(seed_bits, values | known)
             if not pairs:
                 raise ValueError("init must return a state that holds at least one array.")

@@ -23,7 +23,7 @@ _ADDED_BY_HAND = 16
 
 
 def convolve(x: Array, kernel: Array, shape: tuple[int, ...], **params: Any) -> Array:
-    """`lax.conv_general_dilated`, whose result has this shape."""
+    """Compute a `lax.conv_general_dilated` whose result has this shape."""
     (batch, channel, *space), (outputs, inputs, *taps), result = params["dimension_numbers"]
     x = x.transpose(batch, *space, channel).astype(tree.wide(x))
     kernel = kernel.transpose(*taps, inputs, outputs).astype(x.dtype)
@@ -81,10 +81,10 @@ class _Convolution(NamedTuple):
         return lax.conv_general_dilated(
             self.x.reshape(*self.x.shape[:-2], -1),
             self.kernel.reshape(*self.kernel.shape[:-2], -1),
-            *(
-                self.params[k]
-                for k in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")
-            ),
+            self.params["window_strides"],
+            self.params["padding"],
+            self.params["lhs_dilation"],
+            self.params["rhs_dilation"],
             lax.ConvDimensionNumbers(last, (rank + 1, rank, *range(rank)), last),
             feature_group_count=self.x.shape[-2],
             precision=self.params["precision"],
@@ -126,12 +126,12 @@ class _Convolution(NamedTuple):
         return jnp.matmul(a, b, precision=self.params["precision"])
 
     def _under_each_tap(self, x: Array) -> list[Array]:
-        """For each tap, the entries that it multiplies, at all the positions."""
+        """Return, for each tap of the kernel, the entries that it multiplies at all positions."""
         spacings = self.params["rhs_dilation"], self.params["window_strides"]
         return self._slices(x, self.taps, self.positions, *spacings)
 
     def _under_each_position(self) -> list[Array]:
-        """For each position, its window as [inputs, *taps, groups, batch].
+        """Return, for each position, its window as [inputs, *taps, groups, batch].
 
         In a kernel's gradient the examples are the inputs, so that is how they lie in memory.
         """
@@ -150,7 +150,7 @@ class _Convolution(NamedTuple):
 
 
 def _in_space(values: Any, otherwise: Any = 1) -> list:
-    """For all the axes of an input, from the values for those of space."""
+    """Extend values for the spatial axes to all the axes of an input."""
     return [otherwise, *values, otherwise, otherwise]
 
 

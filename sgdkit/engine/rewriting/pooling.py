@@ -15,7 +15,7 @@ from sgdkit.engine.rewriting.windows import MOST_SLICES, padded, shifted
 
 
 def pool(join: Callable, identity: float, x: Array, shape: tuple, **params: Any) -> Array | None:
-    """`lax.reduce_window`, whose result has this shape."""
+    """Compute a `lax.reduce_window` whose result has this shape."""
     window = params["window_dimensions"]
     if math.prod(window) > MOST_SLICES:
         return None
@@ -25,7 +25,10 @@ def pool(join: Callable, identity: float, x: Array, shape: tuple, **params: Any)
 
 
 def unpool(slopes: Array, x: Array, shape: tuple, **params: Any) -> Array | None:
-    """The gradient of a max or min pool. A window's slope goes to the first of its best entries."""
+    """Compute a max or min pool's gradient.
+
+    A window's slope goes to the first of its best entries.
+    """
     window, strides, padding = (
         params[k] for k in ("window_dimensions", "window_strides", "padding")
     )
@@ -35,9 +38,9 @@ def unpool(slopes: Array, x: Array, shape: tuple, **params: Any) -> Array | None
     x = padded(x, -np.inf if params["select_prim"] is lax.ge_p else np.inf, padding, ones)
     best, *others = shifted(x, window, ones, slopes.shape, strides)
     chosen = jnp.zeros(slopes.shape, jnp.int32)
-    for number, entry in enumerate(others, 1):
+    for later, entry in enumerate(others, 1):
         keep = stays(best, entry)
-        best, chosen = jnp.where(keep, best, entry), jnp.where(keep, chosen, number)
+        best, chosen = jnp.where(keep, best, entry), jnp.where(keep, chosen, later)
 
     # The entries lie in cells that are one stride long, and a window may reach into several cells.
     def by_cell(array: Array) -> Array:
@@ -51,8 +54,8 @@ def unpool(slopes: Array, x: Array, shape: tuple, **params: Any) -> Array | None
     parts = []
     for cell in np.ndindex(*reach):
         number, inside = jnp.int32(0), jnp.bool(True)
-        for offset, size, stride, index in zip(within, window, strides, cell, strict=True):
-            place = offset + index * stride
+        for offset, size, stride, shift in zip(within, window, strides, cell, strict=True):
+            place = offset + shift * stride
             number, inside = number * size + place, inside & (place < size)
         edges = [(index, cells - 1 - index) for index, cells in zip(cell, reach, strict=True)]
         own, winner = (by_cell(padded(array, 0, edges, ones)) for array in (slopes, chosen))

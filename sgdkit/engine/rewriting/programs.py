@@ -28,7 +28,7 @@ _CALLS = {
 
 
 def is_enabled() -> bool:
-    """The one switch for the rewrites, and for the options that XLA is given."""
+    """Read the one switch for the rewrites, which also covers the options that XLA is given."""
     return os.environ.get("SGDKIT_REWRITE", "1") != "0"
 
 
@@ -37,7 +37,7 @@ def as_written(fn: Traced, *args: Any) -> Traced:
 
 
 def for_cpu(fn: Traced, *args: Any) -> Traced:
-    """The same function, with every rule applied. Its custom derivatives stay as they are."""
+    """Return the function with every rule applied. Its custom derivatives stay as they are."""
     code = fn.code
     if "for the CPU" not in code.variants:
         jaxpr = _rewritten(code.jaxpr)
@@ -46,14 +46,14 @@ def for_cpu(fn: Traced, *args: Any) -> Traced:
 
 
 def for_any_platform(fn: Traced, *args: Any) -> Traced:
-    """For a caller's `jit`: the rewritten function if that compiles for a CPU, and else `fn`."""
+    """Return a function that is rewritten if a caller's `jit` compiles it for a CPU."""
     if (quicker := for_cpu(fn)).code is fn.code:
         return fn
     return trace(functools.partial(platforms.on_cpu, quicker, fn), *args)
 
 
 def _rewritten(jaxpr: Any) -> Any:
-    """It is the same object if no rule applies."""
+    """Apply the rules inside this program. If none applies, the same object is returned."""
     if (inner := getattr(jaxpr, "jaxpr", jaxpr)) is not jaxpr:
         return jaxpr if (new := _rewritten(inner)) is inner else jaxpr.replace(jaxpr=new)
     eqns = [*map(_replacement, jaxpr.eqns)]
@@ -91,7 +91,7 @@ def _in_parameter(value: Any) -> Any:
 
 
 def _is_plain(array: Any) -> bool:
-    """Whether it holds real floats, is not empty, and is on no mesh."""
+    """Return whether the array holds real floats, is not empty, and is on no mesh."""
     return jnp.issubdtype(array.dtype, jnp.floating) and array.size and array.sharding.mesh.empty
 
 

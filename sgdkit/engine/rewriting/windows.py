@@ -9,7 +9,7 @@ MOST_SLICES = 64  # Each one adds to the time to compile.
 
 
 def padded(x: Array, value: float, padding: Sequence, dilation: Sequence[int]) -> Array:
-    """`x` with `value` around and between its entries, along each axis."""
+    """Put `value` around and between the entries of `x`, along each axis."""
     widths = [(low, high, gap - 1) for (low, high), gap in zip(padding, dilation, strict=True)]
     return lax.pad(x, np.asarray(value, x.dtype), widths) if np.any(widths) else x
 
@@ -21,7 +21,7 @@ def shifted(
     shape: Sequence[int],
     strides: Sequence[int],
 ) -> list[Array]:
-    """Strided slices of one shape. They begin on a grid of `shifts` points that are `step` apart.
+    """Return strided slices of one shape, which begin at `shifts` points that are `step` apart.
 
     With a window's shape as `shifts`, slice k holds the kth entry of every window.
     """

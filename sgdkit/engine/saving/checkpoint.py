@@ -107,7 +107,7 @@ class Checkpoint:
         return jax.tree.map(lambda leaf: leaf[0], stacked), int(ledger.steps[run])
 
     def stop(self, done: int, end: int) -> int:
-        """The next step at which to consider saving."""
+        """Return the next step at which to consider saving."""
         return self._pace.stop(done, min([end, *(mark for mark in self._marks if mark > done)]))
 
     def offer(self, ledger: Ledger, done: int, urgent: bool) -> None:
@@ -140,7 +140,7 @@ class Checkpoint:
 
 
 def position(folder: Folder | None) -> int:
-    """The step from which a loader will be read."""
+    """Return the step from which a loader will be read."""
     return folder.stored.header.get("position", 0) if folder and folder.stored else 0
 
 
@@ -159,7 +159,10 @@ def _saved(stored: Stored) -> Saved:
 
 
 def _restore_scores(ledger: Ledger, experiment: Experiment) -> None:
-    """A score that decided nothing may have changed. Version 0.2 did not store the best one."""
+    """Fill in the scores that a saved ledger lacks, or that may be out of date.
+
+    A score that decided nothing may have changed since. Version 0.2 did not store the best one.
+    """
     runs, name = np.arange(experiment.runs), experiment.groups[0].measures.score
     if not experiment.acts_on_score:
         ledger.last.pop("score", None)

@@ -43,7 +43,7 @@ def stored_name(path: str) -> str:
 
 
 def digest(value: Any, mesh: Any = None) -> str:
-    """Of the numbers and the modes. Functions have no stable identity, so they are left out."""
+    """Hash the value's numbers and modes. Functions have no stable identity, and are left out."""
     hasher = hashlib.sha256()
     _feed(hasher, value)
     words = np.frombuffer(hasher.digest(), np.uint32)
@@ -76,7 +76,7 @@ def _feed(hasher: Any, value: Any) -> None:
 
 
 def versions() -> dict[str, str]:
-    """What a traced program may depend on, apart from the user's own code."""
+    """Return what a traced program may depend on, apart from the user's own code."""
     libraries = {
         name: version
         for name, module in list(sys.modules.items())
@@ -99,6 +99,6 @@ def _is_package(module: Any) -> bool:
 
 @functools.cache
 def _own_source() -> str:
-    """Two commits may share a version number."""
+    """Hash sgdkit's source, since two commits may share a version number."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -39,7 +39,7 @@ class Folder:
         self.stored = self._read() if self._paths() else None
 
     def _paths(self) -> list[Path]:
-        """Orbax gives a checkpoint its name only once it is whole."""
+        """List the checkpoints. Orbax gives one its name only once it is whole."""
         paths = self.directory.iterdir() if self.directory.exists() else ()
         found = (path for path in paths if re.fullmatch(r"step_\d+", path.name))
         return sorted(found, key=lambda path: int(path.name[5:]))
@@ -85,7 +85,10 @@ class Folder:
         return self._orbax.Checkpointer(self._orbax.PyTreeCheckpointHandler())
 
     def write(self, step: int, header: dict, contents: Any) -> None:
-        """Names only ever rise, also when runs that were pruned go on from an earlier step."""
+        """Write a checkpoint.
+
+        Its number is above all the others, even if its step is an earlier one.
+        """
         leaves = jax.tree.leaves_with_path(contents)
         described = [
             [jax.tree_util.keystr(path, simple=True, separator="/"), str(leaf.dtype), leaf.shape]
@@ -106,7 +109,7 @@ class Folder:
 
 @contextlib.contextmanager
 def opened(directory: Any) -> Iterator[Folder | None]:
-    """The folder, which no other call may use meanwhile; or `None` for no directory."""
+    """Yield the folder, which no other call may use meanwhile. With no directory, yield `None`."""
     if directory is None:
         yield None
         return
@@ -123,7 +126,7 @@ def opened(directory: Any) -> Iterator[Folder | None]:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process dies, so a crash leaves nothing to clean up."""
+    """Lock the folder. The system unlocks it when the process dies, so a crash leaves no lock."""
     import fcntl  # Windows has none.
 
     descriptor = os.open(path, os.O_RDONLY)
@@ -144,7 +147,7 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _is_transient(error: BaseException | None) -> bool:
-    """Whether the storage failed, and not the contents. TensorStore says so only in its message."""
+    """Return whether the storage failed, and not its contents. Only the message tells."""
     if error is None or isinstance(error, FileNotFoundError):
         return False
     codes = "UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|RESOURCE_EXHAUSTED|Input/output error"

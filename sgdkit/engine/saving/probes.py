@@ -27,7 +27,10 @@ _TOLERANCE = 2e-3  # far above the rounding of another compiler or device
 
 
 class Probes:
-    """Those of one group. `state_of(run)` gives a run's state, and the steps that it has taken."""
+    """Describes one group's functions for a checkpoint, and compares them with a saved description.
+
+    `state_of(run)` returns a run's state, and the steps that it has taken.
+    """
 
     def __init__(self, runner: Runner, initialisers: dict[str, Traced]) -> None:
         self._initialisers = initialisers
@@ -39,9 +42,8 @@ class Probes:
             for name, probe in runner.group.program.probes().items()
         }
         self._measures = {f"metrics[{name!r}]": fn for name, fn in measures.metrics.items()}
-        if (
-            SCORE in measures.functions and runner.experiment.acts_on_score
-        ):  # Otherwise it has had no effect on the runs.
+        # A score that nothing acts on has had no effect on the runs, so it may change.
+        if SCORE in measures.functions and runner.experiment.acts_on_score:
             self._measures["the score"] = measures.score
         self._digests = {
             name: fingerprint.digest((fn.code.digest, fn.constants))
@@ -74,13 +76,13 @@ class Probes:
         return _summary(self._measures[name](answer, arguments[1]))
 
     def describe(self, run: int | None = None, *, state_of: Callable) -> dict[str, Any]:
-        """For the header. `run` is one that has begun and has not diverged, if there is any."""
+        """Return the header's part. `run` has begun and has not diverged, or is `None`."""
         names = () if run is None else self._digests
         numbers = {name: self._numbers(name, run, state_of) for name in names}  # type: ignore[arg-type]
         return {"digests": self._digests, "run": run, "numbers": numbers}
 
     def changed(self, then: dict[str, Any], upgraded: bool, state_of: Callable) -> str | None:
-        """The name of the first part that differs."""
+        """Return the name of the first part that differs from what the header says, if any does."""
         for name in self._digests | then["digests"]:
             digests = self._digests.get(name, ""), then["digests"].get(name, "")
             if digests[0] is not None and digests[0] == digests[1]:
@@ -98,12 +100,12 @@ class Probes:
 
 
 def nearby(x: Tree) -> Tree:
-    """At a minimiser itself, a gradient or a step would be nothing but rounding."""
+    """Return a point near x, since a gradient at a minimiser would be nothing but rounding."""
     return tree.map(lambda leaf: 1.0625 * leaf + 1 / 128, x)
 
 
 def at_later_counts(move: Callable[[Tree, Count], list], state: Tree, trial: Trial) -> tuple:
-    """`move(state, count)` now, and as if half or nearly all the remaining steps had been taken.
+    """Call `move(state, count)` now, and as if half or nearly all the other steps were taken.
 
     A schedule may differ only later. An optimiser counts its own steps, so every integer that
     equals the count moves with it.
@@ -131,7 +133,7 @@ def _at(probe: Callable) -> Callable:
 
 
 def _summary(results: Any) -> list[float]:
-    """For each item of a tuple of results: its norm, and three projections of about that size."""
+    """Reduce each item of a tuple of results to its norm, and three projections of that size."""
     numbers = []
     for result in results if type(results) is tuple else [results]:
         leaves = [np.ravel(leaf).astype(float) for leaf in tree.floats(devices.fetch(result))]
