@@ -1,11 +1,13 @@
 """The host's part in advancing a tile: it asks for stretches, and enters their reports."""
 
+import contextlib
 import threading
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
 from sgdkit.engine.host import Bar
@@ -31,9 +33,15 @@ class Turn(NamedTuple):
     records: np.ndarray
 
     def take(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
+        """Advance the tile to step `stop`, unless it ends or is cancelled before."""
+        debugs_nans = jax.config.jax_debug_nans  # type: ignore[attr-defined]
         try:
-            self.runner.fill(self.tile)
-            self._advance(stop, bar, cancelled)
+            # A report has NaN for what is not known, which `jax.debug_nans` must not take for one.
+            with jax.debug_nans(False) if debugs_nans else contextlib.nullcontext():
+                self.runner.fill(self.tile)
+                self._advance(stop, bar, cancelled)
+            if debugs_nans:
+                self._refuse_nans()
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
             intact = not any(_is_deleted(leaf) for leaf in jax.tree.leaves(self.tile.carry))
@@ -42,11 +50,22 @@ class Turn(NamedTuple):
                 raise OutOfMemory(self.runner, shape) from error
             raise
 
+    def _refuse_nans(self) -> None:
+        steps = self.ledger.steps[self.tile.runs].max()
+        for path, leaf in jax.tree.leaves_with_path(devices.fetch(self.tile.carry.state)):
+            if tree.is_float(leaf) and np.isnan(leaf).any():
+                raise FloatingPointError(
+                    f"jax_debug_nans is on, and after at most {steps:,} steps a run's state"
+                    f"{jax.tree_util.keystr(path)} holds NaN."
+                )
+
     def _advance(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
         tile, ledger, experiment = self.tile, self.ledger, self.runner.experiment
         while tile.live.any() and not cancelled.is_set():
             run, live = tile.runs[tile.live][0], tile.live.copy()
             done, recorded = int(ledger.steps[run]), int(ledger.recorded[run])
+            if done > stop:  # A checkpoint may hold tiles at different steps.
+                return
             if done == stop < self.records[recorded]:
                 if stop in experiment.cuts and not experiment.keeps_best:
                     self.conclude(live, ends=False)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import sgdkit as sk
 from sgdkit.engine import host, inline
 from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.experiment import Experiment, Group, evenly
@@ -166,3 +167,15 @@ def test_a_tile_that_does_not_fit_is_halved_and_the_work_goes_on(stage, monkeypa
     results = Loop(walks([4, 10], strides=range(7), tile_size=7)).run()
     same(results.answers[0], 10 * np.arange(7))
     same(results.ledger.metrics["count"], np.tile([1.5, 6.5], (7, 1)))
+
+
+def test_debug_nans_objects_to_a_state_that_holds_nan_and_to_nothing_else():
+    def swept(start):
+        return sk.sweep_loop(
+            lambda *_: start, lambda x, *_: (jnp.sqrt(x), {"loss": x}), seeds=2, steps=9
+        )
+
+    with jax.debug_nans():
+        assert swept(1.0).best.x == 1
+        with pytest.raises(FloatingPointError, match="holds NaN"):
+            swept(-1.0)

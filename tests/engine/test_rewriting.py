@@ -70,6 +70,8 @@ def seeds(quick, count):
 
 @pytest.mark.parametrize("seed", seeds(12, 80))
 def test_a_convolution_of_small_integers_is_exactly_the_same(seed):
+    if seed == 49 and jax.__version_info__ < (0, 11):
+        pytest.skip("This XLA gets a convolution with padding (-1, 1) wrong.")
     fn, arrays = random_convolution(seed)
     same(*both_ways(with_gradients(fn), *arrays))
 

@@ -112,7 +112,7 @@ def pruning_on_accelerators():
     ):
         runs = sweep(prune=sk.Halving())
     close(runs.x.coef[:2], expected.x.coef[:2])
-    assert len(visits) == 2  # for the answers and the states that are returned
+    assert len(visits) == 1  # for the results
 
 
 def rows(mesh, own):

@@ -40,7 +40,7 @@ def test_a_stored_run_goes_on_from_its_step(name, stored):
     with unwritten_checkpoints(), watching_rounds() as rounds:
         result = RUNS.get(name, functools.partial(from_state, start))(checkpoint=stored / name)
     # Format 1 knew a user's function by the first two steps, which are taken again to check it.
-    firsts = [first for first, _, _ in rounds]
+    firsts = [first for first, length, _ in rounds if length]
     if name in WITH_FUNCTIONS:
         assert firsts.count(0) <= 2
         assert 2 not in firsts
