@@ -12,7 +12,7 @@ cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
 tpu_packages = "jax[tpu]==$(JAX)"
 SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/transforms
 
-.PHONY: demo test test-all compilers accelerators lint examples bench bench-gpu-counts docs
+.PHONY: demo test test-all compilers accelerators lint examples bench bench-device bench-gpu-counts docs
 .PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler
 
 demo: $(VENV)/demo.installed
@@ -41,6 +41,9 @@ examples: $(VENV)/dev.installed $(VENV)/examples.installed
 
 bench: $(VENV)/bench.installed $(if $(ARGS),,bench-gpu-counts)
 	$(RUN) -m bench $(ARGS)
+
+bench-device: $(VENV)/dev.installed
+	$(RUN) -m bench device $(ARGS)
 
 bench-gpu-counts: $(VENV)/bench.installed $(VENV)/cuda.compiler
 	$(FOR_GPU) $(RUN) -m bench gpu-counts

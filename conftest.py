@@ -1,9 +1,11 @@
 """Settings for the tests and the docstrings' examples."""
 
+import collections
 import contextlib
 import gc
 import os
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -26,6 +28,7 @@ np.set_printoptions(precision=4, suppress=True)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do; it is slower")
+    parser.addoption("--sample", action="store_true", help="take a part of each large table")
     parser.addoption("--imitate", default="", help="any of gpu, tpu, tf32 and bf16, with commas")
 
 
@@ -37,6 +40,19 @@ def pytest_configure(config):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         flags += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
         os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def pytest_collection_modifyitems(config, items):
+    """With --sample, a test marked `sampled(n)` keeps every nth of its slow cases."""
+    seen, dropped = collections.Counter(), set()
+    for item in items if config.getoption("sample") else ():
+        if (mark := item.get_closest_marker("sampled")) and item.get_closest_marker("slow"):
+            seen[name := item.originalname] += 1
+            # Each table starts at another case, so that together they cover every method and set.
+            if (seen[name] + zlib.crc32(name.encode())) % mark.args[0]:
+                dropped.add(item)
+    config.hook.pytest_deselected(items=[*dropped])
+    items[:] = [item for item in items if item not in dropped]
 
 
 @pytest.fixture(autouse=True, scope="session")

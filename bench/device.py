@@ -35,42 +35,49 @@ def checked(call):
     return ["agrees with the CPU"]
 
 
-def compared(times, name, target, per=1):
-    ours, theirs = (own.seconds / per for own in times.values())
-    missed = " **missed**" * (theirs / ours < 0.95 * target)
-    return [
-        duration(ours),
-        f"{name} {duration(theirs)}",
-        f"{theirs / ours:.2f}×",
-        f"{target}×{missed}",
-    ]
+def compared(ours, name, theirs):
+    target = "1×" + " **missed**" * (theirs / ours < 0.95)
+    return [duration(ours), f"{name} {duration(theirs)}", f"{theirs / ours:.2f}×", target]
+
+
+def quickest(call, turns=2):
+    return min((once(call) for _ in range(turns)), key=lambda pair: pair[0])
+
+
+def sized(work, seconds):
+    """Return a sweep that takes about so many seconds, and the fixed cost of one of our calls."""
+
+    def took(steps, turns=2):
+        return quickest(contenders.by_sweep_loop(work._replace(steps=steps)), turns)[0]
+
+    short, steps = took(10, 3), 40
+    while steps < 10**5 and any(took(steps, 1) - short < seconds / 12 for _ in range(2)):
+        steps *= 4
+    each = max(took(steps, 1) - short, seconds / 12) / (steps - 10)
+    return work._replace(steps=10 * max(round(seconds / each / 10), 1)), max(short - 10 * each, 0)
 
 
 def training(work, seconds):
-    """The sweep is made long enough to take about so many seconds."""
-    steps = [10, 10]
-    while True:
-        took = [once(contenders.by_sweep_loop(work._replace(steps=n)))[0] for n in steps]
-        if steps[1] > steps[0] and (took[1] - took[0] > seconds / 8 or steps[1] > 10**5):
-            break
-        steps[1] *= 4
-    each = max(took[1] - took[0], seconds / 8) / (steps[1] - steps[0])
-    work = work._replace(steps=10 * max(round(seconds / each / 10), 1))
+    work, fixed = sized(work, seconds)
     with ThreadPoolExecutor() as pool:
         one = pool.submit(contenders.scan, work._replace(rates=1, seeds=1))
-        calls = {"ours": contenders.by_sweep_loop(work), "vmap": contenders.vmap(work)}
-        one = one.result()
-    times, alone = race(calls, 3), min(once(one)[0] for _ in range(2)) * work.rates * work.seeds
-    contenders.assert_agree(*(own.result for own in times.values()))
-    also = f"{alone / times['ours'].seconds:.3g}× against one run at a time; {work.steps:,} steps"
-    return [*compared(times, "`vmap`", 1), also]
+        calls, one = (contenders.by_sweep_loop(work), contenders.vmap(work)), one.result()
+    (ours, theirs), logs = zip(*map(quickest, calls), strict=True)
+    contenders.assert_agree(*logs)
+    alone = quickest(one)[0] * work.rates * work.seeds
+    also = (
+        f"{work.steps:,} steps; {duration(fixed)} is the call's fixed cost; "
+        f"{alone / ours:.3g}× against one run at a time"
+    )
+    return [*compared(ours, "`vmap`", theirs), also]
 
 
 def linear_sweep(radius, steps):
     A, b = map(jnp.asarray, data.gaussian(5000, 784))
     times = race(sweeps.contenders(radius, 32, steps, A, b), 3)
     sweeps.check(*times.values())
-    return [*compared(times, "optax", 1), f"{steps:,} steps"]
+    ours, theirs = (own.seconds for own in times.values())
+    return [*compared(ours, "optax", theirs), f"{steps:,} steps"]
 
 
 def projection(kind, shape, repeats=100):
@@ -88,7 +95,7 @@ def projection(kind, shape, repeats=100):
     }
     times = race({who: repeated(project) for who, project in forms.items()}, 3)
     agree(*(own.result for own in times.values()), 1e-3, 1e-3)
-    return compared(times, "optax", 1, repeats)
+    return compared(times["ours"].seconds / repeats, "optax", times["optax"].seconds / repeats)
 
 
 def jobs(small):
@@ -104,7 +111,7 @@ def jobs(small):
     sizes = {"rates": 2, "seeds": 2} if small else {"rates": 32, "seeds": 8}
     for name, make in workloads.USUAL.items():
         if not small or name == "Small MLP":
-            yield name, lambda make=make: training(make()._replace(**sizes), 0.1 if small else 2)
+            yield name, lambda make=make: training(make()._replace(**sizes), 0.1 if small else 3)
 
 
 def main(path, small):

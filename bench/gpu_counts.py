@@ -41,7 +41,7 @@ def ours(constraint, A, b, rates, output="last", kind=sk.SGD):
     return sk.sweep(problem, method, grid, seeds=8, steps=STEPS, output=output).value
 
 
-def own_step(A, b, rates):
+def own_step(A, b, rates, records=None):
     def step(x, batch, key, hp):
         slope = jax.grad(lambda x: jax.nn.softplus(-batch[1] * (batch[0] @ x)).mean())(x)
         return x - hp["rate"] * slope, {}
@@ -49,7 +49,7 @@ def own_step(A, b, rates):
     def init(key, hp):
         return jnp.zeros(A.shape[1])
 
-    options = {"data": (A, b), "batch_size": 32, "seeds": 8, "steps": STEPS}
+    options = {"data": (A, b), "batch_size": 32, "seeds": 8, "steps": STEPS, "records": records}
     return sk.sweep_loop(init, step, {"rate": rates}, score=lambda x, hp: x @ x, **options).score
 
 
@@ -151,6 +151,8 @@ def rows():
     yield Count("… AdaGrad in an ℓ2 ball", adagrad_kernels(), None, 30)
     yield Count("Launches for each step, no set", *launches_per_step(), 0.25)
     yield Count("Waits for each step of `sweep_loop`", waits_in(own_step), 0, 0.05)
+    often = functools.partial(own_step, records=1000)
+    yield Count("… with 1,000 records", waits_in(often), 0, 0.05)
     yield Count("Kernels for each step of `sweep_loop`", step_kernels(own_step), None, 4)
     for name, by in ("sweep", gpu_memory.by_sweep), ("sweep_loop", gpu_memory.by_sweep_loop):
         moved, peak = network_counts(by)

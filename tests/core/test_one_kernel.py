@@ -56,6 +56,7 @@ def same_either_way(problem, method, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("d", "dtype"), [(1024, "float32"), (4096, "float64")])
 @pytest.mark.parametrize("name", [n for n in METHODS if METHODS[n][0].batch_size != "full"])
+@pytest.mark.sampled(3)
 def test_every_stochastic_method_takes_the_same_steps(name, d, dtype, monkeypatch):
     method, arguments = METHODS[name]
     method = sk.VariableMetric(0.2, np.ones(d)) if name == "VariableMetric" else method

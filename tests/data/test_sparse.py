@@ -36,6 +36,7 @@ ROOT = sk.schedules.InverseSqrt(1.0)
     ids=lambda value: "" if isinstance(value, np.ndarray) else str(value),
 )
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_lazy_steps_give_the_dense_iterates(A, method, penalty, output, loss):
     def run(A):
         problem = sk.LinearModel(A, LABELS, loss, output != "geometric", WEIGHTS, penalty=penalty)

@@ -30,6 +30,7 @@ def test_the_list_is_complete():
 @every_method
 @pytest.mark.slow
 @pytest.mark.imitated
+@pytest.mark.sampled(3)
 def test_sweeping_resuming_and_new_numbers(name):
     problem, method, key, step = case(name)
     whole = sk.solve(problem, method, steps=21, seed=1)
@@ -55,6 +56,7 @@ def test_sweeping_resuming_and_new_numbers(name):
 
 @every_method
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_lowers_for_accelerators_with_no_host_callback(name):
     problem, method, key, step = case(name)
 

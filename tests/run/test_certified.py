@@ -39,6 +39,7 @@ def check(problem, method=None, tol=1e-4, A=None, early=(1, 2, 4, 8)):
 
 @pytest.mark.parametrize(("loss", "penalty", "constraint"), TABLE, ids=str)
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_the_gap_is_never_understated(loss, penalty, constraint):
     # A penalty that couples coordinates takes one step size, so it needs columns of one size.
     A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))
@@ -68,6 +69,7 @@ def test_the_gap_is_never_understated(loss, penalty, constraint):
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_methods_for_large_problems_are_certified_too(method, loss, penalty, sparse):
     A, b = real(loss, scaled=True)
     problem = sk.LinearModel(

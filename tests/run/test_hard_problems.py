@@ -58,6 +58,7 @@ def test_a_start_at_the_optimum_converges():
 @pytest.mark.parametrize("loss", [L.Squared(), L.Logistic(), L.Hinge(), L.Softmax()], ids=str)
 @pytest.mark.parametrize("kind", ["l1", "l2", "positive", "total variation"])
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_free_directions_get_a_certificate(loss, kind):
     A, b = real(loss, scaled=True)
     A, classes = A[:, :8], (3,) * (loss.task == "multiclass")
