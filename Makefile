@@ -27,7 +27,7 @@ test-all: $(VENV)/dev.installed
 compilers: $(VENV)/cuda.compiler $(VENV)/tpu.compiler
 
 accelerators: compilers
-	$(PYTEST) -m "imitated or not slow" --imitate gpu $(SHARED_SUITES)
+	$(PYTEST) -m "imitated or not slow" --imitate gpu $(ARGS) $(SHARED_SUITES)
 	$(FOR_GPU) $(PYTEST) tests/accelerators/compilers/test_gpu.py
 	$(FOR_TPU) $(RUN) -m pytest -q tests/accelerators/compilers/test_tpu.py
 
