@@ -70,9 +70,12 @@ def main():
     parser.add_argument("--dry", action="store_true", help="leave the results file as it is")
     parser.add_argument("--small", action="store_true", help="for device: a few tiny rows")
     parser.add_argument("--to", type=Path, default="out/device.md", help="for device: its table")
+    parser.add_argument("--seconds", type=float, default=1.5, help="for device: a sweep's length")
     options = parser.parse_args()
     if options.names == ["device"]:
-        sys.exit(importlib.import_module("bench.device").main(options.to, options.small))
+        sys.exit(
+            importlib.import_module("bench.device").main(options.to, options.small, options.seconds)
+        )
     if unknown := set(options.names) - set(TABLES):
         parser.error(f"no table is called {', '.join(unknown)}")
     if len(options.names) != 1:

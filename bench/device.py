@@ -15,7 +15,7 @@ from bench.device_checks import CHECKS
 from bench.timing import agree, duration, once, race
 
 HEADER = "| Work | sgdkit | Peer | Speed-up | Target | Also |\n|---|---|---|---|---|---|"
-SECONDS = 440  # No row begins after this long.
+DEADLINE = 430  # seconds, after which no row begins
 
 
 def checked(call):
@@ -98,7 +98,7 @@ def projection(kind, shape, repeats=100):
     return compared(times["ours"].seconds / repeats, "optax", times["optax"].seconds / repeats)
 
 
-def jobs(small):
+def jobs(small, seconds):
     for name, call in [*CHECKS.items()][:: 4 if small else 1]:
         yield name, functools.partial(checked, call)
     for kind in projections.SETS:
@@ -111,18 +111,21 @@ def jobs(small):
     sizes = {"rates": 2, "seeds": 2} if small else {"rates": 32, "seeds": 8}
     for name, make in workloads.USUAL.items():
         if not small or name == "Small MLP":
-            yield name, lambda make=make: training(make()._replace(**sizes), 0.1 if small else 3)
+            yield (
+                name,
+                lambda make=make: training(make()._replace(**sizes), 0.1 if small else seconds),
+            )
 
 
-def main(path, small):
+def main(path, small, seconds):
     """Print each row as it ends, and write the table. Return how many rows failed."""
     began, failures = time.monotonic(), 0
     lines = [f"JAX {jax.__version__} on {jax.devices()[0].device_kind}:", "", HEADER]
     print(*lines, sep="\n", flush=True)
     path.parent.mkdir(parents=True, exist_ok=True)
-    for name, job in jobs(small):
+    for name, job in jobs(small, seconds):
         try:
-            cells = job() if time.monotonic() - began < SECONDS else ["skipped for lack of time"]
+            cells = job() if time.monotonic() - began < DEADLINE else ["skipped for lack of time"]
         except Exception as error:
             traceback.print_exc()
             cells, failures = [f"**failed** with {type(error).__name__}"], failures + 1

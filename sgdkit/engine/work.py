@@ -25,6 +25,7 @@ class Work:
     own_bytes: float = 0  # its state, and what its matrix products write
     shared_bytes: float = 0  # what those read that is the same for other runs, such as a batch
     largest_bytes: float = 0  # of an array that it makes for this run alone
+    random_numbers: float = 0
     instructions: int = 0
     convolves: bool = False
 
@@ -67,6 +68,7 @@ class Work:
         name, inputs = eqn.primitive.name, [v.aval for v in eqn.invars]
         written = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
         self.instructions += 1
+        self.random_numbers += repeats * written * (name == "random_bits")
         if any(reads):
             self.largest_bytes = max(self.largest_bytes, tree.nbytes([v.aval for v in eqn.outvars]))
         if name == "dot_general":
