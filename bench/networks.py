@@ -67,7 +67,8 @@ def rows():
     times = race(
         {rule: by_sweep_loop(many, prune=rule, **options) for rule in (None, sk.Halving())}, 3
     )
-    agree(*(np.nanmin(own.result["held out"][..., -1]) for own in times.values()), 0.25)
+    whole, pruned = (own.result["held out"][..., -1] for own in times.values())
+    agree(pruned[(survived := ~np.isnan(pruned))].mean(), whole[survived].mean(), 0.1)
     yield versus("Halving over 27 rates", times[sk.Halving()], "itself without", times[None], 3.5)
 
     pixels, labels = map(np.asarray, work.data)
