@@ -99,7 +99,8 @@ class Exact(Task):
             jnp.maximum(value - solution.value, 0) + bought <= allowed / 2
         )
         is_proven = jnp.maximum(value - state.floor, 2 * bought) <= allowed
-        done = (is_proven | is_settled) & ~standing.broken(self.tol).any()
+        is_sound = jnp.isfinite(allowed + jnp.square(value)) & ~standing.broken(self.tol).any()
+        done = (is_proven | is_settled) & is_sound
         status = jnp.where(is_stuck, code(Status.STALLED), code(Status.MAX_STEPS))
         return state._replace(status=jnp.where(done, code(Status.CONVERGED), status))
 

@@ -17,6 +17,8 @@ from sgdkit.programming.constraints import Constraint
 from sgdkit.solving import settings
 from sgdkit.sweeps.grid import Grid
 
+_MOST_ROUNDING = 1e-3  # of a limit
+
 
 def excess(x: Tree, constraints: list[Constraint]) -> Array:
     """Each entry's measure on all its rows, less its limit."""
@@ -53,10 +55,14 @@ class Standing(NamedTuple):
         # A limit may be mostly a constant in fun, which says nothing of how much fun can vary.
         varies = jnp.minimum(limits, jnp.maximum(spread, reach))
         size = jnp.where(limits > 0, varies, jnp.maximum(typical, reach / 10))
+        # A point that has run far away must not earn an allowance that swallows the limit.
+        rounding = jnp.where(limits > 0, jnp.minimum(rounding, _MOST_ROUNDING * limits), rounding)
         return Standing(over, size, rounding, jax.vmap(tree.norm)(slopes))
 
     def broken(self, tol: Any) -> Any:
-        return ~(self.excess <= tol * self.size + self.rounding)
+        """Flag each entry that is over its limit, or whose numbers have overflowed."""
+        allowed = tol * self.size + self.rounding
+        return ~((self.excess <= allowed) & (allowed < np.inf) & (self.excess > -np.inf))
 
 
 class Answer(NamedTuple):
