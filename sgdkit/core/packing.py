@@ -1,5 +1,6 @@
 """Any pytree as one of plain arrays, which can be batched, moved to the host and saved."""
 
+import collections
 import numbers
 import sys
 from collections.abc import Callable, Sequence
@@ -38,6 +39,13 @@ class _Complex(Module):
     imag: Array
 
 
+class _Shared(Module):
+    """An NNX variable that the tree holds in several places. Only the first has the variable."""
+
+    variable: Any
+    number: int = static()
+
+
 def is_complex(leaf: Any) -> bool:
     if hasattr(leaf, "dtype") and not isinstance(leaf, type):
         return jax.dtypes.issubdtype(leaf.dtype, np.complexfloating)
@@ -66,7 +74,10 @@ def has_complex(x: Tree) -> bool:
 
 
 def pack(node: Tree) -> Tree:
-    """Keys become their bits, complex numbers pairs, and other objects part of the structure."""
+    """Keys become their bits, complex numbers pairs, and other objects part of the structure.
+
+    A variable that NNX shares between layers is kept once, and `unpack` shares it again.
+    """
 
     def one(leaf: Any, number_types: Any = numbers.Number) -> Any:
         if _is_equinox(leaf):  # Its Python numbers are settings, such as a rate of dropout.
@@ -77,7 +88,21 @@ def pack(node: Tree) -> Tree:
             return _Constant(leaf)
         return _Complex(leaf.real, leaf.imag) if is_complex(leaf) else leaf
 
-    return jax.tree.map(one, node, is_leaf=_is_equinox)
+    return jax.tree.map(one, _without_repeats(node), is_leaf=_is_equinox)
+
+
+def _without_repeats(node: Tree) -> Tree:
+    """As a plain pytree, a model would have an independent copy of a variable in each place."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return node
+    leaves, structure = jax.tree.flatten(node, lambda child: isinstance(child, nnx.Variable))
+    counts = collections.Counter(id(leaf) for leaf in leaves if isinstance(leaf, nnx.Variable))
+    numbers: dict[int, int] = {}
+    for i, leaf in enumerate(leaves):
+        if counts[id(leaf)] > 1:
+            first = None if id(leaf) in numbers else leaf
+            leaves[i] = _Shared(first, numbers.setdefault(id(leaf), len(numbers)))
+    return jax.tree.unflatten(structure, leaves) if numbers else node
 
 
 def _is_array_like(leaf: Any) -> bool:
@@ -91,18 +116,30 @@ def _is_equinox(node: Any) -> bool:
 
 
 def unpack(node: Tree) -> Tree:
+    variables = {}
+
     def one(leaf: Any) -> Any:
+        if isinstance(leaf, _Shared):
+            if leaf.variable is not None:
+                variables[leaf.number] = unpack(leaf.variable)
+            return variables[leaf.number]
         if isinstance(leaf, _Key):
             return jax.random.wrap_key_data(leaf.data, impl=leaf.implementation)
         if isinstance(leaf, _Complex):
             return join_complex(leaf)
         return leaf.value if isinstance(leaf, _Constant) else leaf
 
-    return jax.tree.map(one, node, is_leaf=_is_packed)
+    node = _without_repeats(node)  # It may be unpacked already.
+    return jax.tree.map(one, node, is_leaf=lambda v: _is_packed(v) or isinstance(v, _Shared))
 
 
 def _is_packed(node: Any) -> bool:
     return isinstance(node, _Key | _Constant | _Complex)
+
+
+def constant_in(node: Any) -> list:
+    """Return a list of the object that this node of a packed tree stands for, if it is no array."""
+    return [node.value] if isinstance(node, _Constant) else []
 
 
 def on_packed(fn: Callable[[Tree], Tree], x: Tree) -> Tree:

@@ -62,7 +62,9 @@ def without_layout(arrays: Tree) -> Tree:
         mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
         return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
 
-    return jax.tree.map(convert, arrays)
+    # Building a model anew would part the layers that share a variable.
+    is_plain = all(convert(leaf) is leaf for leaf in jax.tree.leaves(arrays))
+    return arrays if is_plain else jax.tree.map(convert, arrays)
 
 
 def spans_processes(mesh: Mesh | None) -> bool:

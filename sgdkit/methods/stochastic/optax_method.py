@@ -42,20 +42,26 @@ class ScheduleFreeRun(State):
 
     @property
     def x(self) -> Tree:
-        inner = _schedule_free(self.memory)
-        z = tree.with_floats(self.point, tree.floats(inner.z))
-
-        def evaluated(y: Array, z: Array) -> Array:
-            b1 = along_rows(jnp.asarray(inner.b1, y.dtype), y)
-            return (y - (1 - b1) * z) / b1
-
-        return tree.map(evaluated, self.point, z)
+        points = tree.floats(self.point)
+        for inner in _schedule_free(self.memory):  # Inside `optax.partition` each has its share.
+            others = jax.tree.leaves(inner.z, lambda node: isinstance(node, optax.MaskedNode))
+            others = [z for z in others if isinstance(z, optax.MaskedNode) or tree.is_float(z)]
+            points = [_evaluated(*pair, inner.b1) for pair in zip(points, others, strict=True)]
+        return tree.with_floats(self.point, points)
 
 
-def _schedule_free(memory: Any) -> Any:
+def _evaluated(y: Array, z: Any, b1: Any) -> Array:
+    if isinstance(z, optax.MaskedNode):
+        return y
+    wide, z = tree.astype((y, z), tree.wide(y))
+    b1 = along_rows(jnp.asarray(b1, wide.dtype), y)
+    return ((wide - (1 - b1) * z) / b1).astype(y.dtype)
+
+
+def _schedule_free(memory: Any) -> list:
     kind = optax.contrib.ScheduleFreeState
     nodes = jax.tree.leaves(memory, lambda node: isinstance(node, kind))
-    return next((node for node in nodes if isinstance(node, kind)), None)
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 class Optax(Stochastic):
@@ -151,7 +157,7 @@ class Optax(Stochastic):
     def start(self, setup: Setup, state: State) -> State:
         state = state.replace(memory=pack(self._build(state.x).init(trainable(state.x))))
         # The evaluation point extrapolates, and so would leave a set.
-        free = _schedule_free(state.memory) is not None and setup.problem.constraint is None
+        free = _schedule_free(state.memory) and setup.problem.constraint is None
         return ScheduleFreeRun(**vars(state)) if free else state
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
