@@ -1,8 +1,11 @@
 """Compiling in the background, and keeping what was compiled for the calls that can use it."""
 
+import atexit
 import contextlib
 import functools
+import inspect
 import re
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +19,16 @@ from sgdkit.engine.functions import Code, Traced, cache, trace
 from sgdkit.engine.host import as_caller
 
 _WORKSPACES, _VARIANTS = 64, 3  # in all, and of one program with other data or constants
+_COMPILER = "sgdkit compiler"
+
+
+@atexit.register
+def _finish_compiling() -> None:
+    """XLA must not be torn down under a compilation. But after Ctrl-C, Python kills the process."""
+    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+        for thread in threading.enumerate():
+            if thread.name == _COMPILER:
+                thread.join()
 
 
 class Compiled:
@@ -60,7 +73,9 @@ class Compiled:
         args, self._example = self._example, None  # They may hold the user's data.
         if args is not None and self._jitted is not None:
             leaves = [*self._constants, *jax.tree.leaves(args)]
-            self._thread = threading.Thread(target=as_caller(self._compile), args=(leaves,))
+            self._thread = threading.Thread(
+                target=as_caller(self._compile), args=(leaves,), name=_COMPILER, daemon=True
+            )
             self._thread.start()
         return self
 
@@ -213,7 +228,7 @@ def holds_code(node: Any, known: Callable[[Any], bool] = lambda fn: False) -> bo
 def is_library_code(fn: Any) -> bool:
     """Return whether this is a plain function of a library, which reads nothing of the user's."""
     package = str(getattr(fn, "__module__", "")).partition(".")[0]
-    plain = not (getattr(fn, "__closure__", None) or hasattr(fn, "__self__"))
+    plain = inspect.isfunction(fn) and not fn.__closure__
     return package in ("jax", "optax", "sgdkit") and plain and not hasattr(fn, "__wrapped__")
 
 

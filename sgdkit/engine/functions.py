@@ -7,10 +7,9 @@ rebound, and it compiles every fresh closure again. Tracing anew has neither fau
 import collections
 import dataclasses
 import functools
-import hashlib
 import re
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,17 +18,15 @@ import numpy as np
 from sgdkit.core import tree
 from sgdkit.core.module import Module, static
 from sgdkit.core.tree import Tree
-
-# These matter only to a later derivative, or to the reader of a traceback.
-_IGNORED = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy", "name"}
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+from sgdkit.engine.digests import Reader
 
 
 class Code:
     """A traced program, whose first inputs are its constants. Equal programs are one object."""
 
-    def __init__(self, jaxpr: Any, digest: str) -> None:
+    def __init__(self, jaxpr: Any, digest: str, is_opaque: bool = False) -> None:
         self.jaxpr, self.digest = jaxpr, digest
+        self.is_opaque = is_opaque  # whether the digest misses a part, such as a callback's body
         self.variants: dict[Any, Any] = {}  # compiled in different ways
         call = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         # With no `jit` around it, a program that only hands on its inputs is seen to do so.
@@ -80,6 +77,8 @@ def trace(fn: Callable, *args: Any) -> Traced:
         return arrays
 
     closed = jax.make_jaxpr(flat)(*leaves)
+    if any(isinstance(c, jax.Ref) for c in closed.consts):
+        closed = _with_references_read(closed, leaves)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     code = _code(closed.jaxpr.replace(constvars=[], invars=inputs))
     # A copy, since the user may write to a NumPy array while a compiled program still holds it.
@@ -87,10 +86,28 @@ def trace(fn: Callable, *args: Any) -> Traced:
     return Traced(constants, code, results[0])
 
 
+def _with_references_read(closed: Any, leaves: list) -> Any:
+    """Return the program with a copy of each `jax.Ref` that it reads, as that is now."""
+    if any(re.match("Write|Accum", type(effect).__name__) for effect in closed.effects):
+        raise ValueError(
+            "A function writes to a jax.Ref that it closes over, which all the runs would share. "
+            "Keep that array in the state instead."
+        )
+    values = [(c[...], True) if isinstance(c, jax.Ref) else (c, False) for c in closed.consts]
+
+    def with_copies(*leaves: Any) -> list:
+        constants = [
+            jax.new_ref(value) if is_reference else value for value, is_reference in values
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    return jax.make_jaxpr(with_copies)(*leaves)
+
+
 def _code(jaxpr: Any) -> Code:
-    hasher, known = _Hasher(), cache()
-    key = hasher.digest(jaxpr), *hasher.objects
-    code = known.codes.setdefault(key, Code(jaxpr, key[0]))
+    reader, known = Reader(), cache()
+    key = reader.digest(jaxpr), *reader.unread
+    code = known.codes.setdefault(key, Code(jaxpr, key[0], bool(reader.unread)))
     known.recent_codes.append(code)
     return code
 
@@ -120,74 +137,6 @@ def traced_once(fn: Callable, rewrite: Callable = lambda traced, *args: traced) 
         return seen[key] if key in seen else seen.setdefault(key, rewrite(trace(fn, *args), *args))
 
     return traced
-
-
-class _Hasher:
-    """Reads a jaxpr. The digest is the same in every process; `objects` holds what it misses."""
-
-    def __init__(self) -> None:
-        self.objects: list = []
-        self._digests: dict[int, str] = {}
-
-    def digest(self, jaxpr: Any) -> str:
-        if id(jaxpr) in self._digests:
-            return self._digests[id(jaxpr)]
-        names: dict[Any, int] = {}
-
-        def read(variable: Any) -> Any:
-            if hasattr(variable, "val"):
-                return _name(variable.aval.dtype), self._value(np.asarray(variable.val))
-            return names[variable]
-
-        def write(variable: Any) -> Any:
-            names[variable] = len(names)
-            return getattr(variable.aval, "shape", None), _name(getattr(variable.aval, "dtype", ""))
-
-        inner = getattr(jaxpr, "jaxpr", jaxpr)
-        lines: list = [self._value(list(getattr(jaxpr, "consts", ())))]
-        lines += map(write, [*inner.constvars, *inner.invars])
-        for eqn in inner.eqns:
-            params = [(k, self._value(v)) for k, v in eqn.params.items() if k not in _IGNORED]
-            inputs = [*map(read, eqn.invars)]
-            lines.append((eqn.primitive.name, params, inputs, [*map(write, eqn.outvars)]))
-        lines += map(read, inner.outvars)
-        self._digests[id(jaxpr)] = digest = hashlib.sha256(repr(lines).encode()).hexdigest()
-        return digest
-
-    def _value(self, value: Any) -> Any:
-        if isinstance(value, int | float | str | None):
-            return value
-        if isinstance(value, np.dtype):
-            return _name(value)
-        if isinstance(value, tuple | list):
-            return [*map(self._value, value)]
-        if hasattr(value, "eqns"):
-            return self.digest(value)
-        if isinstance(value, jax.Array | np.ndarray):
-            return value.shape, hashlib.sha256(bytes_of(value)).hexdigest()
-        text = repr(value)
-        if callable(value) or isinstance(value, jax.sharding.Sharding) or _ADDRESS.search(text):
-            self.objects.append(_identity(value))
-        return _ADDRESS.sub("", text)
-
-
-_name = functools.cache(str)  # NumPy is slow to name a dtype.
-
-
-def _identity(value: Any) -> Any:
-    """Return what tells this object from others.
-
-    JAX wraps a debugging callback afresh at each trace, so a wrapper is known by what it holds.
-    """
-    if getattr(value, "__module__", "").startswith("jax.") and getattr(value, "__closure__", None):
-        cells = (cell.cell_contents for cell in value.__closure__)
-        return tuple(_identity(item) if callable(item) else repr(item) for item in cells)
-    return value if isinstance(value, Hashable) else id(value)
-
-
-def bytes_of(array: Any) -> np.ndarray:
-    array = jax.random.key_data(array) if tree.is_key(array) else array
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
 @jax.tree_util.register_static

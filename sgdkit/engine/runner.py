@@ -61,7 +61,6 @@ class Runner:
             arrays if mesh is None else devices.place(arrays, mesh, devices.WHOLE)
         )
         self._unfed = self.program
-        self._outline: Any = None  # of the program once it is fed, whose chunks may differ in shape
         self.first, self.fed_until = int(experiment.first), 0
         self.clock_mesh = mesh or experiment.data_mesh  # Its processes must agree on each leg.
 
@@ -69,8 +68,9 @@ class Runner:
         gpu = experiment.gpu_forms or platforms.takes_gpu_forms(arrays)
         rewrites = programs.is_enabled() and machine.is_cpu and not gpu
         self._rewrite = programs.for_cpu if rewrites else programs.as_written
-        variant = mesh, experiment.keeps_best, self._rewrite
-        self._lookup = look_up(group.program, self._first, *variant)
+        self._variant = mesh, experiment.keeps_best, self._rewrite
+        self._lookup = look_up(group.program, self._first, *self._variant)
+        self._lookups = {self._lookup.workspace.outline[0]: self._lookup}  # by a chunk's shapes
 
         measures = group.measures
         self.judge = experiment.judge(group)
@@ -112,10 +112,12 @@ class Runner:
     @property
     def hooks(self) -> Hooks:
         args = self.program, self._first, self.experiment.keeps_best, self._rewrite
-        return self._lookup.workspace.keep(("hooks", self._outline), lambda: Hooks(*args))
+        return self._lookup.workspace.keep("hooks", lambda: Hooks(*args))
 
     def feed(self, chunk: Any, count: Count, until: int) -> None:
         program, mesh = self.group.program.fed(chunk, count), self.experiment.mesh
+        if (shapes := outline(program)) not in self._lookups:
+            self._lookups[shapes] = look_up(program, self._first, *self._variant)
         if mesh is not None:  # Only the chunk is sent again.
             pairs = zip(*map(jax.tree.leaves, (self.group.program, self._unfed)), strict=True)
             sent = {id(leaf): placed for leaf, placed in pairs}
@@ -123,14 +125,16 @@ class Runner:
                 lambda v: sent[id(v)] if id(v) in sent else devices.place(v, mesh, devices.WHOLE),
                 program,
             )
-        old, self.program = (self.program, self._outline), program
-        self._outline = (
-            None if (new := outline(program)) == self._lookup.workspace.outline[0] else new
+        old, self.program, self._lookup = (
+            (self.program, self._lookup),
+            program,
+            self._lookups[shapes],
         )
         try:
             self.hooks  # noqa: B018  # The user's code may refuse a batch of a new shape.
+            self._lookup.seal()
         except Exception:
-            self.program, self._outline = old
+            self.program, self._lookup = old
             raise
         self.fed_until = until
 
@@ -237,7 +241,7 @@ class Runner:
         return self.spread(jax.tree.map(lambda leaf: leaf[rows], self.group.starts))
 
     def stages(self, tile: Any) -> Stages:
-        key = tile.layout, self._outline, self._placement
+        key = tile.layout, self._placement
         make = functools.partial(Stages, self.hooks, tile.layout, self._placement)
         return self._lookup.workspace.keep(key, make)
 

@@ -18,7 +18,7 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.module import describe
 from sgdkit.core.tree import Tree
-from sgdkit.engine.functions import bytes_of
+from sgdkit.engine.digests import bytes_of
 from sgdkit.sweeps.grid import Choices
 from sgdkit.sweeps.ragged import Ragged
 

@@ -15,7 +15,8 @@ from sgdkit.core.tree import Tree
 from sgdkit.engine import dependence
 from sgdkit.engine.blocks import holds_anywhere
 from sgdkit.engine.dependence import Varies
-from sgdkit.engine.functions import Traced, bytes_of
+from sgdkit.engine.digests import bytes_of
+from sgdkit.engine.functions import Traced
 from sgdkit.engine.program import OBJECTIVE, Program, Trial
 from sgdkit.engine.saving.probes import at_later_counts, nearby
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sgdkit.core.module import Module
 from sgdkit.core.xla import devices
-from sgdkit.engine.functions import bytes_of
+from sgdkit.engine.digests import bytes_of
 
 _SKIPPED = {
     "_mesh",

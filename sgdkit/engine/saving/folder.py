@@ -7,6 +7,7 @@ import math
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.engine.functions import bytes_of
+from sgdkit.engine.digests import bytes_of
 
 FORMAT = 2
 _KEPT = 2
@@ -80,6 +81,14 @@ class Folder:
             (name, part.copy().view(dtype).reshape(shape)) for (name, dtype, shape), part in parts
         ]
         return Stored(header, arrays)
+
+    def check_writable(self) -> None:
+        try:
+            with tempfile.TemporaryFile(dir=self.directory, buffering=0) as file:
+                file.write(b"0")
+        except OSError as error:
+            reason = f"checkpoint {self.directory} cannot be written to ({error.strerror})."
+            raise OSError(error.errno, f"{reason} Give another directory.") from error
 
     def _checkpointer(self) -> Any:
         return self._orbax.Checkpointer(self._orbax.PyTreeCheckpointHandler())

@@ -1,7 +1,8 @@
 """Telling whether the user's functions are those that a checkpoint was written with.
 
 Each is known by a digest of its traced program and of the arrays that it reads. Upgrading a library
-changes digests too, so then each is compared by what it gives at a saved state.
+changes digests too, so then each is compared by what it gives at a saved state. So is a function
+that the digest cannot read in full.
 """
 
 import functools
@@ -24,6 +25,7 @@ from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
 
 _TOLERANCE = 2e-3  # far above the rounding of another compiler or device
+_NOISE = 2e-5  # above that of one program, which on a GPU may add in any order
 
 
 class Probes:
@@ -45,12 +47,12 @@ class Probes:
         # A score that nothing acts on has had no effect on the runs, so it may change.
         if SCORE in measures.functions and runner.experiment.acts_on_score:
             self._measures["the score"] = measures.score
-        self._digests = {
-            name: fingerprint.digest((fn.code.digest, fn.constants))
-            if isinstance(fn, Traced)
-            else None
-            for name, fn in (initialisers | self._parts | self._measures).items()
+        every = initialisers | self._parts | self._measures
+        traced = {name: fn for name, fn in every.items() if isinstance(fn, Traced)}
+        self._digests = dict.fromkeys(every) | {
+            name: fingerprint.digest((fn.code.digest, fn.constants)) for name, fn in traced.items()
         }
+        self._fully_read = {name for name, fn in traced.items() if not fn.code.is_opaque}
 
     def _arguments(self, run: int, state: Tree, steps: int) -> tuple:
         experiment = self._runner.experiment
@@ -84,16 +86,20 @@ class Probes:
     def changed(self, then: dict[str, Any], upgraded: bool, state_of: Callable) -> str | None:
         """Return the name of the first part that differs from what the header says, if any does."""
         for name in self._digests | then["digests"]:
-            digests = self._digests.get(name, ""), then["digests"].get(name, "")
-            if digests[0] is not None and digests[0] == digests[1]:
+            is_alike = self._digests.get(name, "") == then["digests"].get(name, "")
+            if is_alike and name in self._fully_read:
                 continue
-            if not (upgraded or digests == (None, None)):
+            if not (upgraded or is_alike):
                 return name
             if name in then["numbers"] and name in self._digests:
                 old, new = then["numbers"][name], self._numbers(name, then["run"], state_of)
                 scales = np.repeat(np.reshape(old, (-1, 4))[:, 0], 4)
                 if len(old) != len(new) or not np.allclose(
-                    new, old, 0, _TOLERANCE * np.nan_to_num(scales), equal_nan=True
+                    new,
+                    old,
+                    0,
+                    (_TOLERANCE if upgraded else _NOISE) * np.nan_to_num(scales),
+                    equal_nan=True,
                 ):
                     return name
         return None
