@@ -30,8 +30,21 @@ class OnHost(NamedTuple):
     fn: Callable
 
     def __call__(self, answer: Tree, values: dict) -> Any:
-        if not all(np.isfinite(leaf).all() for leaf in tree.floats(answer)):
-            return np.nan
+        """A function may refuse the answer of a run that has blown up, which then has no score."""
+        leaves = tree.floats(answer)
+        if all(np.isfinite(leaf).all() for leaf in leaves):
+            return self._measure(answer, values)
+        try:
+            with np.errstate(all="ignore"):
+                return self._measure(answer, values)
+        except Exception as error:
+            if re.search(r"\b(nan|inf|finite)", str(error), re.I) or any(
+                np.isnan(leaf).any() for leaf in leaves
+            ):
+                return np.nan
+            raise
+
+    def _measure(self, answer: Tree, values: dict) -> Any:
         return np.reshape(_one_number(self.name, self.fn(unpack(answer), values)), ())
 
     def over_runs(self, answers: Tree, values: dict, shape: tuple[int, ...]) -> np.ndarray:

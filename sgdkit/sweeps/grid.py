@@ -1,9 +1,11 @@
 """The entries of a sweep: every combination of a grid's values, or a list of points."""
 
+import collections
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +51,28 @@ def entry(values: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], values)
 
 
+class _Path(str):
+    """A dotted key that was written as a dict inside the grid."""
+
+
+def _flattened(grid: Mapping, prefix: str = "") -> Iterator[tuple[Any, Any]]:
+    for key, values in grid.items():
+        if isinstance(values, Mapping) and values:
+            yield from _flattened(values, f"{prefix}{key}.")
+        else:
+            yield _Path(f"{prefix}{key}") if prefix else key, values
+
+
+def nested(point: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """Put the point's values back in dicts, wherever the grid with these keys had dicts."""
+    point = dict(point)
+    for key in (key for key in keys if isinstance(key, _Path)):
+        *parents, name = key.split(".")
+        inner = functools.reduce(lambda own, part: own.setdefault(part, {}), parents, point)
+        inner[name] = point[key]  # The dotted key stays, as `best_params` has it.
+    return point
+
+
 class Grid(NamedTuple):
     values: dict[str, Any]  # for each key, stacked along a first axis or as `Choices`
     is_list: bool
@@ -57,6 +81,7 @@ class Grid(NamedTuple):
     def of(grid: Any, parse: Callable[[Any], dict[str, Any]]) -> "Grid":
         """`parse` checks and stacks a dict of each key's values."""
         is_list = isinstance(grid, list | tuple)
+        grid = dict(_flattened(grid)) if isinstance(grid, Mapping) else grid
         return Grid(parse(_columns(grid) if is_list else grid), is_list)
 
     @property
@@ -76,7 +101,12 @@ class Grid(NamedTuple):
         return dict(zip(self.values, np.unravel_index(flat, self.shape), strict=True))
 
     def at(self, number: int) -> dict[str, Any]:
-        return {k: entry(self.values[k], int(i[number])) for k, i in self.positions().items()}
+        """Return the values of one entry."""
+        is_flat = self.is_list or not self.values
+        index: Any = (
+            [number] * len(self.values) if is_flat else np.unravel_index(number, self.shape)
+        )
+        return {k: entry(v, int(i)) for (k, v), i in zip(self.values.items(), index, strict=True)}
 
     def compiled_in(self, number: int) -> dict[str, Any]:
         return {k: v for k, v in self.at(number).items() if isinstance(self.values[k], Choices)}
@@ -110,16 +140,24 @@ class Grid(NamedTuple):
         for key, where in self.positions().items():
             if isinstance(values := self.values[key], Choices):
                 names = [repr(v) if is_plain(v) else id(v) for v in values.options]  # 1 is not 1.0
-                labels = labels * len(names) + np.array([names.index(n) for n in names])[where]
+                first: dict[Any, int] = {}
+                numbers = np.array([first.setdefault(name, i) for i, name in enumerate(names)])
+                labels = labels * len(names) + numbers[where]
                 labels = np.unique(labels, return_inverse=True)[1]
         return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 
+class Label(str):
+    """What a saved sweep has of a value that is no number or text, such as an optimiser."""
+
+    identity: str  # Two values with the same label need not be the same.
+
+
 def is_plain(value: Any) -> bool:
-    """Whether values that print alike are surely the same."""
-    return (
-        all(map(is_plain, value)) if type(value) is tuple else isinstance(value, int | float | str)
-    )
+    """Return whether values that print alike are surely the same."""
+    if type(value) is tuple:
+        return all(map(is_plain, value))
+    return isinstance(value, int | float | str | None) and not isinstance(value, Label)
 
 
 def _labels(values: Any) -> list:
@@ -129,9 +167,9 @@ def _labels(values: Any) -> list:
         return names
     # Two functions or optimisers may go by one name.
     kinds = {id(o): n for o, n in zip(options, names, strict=True) if not is_plain(o)}
-    shared = {name for name in kinds.values() if [*kinds.values()].count(name) > 1}
+    counts, numbers = collections.Counter(kinds.values()), {own: i for i, own in enumerate(kinds)}
     return [
-        f"{n} #{[*kinds].index(id(o))}" if n in shared else n
+        f"{n} #{numbers[id(o)]}" if id(o) in kinds and counts[n] > 1 else n
         for o, n in zip(options, names, strict=True)
     ]
 

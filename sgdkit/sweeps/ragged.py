@@ -12,7 +12,7 @@ from sgdkit.core.tree import Tree
 
 
 class Ragged(Module):
-    """Stands for a sweep's `x` where the runs differ in shape or structure. Index it by run."""
+    """Stands for a sweep's `x` where the runs differ in shape, dtype or structure."""
 
     parts: list  # each with a first axis for its runs
     part_of: Any  # by grid and seed
@@ -38,9 +38,7 @@ class Ragged(Module):
     def joined(self) -> Tree:
         """One tree with the grid's axes, if the parts allow it."""
         parts = pack(self.parts)
-        forms = [
-            (jax.tree.structure(p), [np.shape(v)[1:] for v in jax.tree.leaves(p)]) for p in parts
-        ]
+        forms = [(jax.tree.structure(p), [*map(_form, jax.tree.leaves(p))]) for p in parts]
         if any(form != forms[0] for form in forms):
             return self
         lengths = [
@@ -67,6 +65,10 @@ class Ragged(Module):
 
     def __repr__(self) -> str:
         return f"<{self.part_of.shape} runs of {len(self.parts)} forms; take one with runs[...].x>"
+
+
+def _form(leaf: Any) -> tuple:
+    return np.shape(leaf)[1:], getattr(leaf, "dtype", None)
 
 
 def _on_arrays(fn: Any, *trees: Tree) -> Tree:

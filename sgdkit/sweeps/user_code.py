@@ -6,7 +6,11 @@ The engine sees the state as a flat list of arrays. Its structure stays here, si
 """
 
 import functools
+import inspect
 import itertools
+import sys
+import traceback
+import types
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -19,8 +23,11 @@ from sgdkit.core import checks, tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.engine.compiling import signature
+from sgdkit.engine.dependence import Varies, of_results
 from sgdkit.engine.functions import Traced, part_of, trace
 from sgdkit.engine.measures import Measures
+from sgdkit.sweeps import statics
+from sgdkit.sweeps.grid import nested
 
 T = TypeVar("T")
 _BITS = np.zeros(2, np.uint32)
@@ -28,6 +35,8 @@ _BITS = np.zeros(2, np.uint32)
 
 def unjitted(fn: Callable) -> Callable:
     """Take off a `jit`, inside which the arrays that the function reads would be compiled in."""
+    if inspect.ismethod(fn):
+        return types.MethodType(unjitted(fn.__func__), fn.__self__)
     return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
 
 
@@ -67,7 +76,38 @@ class UserCode:
 
         self.start, (step, measures) = self._explained(others)
         self._steps[signature(batch)] = step
+        self._refuse_trained_settings(step)
         return step, measures
+
+    def _refuse_trained_settings(self, step: Traced) -> None:
+        """Equinox takes a Python number in a model for a setting, but would train a traced one."""
+        if "equinox" not in sys.modules:
+            return
+        varies = of_results(self.start, [Varies.BY_SEED, *[Varies.BY_ENTRY] * len(self._values)])
+        inputs, results = step.code.jaxpr.invars[len(step.constants) :], step.code.jaxpr.outvars
+        suspects = {
+            path
+            for path, how, old, new in zip(self._paths, varies, inputs, results, strict=False)
+            if how == Varies.BY_ENTRY and not old.aval.shape and old is not new
+        }
+        for key, number in self._numbers().items() if suspects else ():
+
+            def paths(values: dict, known: dict = {key: number}) -> dict:  # noqa: B006
+                return {
+                    jax.tree_util.keystr(p): 0 for p, _ in self._built(_BITS, values | known)[0]
+                }
+
+            if settings := sorted(suspects - jax.eval_shape(paths, self._values).keys(), key=len):
+                raise ValueError(
+                    f"init puts hp[{key!r}] in state{settings[0]}, where step would train it, as "
+                    f"a swept number is an array. Add static={[key]}, which compiles once for each "
+                    "value; or have step read it from hp."
+                )
+
+    def _numbers(self) -> dict:
+        return {
+            k: v.item() for k, v in self._values.items() if not (np.ndim(v) or tree.is_traced(v))
+        }
 
     def step_for(self, batch: Tree) -> Traced:
         """Return the step, as a function of the state's arrays, a batch, a key and the values."""
@@ -81,7 +121,7 @@ class UserCode:
         return unpack(structure.unflatten(leaves))
 
     def _hp(self, values: dict) -> dict:
-        return {**values, **self._fixed}
+        return nested({**values, **self._fixed}, [*self._values, *self._fixed])
 
     def _unflattened(self, leaves: list) -> Tree:
         return unpack(self.structure.unflatten(leaves))
@@ -96,7 +136,7 @@ class UserCode:
             return self._with_init(others, {})
         except Exception as error:
             name = self._tracing
-            numbers = {k: v.item() for k, v in self._values.items() if np.ndim(v) == 0}
+            numbers = self._numbers()
             trials: list[dict] = [*({k: v} for k, v in numbers.items()), numbers]
             for known in trials if numbers and name else ():
                 try:
@@ -107,7 +147,7 @@ class UserCode:
                 raise ValueError(
                     f"{name} needs {' and '.join(f'hp[{key!r}]' for key in known)} as a Python "
                     "number, such as for a shape or an `if`, but swept numbers are traced. Add "
-                    f"static={[*known]}, which compiles once for each value."
+                    f"static={[*known]}, which compiles once for each value.{_for_schedules(error)}"
                 ) from error
             raise
 
@@ -153,7 +193,16 @@ class UserCode:
         def step(leaves: list, batch: Tree, bits: Array, values: dict) -> tuple:
             key = jax.random.wrap_key_data(bits, impl="threefry2x32")
             hp = self._hp(values | known)
-            return self._checked(self._step(self._unflattened(leaves), batch, key, hp))
+            before = statics.contents(old := self.structure.unflatten(leaves))
+            result = self._step(unpack(old), batch, key, hp)
+            checked = self._checked(result)
+            if (path := statics.changed(before, old, pack(result[0]))) is not None:
+                raise ValueError(
+                    f"step changes state{path}, which JAX does not carry from step to step: it is "
+                    "a static field, or in an object that is no pytree. Make it an array, in a "
+                    "dict or a registered class; or give it its lasting value in init."
+                )
+            return checked
 
         return trace(step, self._shapes, batch, _BITS, self._values)
 
@@ -181,6 +230,18 @@ class UserCode:
         return [jnp.asarray(new[path], leaf.dtype) for path, leaf in old.items()], checks.as_logs(
             "step", result[1]
         )
+
+
+def _for_schedules(error: Exception) -> str:
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    if not any(name.startswith("optax.schedules") for name in modules):
+        return ""
+    return (
+        " To compile only once, build the schedule with a peak of 1 and scale it, as in "
+        "optax.adam(lambda count: hp['rate'] * schedule(count))."
+    )
 
 
 def _is_function(node: Any) -> bool:
