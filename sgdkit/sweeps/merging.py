@@ -1,19 +1,23 @@
 """Joining two sweeps of the same keys."""
 
 import itertools
+import math
+from collections.abc import Callable
 from numbers import Number
 from typing import Any
 
 import jax
 import numpy as np
 
-from sgdkit.core import tree
+from sgdkit.core import checks, tree
 from sgdkit.core.module import Module
 from sgdkit.core.packing import unpack
 from sgdkit.engine.saving import fingerprint
+from sgdkit.engine.status import Status
 from sgdkit.sweeps import printing, resuming
 from sgdkit.sweeps.dotted import children
-from sgdkit.sweeps.grid import Choices, Grid, is_plain, stack
+from sgdkit.sweeps.grid import Choices, Grid, stack
+from sgdkit.sweeps.identities import identity
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.solution import History
 
@@ -27,19 +31,15 @@ def merged(
     """
     _check(sweeps, grids)
     keys = [*grids[0].values]
-    points = [
-        [tuple(_name(g.at(e)[k], own[k]) for k in keys) for e, own in enumerate(g.entry_labels())]
-        for g in grids
-    ]
-    values = {
-        point: g.at(e)
-        for g, own in zip(grids[::-1], points[::-1], strict=True)
-        for e, point in enumerate(own)
-    }
+    entries = [[*map(grid.at, range(grid.count))] for grid in grids]
+    name = _once_for_each(identity)
+    points = [[tuple(name(own[key]) for key in keys) for own in side] for side in entries]
+    pairs = [pair for side in zip(points, entries, strict=True) for pair in zip(*side, strict=True)]
+    values = dict(reversed(pairs))
     every = [*dict.fromkeys(points[0] + points[1])]
     every = sorted(every) if rising else every
     axes = [[*dict.fromkeys(column)] for column in zip(*every, strict=True)]
-    is_list = grids[0].is_list or grids[1].is_list or len(every) < np.prod([*map(len, axes)])
+    is_list = grids[0].is_list or grids[1].is_list or len(every) < math.prod(map(len, axes))
     every = every if is_list else [*itertools.product(*axes)]
     seeds = [*dict.fromkeys(int(seed) for own in sweeps for seed in own.seeds)]
 
@@ -56,6 +56,7 @@ def merged(
             f"same seeds, but neither sweep ran {values[missing[0][0]]} with seed "
             f"{missing[0][1]}."
         )
+    _warn_of_rivals(sweeps, places, source)
     shape = (*([len(every)] if is_list else map(len, axes)), len(seeds))
     rows = np.reshape([source[place] for place in itertools.product(every, seeds)], shape)
 
@@ -84,6 +85,8 @@ def merged(
     grid = Grid({key: column(index, key) for index, key in enumerate(keys)}, bool(is_list))
     names = "x", "model_state", "value", "gap", "status", "steps", "score"
     fields = {name: unpack(join(*(getattr(own, name) for own in sweeps))) for name in names}
+    if all(own.best_steps is not None for own in sweeps):
+        fields["best_steps"] = join(*(own.best_steps for own in sweeps))
     history, metrics = join(*map(tables, sweeps))
     state = None
     if all(resuming.is_by_grid(own.state) for own in sweeps):
@@ -100,27 +103,41 @@ def merged(
         row -= side * sweeps[0].value.size
         return sweeps[side]._rebuilt(row // len(sweeps[side].seeds), x)
 
-    return fields | {
-        "history": History(steps, history),
-        "metrics": metrics,
-        "state": state,
-        "seeds": np.array(seeds),
-        "_values": tuple(grid.values.values()),
-        "_is_list": grid.is_list,
-        "_rebuilt": rebuilt if all(own._rebuilt for own in sweeps) else None,
-    }
+    return (
+        {"best_steps": None}
+        | fields
+        | {
+            "history": History(steps, history),
+            "metrics": metrics,
+            "state": state,
+            "seeds": np.array(seeds),
+            "_values": tuple(grid.values.values()),
+            "_is_list": grid.is_list,
+            "_rebuilt": rebuilt if all(own._rebuilt for own in sweeps) else None,
+        }
+    )
 
 
-def _name(value: Any, label: Any) -> Any:
-    """What tells a value from others. A label does not for an array, or for two functions."""
-    if isinstance(value, np.generic):
-        return label
-    if is_plain(value):
-        return repr(value)
-    arrays = [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "shape")]
-    if arrays:
-        return str(jax.tree.structure(value)), *(np.asarray(leaf).tobytes() for leaf in arrays)
-    return value if type(value).__hash__ is not None else label
+def _once_for_each(fn: Callable) -> Callable:
+    """A value may be in every entry, and take long to read. The caller keeps it alive."""
+    found: dict[int, Any] = {}
+    return lambda value: (
+        found[id(value)] if id(value) in found else found.setdefault(id(value), fn(value))
+    )
+
+
+def _warn_of_rivals(sweeps: tuple[Any, Any], places: list, source: dict) -> None:
+    """A run that both sweeps finished should have one score, unless their code differed."""
+    score, status = (
+        np.concatenate([np.ravel(getattr(own, name)) for own in sweeps])
+        for name in ("score", "status")
+    )
+    kept, finished = np.array([source[place] for place in places]), status == Status.MAX_STEPS
+    if count := (finished & finished[kept] & ~np.isclose(score, score[kept], 1e-2)).sum():
+        checks.warn(
+            f"{count} of the runs are in both sweeps with different scores, and the first sweep's "
+            "are kept. If they had other functions or data, add a key that tells them apart."
+        )
 
 
 def _check(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> None:
