@@ -24,8 +24,14 @@ class Feed(Protocol):
     def rewinds(self) -> bool:
         """Whether `chunks` can be called again, for an earlier step."""
 
-    def chunks(self, done: int) -> Iterator[tuple[Any, int]]:
-        """Yield each chunk from this step on, for `Program.fed`, with the steps that it lasts."""
+    def chunks(self, done: int) -> Iterator[tuple[Any, int] | None]:
+        """Yield each chunk from this step on, for `Program.fed`, with the steps that it lasts.
+
+        While it works on a chunk it may yield `None`, to let the caller see to other things.
+        """
+
+    def notes(self) -> dict | None:
+        """Return what a checkpoint should keep about the data, as JSON."""
 
 
 class Pruning(Protocol):
@@ -58,7 +64,9 @@ class Experiment:
             end, unless `feed` ends first.
         start: What all runs begin from.
         first: The steps that earlier calls took.
+        lost: A flag for each run that diverged in an earlier call, and so takes no step.
         cuts: The steps after which entries are pruned, each with how many go on.
+        extra: The records that only a cut asked for.
         pruning: The rule that chooses them.
         stopping: The rule that ends a run by its own scores.
         keeps_best: Whether a run's result is that of its best record.
@@ -74,7 +82,9 @@ class Experiment:
     records: np.ndarray
     start: Tree = None
     first: Count = dataclasses.field(default_factory=lambda: Count.of(0))
+    lost: Any = False
     cuts: dict[int, int] = dataclasses.field(default_factory=dict)
+    extra: tuple[int, ...] = ()
     pruning: Pruning | None = None
     stopping: Stopping | None = None
     keeps_best: bool = False

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from sgdkit.core.xla import devices, platforms
+from sgdkit.engine import interrupts
 
 
 def host_memory() -> int:
@@ -41,20 +42,31 @@ class Machine(NamedTuple):
         return Machine(True, memory, cores or 1)
 
 
-def in_threads(work: Callable[[Any, threading.Event], Any], items: Sequence, workers: int) -> list:
+def in_threads(
+    work: Callable[[Any, Any], Any],
+    items: Sequence,
+    workers: int,
+    meanwhile: Callable[[], bool] = lambda: False,
+) -> list:
     """Call `work(item, cancelled)` for each item, on threads, since a compiled loop uses one core.
 
-    With no workers, the caller's own thread does it all.
+    With no workers, the caller's own thread does it all. Otherwise it calls `meanwhile`, for as
+    long as that finds something to do.
     """
-    cancelled = threading.Event()
     if not workers:
-        return [work(item, cancelled) for item in items]
+        results = [work(item, interrupts.keyboard) for item in items]
+        interrupts.keyboard.check()
+        return results
+    cancelled = threading.Event()
     task = as_caller(lambda item: None if cancelled.is_set() else work(item, cancelled))
     with ThreadPoolExecutor(workers) as pool:
         futures = [pool.submit(task, item) for item in items]
         try:
-            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
-                for future in state.done:
+            pending = set(futures)
+            while pending:
+                with interrupts.allowed():
+                    done, pending = wait(pending, 0 if meanwhile() else 0.2, FIRST_EXCEPTION)
+                for future in done:
                     future.result()
         finally:
             cancelled.set()
@@ -84,6 +96,37 @@ def read_ahead(items: Iterator) -> Generator:
         while (item := coming.result()) is not None:
             coming = pool.submit(following)
             yield item
+
+
+class Prefetcher:
+    """Reads the next chunk in the caller's thread, a little at a time, while others compute.
+
+    A loader may hold what only its own thread can use, and Ctrl-C reaches only that one.
+    """
+
+    def __init__(self, chunks: Iterator) -> None:
+        self._chunks = chunks
+        self._next: Any = None  # a chunk with its steps, or the error that came in its place
+
+    def read_more(self) -> bool:
+        """Return whether there was anything left to read of the next chunk."""
+        if self._next is not None:
+            return False
+        try:
+            self._next = next(self._chunks, (None, 0))
+        except Exception as error:
+            self._next = error
+        return True
+
+    def take(self) -> tuple[Any, int]:
+        """Return the next chunk and its steps, which are 0 at the end."""
+        with interrupts.allowed():
+            while self.read_more():
+                pass
+        found, self._next = self._next, None
+        if isinstance(found, Exception):
+            raise found
+        return found
 
 
 class Pace:

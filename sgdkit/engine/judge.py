@@ -60,15 +60,16 @@ class Judge(Module):
         names = ["best", "waited"] if self.follows_score else []
         return row.result | dict.fromkeys(names, row.result.get("score"))
 
-    def verdict(self, row: Row, last: dict, is_last: Any) -> tuple[dict, Array, Array]:
+    def verdict(self, row: Row, last: dict, is_last: Any, counts: Any) -> tuple[dict, Array, Array]:
         """Return the new `last`, whether the score is the best so far, and whether the run stops.
 
-        A score of NaN is not known yet. It is never the best, and no run is stopped for it.
+        A score of NaN is not known yet. It is never the best, and no run is stopped for it. The
+        same holds for a record that does not count.
         """
         if not self.follows_score:
             return last | row.result, jnp.bool(False), jnp.bool(False)
         score = row.result["score"]
-        sign, known = self.sign.astype(score.dtype), ~jnp.isnan(score)
+        sign, known = self.sign.astype(score.dtype), counts & ~jnp.isnan(score)
         improved = known & ~(sign * score >= sign * last["best"])
         waited = jnp.where(improved, 0, last["waited"] + known.astype(score.dtype))
         result = row.result

@@ -22,6 +22,7 @@ class Leg(NamedTuple):
     spans: Any  # the steps from the record before to the part's end
     begins: Any  # whether the part begins at a record, where the logs' sums start again
     checks: Any  # whether the state is checked at the part's end
+    judged: Any  # whether the part's record may be the best, and counts for a stopping rule
 
 
 class Route(NamedTuple):
@@ -31,12 +32,15 @@ class Route(NamedTuple):
         spacing: A record checks the state if a multiple of this has passed since the one before.
         always_checked: The steps after which the state is checked in any case.
         capacity: The most parts in a leg.
+        extra: The records that are there only for a cut. They change nothing for the runs that go
+            on: the logs' sums do not start again, and they are not judged.
     """
 
     records: np.ndarray
     spacing: int
     always_checked: list[int]
     capacity: int
+    extra: tuple[int, ...] = ()
 
     def leg(self, count: Count, done: int, recorded: int, stop: int, records: bool = True) -> Leg:
         """Return the leg from step `done` towards `stop`.
@@ -48,7 +52,10 @@ class Route(NamedTuple):
         ends = ahead[:taken]
         if taken < self.capacity and stop not in ends:
             ends = np.append(ends, stop)
-        before = np.append(self.records[recorded - 1] if recorded else 0, ends[:-1])
+        extra = [step for step in self.extra if step < self.records[-1]]
+        known = self.records[max(recorded - 1 - len(extra), 0) : recorded + self.capacity]
+        regular = np.append(0, np.setdiff1d(known, extra) if extra else known)
+        before = regular[np.maximum(np.searchsorted(regular, ends) - 1, 0)]
         lengths = np.diff(ends, prepend=done)
         checks = (ends // self.spacing > before // self.spacing) & np.isin(ends, ahead)
 
@@ -65,4 +72,5 @@ class Route(NamedTuple):
             padded(np.maximum(ends - before, 1), np.float32),
             padded(lengths == ends - before, bool),
             padded(checks | np.isin(ends, [self.records[-1], *self.always_checked]), bool),
+            padded(~np.isin(ends, extra), bool),
         )

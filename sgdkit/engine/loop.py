@@ -8,8 +8,6 @@ tiles in flight take memory.
 import contextlib
 import dataclasses
 import functools
-import threading
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +15,7 @@ import numpy as np
 
 from sgdkit.core import tree
 from sgdkit.core.count import Count
-from sgdkit.engine import host
+from sgdkit.engine import host, interrupts
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.results import Ledger, Results
 from sgdkit.engine.runner import Runner
@@ -32,16 +30,19 @@ _REGROUPINGS = 16
 class Loop:
     """Runs an experiment.
 
-    If the feed or `on_record` raises, the runs are saved, and `partial` holds their results so far.
+    Whatever ends it early, the runs are saved to any checkpoint, and `partial` holds their results.
     """
 
     def __init__(self, experiment: Experiment, checkpoint: Checkpoint | None = None) -> None:
         saved = checkpoint and checkpoint.saved
         if saved:
-            experiment = dataclasses.replace(experiment, records=saved.records, cuts=saved.cuts)
+            fixed = {name: getattr(saved, name) for name in ("records", "cuts", "extra")}
+            experiment = dataclasses.replace(experiment, **fixed)
         self.experiment, self.records, self._checkpoint = experiment, experiment.records, checkpoint
         ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
         self.ledger = ledger._replace(keeps_best=experiment.keeps_best)
+        self.ledger.status[np.broadcast_to(experiment.lost, experiment.runs)] = Status.DIVERGED
+        self._cut = saved.cut if saved else None  # the next one, while the runs head for it
         self.shelf = Shelf(experiment.runs)
         self.runners = [Runner(experiment, group, self.shelf) for group in experiment.groups]
         if checkpoint is not None:
@@ -53,63 +54,107 @@ class Loop:
         must_keep = experiment.runs == 1 or experiment.acts_on_score or checkpoint is not None
         self._keeps_states = must_keep or 4 * needed < host.host_memory()
         self._tiles: list[tuple[Runner, Tile]] | None = None
-        self._chunks: Any = None
-        self._was_cut_short = False
+        self._chunks: host.Prefetcher | None = None
+        self._is_advancing = self._has_failed = False
         self.partial: Results | None = None
 
     def run(self) -> Results:
-        checkpoint = self._checkpoint
-        # Ctrl-C leaves several tiles at different steps, but one run can be ended where it is.
-        is_stream = self.experiment.feed is not None and self.experiment.runs == 1
-        with (
-            host.Bar(self._total(), self.experiment.progress) as self._bar,
-            contextlib.ExitStack() as self._exits,
-        ):
-            self._bar.add(int(self.ledger.steps.sum()))
-            self._report()
-            while (self._going().any() or self._revive()) and self._feed():
-                done, stop = self._done(), self._next_meeting()
-                timing = checkpoint.timing(stop - done) if checkpoint else contextlib.nullcontext()
-                with timing, self._losing_nothing(KeyboardInterrupt if is_stream else ()):
-                    self._advance_all(stop)
-                if stop in self.experiment.cuts:
-                    self._prune(stop)
-                self._report()
-                if checkpoint is not None:
-                    checkpoint.offer(self.ledger, stop, urgent=not self._going().any())
+        if self._checkpoint is not None and self._going().any():
+            self._checkpoint.check_writable()
+        with host.Bar(self._total(), self.experiment.progress) as self._bar:
+            try:
+                self._run()
+            except BaseException as error:
+                self._salvage(error)
+                raise
             self._bar.finish()
         return self.results()
 
+    def _run(self) -> None:
+        checkpoint = self._checkpoint
+        self._bar.add(int(self.ledger.steps.sum()))
+        self._report()
+        while (self._going().any() or self._revive()) and self._feed():
+            done, stop = self._done(), self._next_meeting()
+            self._cut = stop if stop in self.experiment.cuts else self._cut
+            with checkpoint.timing(stop - done) if checkpoint else contextlib.nullcontext():
+                self._advance_all(stop)
+            if stop == self._cut:
+                self._prune(stop)
+            self._report()
+            if checkpoint is not None:
+                self._checkpoint = None  # If this write fails, the runs are not written again.
+                checkpoint.offer(self.ledger, stop, not self._going().any(), self._cut)
+                self._checkpoint = checkpoint
+
+    def _salvage(self, error: BaseException) -> None:
+        """Keep what can be kept. A failure here must not hide the error that came first."""
+        tiles = {*self.shelf.holders(np.arange(self.experiment.runs))} - {None}
+        if not self.ledger.steps.any() or any(tile.is_moving for tile in tiles):
+            return
+        self._chunks = None
+        try:
+            self._save()
+        except Exception as failure:
+            error.add_note(f"The checkpoint could not be written either: {failure!r}")
+        try:
+            # What raised in the middle of a turn, such as a metric, would raise again.
+            self._cut_short(Status.INTERRUPTED, isinstance(error, Exception) and self._is_advancing)
+            self.partial = self.results()
+        except Exception as failure:
+            error.add_note(f"The progress so far could not be collected: {failure!r}")
+
     def results(self) -> Results:
-        experiment, ledger = self.experiment, self.ledger
+        experiment, won, best = self.experiment, None, None
+        if experiment.keeps_best:  # A run that was pruned ends at its cut, so that record counts.
+            pruned = self.ledger.status == Status.PRUNED
+            self.ledger, won = self.ledger.with_last_record(pruned, experiment.maximize)
+            # A sound run that never had a score has no best answer but its present one.
+            won |= np.isnan(self.ledger.last["best"]) & (self.ledger.status != Status.DIVERGED)
+            best = self._best_steps(won)
         for runner in self.runners:
-            self._give_answers(runner)
+            self._give_answers(runner, won)
+        ledger = self.ledger
         shapes = [runner.hooks.shapes[0].state for runner in self.runners]
         (only,) = self.shelf.holders(np.zeros(1, int))
         if experiment.runs == 1 and only is not None and not only.axes:
-            return Results(self.records, ledger, [only.answer], [only.carry.state], shapes)
+            return Results(self.records, ledger, [only.answer], [only.carry.state], shapes, best)
         answers, states = zip(*(r.results(self._keeps_states) for r in self.runners), strict=True)
         if experiment.runs == 1:
             answers, states = jax.tree.map(lambda leaf: leaf[0], (answers, states))
-        return Results(self.records, ledger, [*answers], [*states], shapes)
+        return Results(self.records, ledger, [*answers], [*states], shapes, best)
 
-    def _give_answers(self, runner: Runner) -> None:
-        """Read the runs that have no answer yet, as after a checkpoint, or take their best ones."""
-        experiment, ledger = self.experiment, self.ledger
+    def _best_steps(self, at_end: np.ndarray) -> np.ndarray:
+        ledger = self.ledger
+        is_best = ledger.observed["score"] == ledger.last["score"][:, None]
+        is_best &= ~np.isin(self.records, self.experiment.extra)
+        steps = np.where(at_end | ~is_best.any(1), ledger.steps, self.records[is_best.argmax(1)])
+        return int(self.experiment.first) + steps
+
+    def _give_answers(self, runner: Runner, at_end: np.ndarray | None) -> None:
+        """Read the runs that have no answer yet, as after a checkpoint, or take their best ones.
+
+        If the best are kept, `at_end` flags the runs whose best answer is their present one.
+        """
+        ledger = self.ledger
+        for tile in runner.arrange(
+            runner.runs[[t is None for t in self.shelf.holders(runner.runs)]]
+        ):
+            runner.fill(tile)  # These never began.
         for tile in dict.fromkeys(self.shelf.holders(runner.runs)):
-            if tile.answer is None and tile.layout is not None and not experiment.keeps_best:
+            if tile.answer is None and tile.layout is not None and at_end is None:
                 Turn(runner, tile, ledger, self.records).read()
-        unread = [tile.answer is None for tile in self.shelf.holders(runner.runs)]
-        for tile in runner.arrange(runner.runs if experiment.keeps_best else runner.runs[unread]):
+        unread = [t.answer is None or at_end is not None for t in self.shelf.holders(runner.runs)]
+        for tile in runner.arrange(runner.runs[unread]):
             runner.fill(tile)
-            tile.answer, runs = tile.carry.best, tile.runs[tile.live]
-            found = Turn(runner, tile, ledger, self.records).conclusion(tile.live).numbers
-            if not experiment.keeps_best:  # Only a score that decided nothing may have changed.
-                found = {
-                    k: found[k] for k in found.keys() & {"score"} if not experiment.acts_on_score
-                }
-            rows = ledger.rows(runs)
-            ledger.set_rows(runs, rows._replace(last=rows.last | found))
+            turn = Turn(runner, tile, ledger, self.records)
+            if at_end is not None:
+                turn.take_best(at_end[tile.runs])
+            found: dict = turn.conclusion(tile.live).numbers
+            if at_end is None:  # The score may have been edited since the checkpoint.
+                found = {name: found[name] for name in found.keys() & {"score"}}
+                found |= {} if self._has_failed else turn.score_on_host(tile.live)
+            ledger.set_last(tile.runs[tile.live], found)
 
     def _total(self) -> int | None:
         """Return the steps of all the runs together, or `None` if that is not known."""
@@ -128,6 +173,8 @@ class Loop:
 
     def _next_meeting(self) -> int:
         experiment, done = self.experiment, self._done()
+        if done == self._cut:
+            return done
         awaited = np.array([*experiment.cuts], np.int64)
         if experiment.on_record:
             awaited = self.records
@@ -144,47 +191,44 @@ class Loop:
         done, feed = self._done(), self.experiment.feed
         if feed is None or done < self.runners[0].fed_until:
             return True
-        with self._losing_nothing():
-            if self._chunks is None:
-                self._chunks = self._exits.enter_context(
-                    contextlib.closing(host.read_ahead(feed.chunks(done)))
-                )
-            chunk, steps = next(self._chunks, (None, 0))
-            for runner in self.runners if steps else ():
-                runner.feed(chunk, Count.of(runner.first + done), done + steps)
+        self._chunks = self._chunks or host.Prefetcher(feed.chunks(done))
+        chunk, steps = self._chunks.take()
+        for runner in self.runners if steps else ():
+            runner.feed(chunk, Count.of(runner.first + done), done + steps)
         if not steps:
-            self._cut_short()
+            self._chunks = None
+            self._save()
+            self._cut_short(Status.PRUNED)
             self._report()
         return bool(steps)
 
-    @contextlib.contextmanager
-    def _losing_nothing(self, kinds: Any = BaseException) -> Iterator[None]:
-        try:
-            yield
-        except kinds:
-            if self.ledger.steps.any():
-                self._cut_short()
-                self.partial = self.results()
-            raise
+    def _save(self) -> None:
+        """Write the last checkpoint. What follows it ends the runs, and so must not be saved."""
+        checkpoint, self._checkpoint = self._checkpoint, None
+        if checkpoint is not None:
+            done = self._done() if self._going().any() else int(self.ledger.steps.max())
+            checkpoint.write(self.ledger, done, self._cut)
 
-    def _cut_short(self) -> None:
-        """Save the runs as they are, and then end them here."""
-        ledger, going = self.ledger, self._going()
-        done = self._done() if going.any() else int(ledger.steps.max())
-        if self._checkpoint is not None and not self._was_cut_short:
-            self._checkpoint.write(ledger, done)
-        self._was_cut_short = True
-        if done < ledger.steps.max():  # They are runners-up, which have not caught up.
+    def _cut_short(self, unfinished: Status, has_failed: bool = False) -> None:
+        """End the runs that are still going. If they are level, they take a last record.
+
+        Otherwise their scores cannot be compared, and they get the status `unfinished`.
+        """
+        ledger, going, self._has_failed = self.ledger, self._going(), has_failed
+        if not going.any():
+            return
+        if (done := self._done()) < ledger.steps.max() or has_failed:
             for runner, tile in self._tiles or ():
                 if tile.live.any() and tile.carry is not None:
-                    Turn(runner, tile, ledger, self.records).conclude(tile.live, ends=False)
-            ledger.status[going] = Status.PRUNED
-        elif going.any():
-            self.records = np.append(self.records[self.records < done], done)
-            ledger.recorded[going] = len(self.records) - 1
-            for tables in ledger.observed, ledger.metrics:
-                tables.update({name: own[:, : len(self.records)] for name, own in tables.items()})
-            self._advance_all(done)
+                    turn = Turn(runner, tile, ledger, self.records)
+                    turn.conclude(tile.live, ends=False, on_host=not has_failed)
+            ledger.status[going] = unfinished
+            return
+        self.records = np.append(self.records[self.records < done], done)
+        ledger.recorded[going] = len(self.records) - 1
+        for tables in ledger.observed, ledger.metrics:
+            tables.update({name: own[:, : len(self.records)] for name, own in tables.items()})
+        self._advance_all(done)
 
     def _report(self) -> None:
         """Tell `on_record` of each record that it has not had, in order."""
@@ -195,7 +239,7 @@ class Loop:
         while (pending := ledger.reported < reached).any():
             column = int(ledger.reported[pending].min())
             runs = np.flatnonzero(pending & (ledger.reported == column))
-            with self._losing_nothing():
+            with interrupts.allowed():
                 on_record(ledger, runs, column, int(self.records[column]))
             ledger.reported[runs] += 1
 
@@ -212,23 +256,34 @@ class Loop:
             arranged = ((r, self._arranged(r, r.runs[going[r.runs]])) for r in self.runners)
             self._tiles = [(runner, tile) for runner, tiles in arranged for tile in tiles]
         self._tiles = [pair for pair in self._tiles if pair[1].live.any()]
+        compiling = []
         for runner, tile in {(r, tile.layout): (r, tile) for r, tile in self._tiles}.values():
-            runner.begin_compiling(tile)  # Otherwise each thread would trace the programs.
+            stretch = runner.begin_compiling(tile)[1]  # Otherwise each thread would trace it.
+            compiling.append(stretch)
+        with interrupts.allowed():
+            for stretch in compiling[:1]:
+                stretch.wait()
         threads = min(self.runners[0].threads, len(self._tiles))
-        # Ctrl-C reaches only this thread, so in another a fed run is never caught between states.
-        threads = 0 if threads == 1 and self.experiment.feed is None else threads
+        threads = 0 if threads == 1 and self._chunks is None else threads  # This one reads ahead.
+        reading = self._chunks.read_more if self._chunks else lambda: False
         try:
-            host.in_threads(functools.partial(self._take_turn, stop), self._tiles, threads)
+            self._is_advancing = True
+            host.in_threads(functools.partial(self._take_turn, stop), self._tiles, threads, reading)
+            self._is_advancing = False
         except OutOfMemory as error:
             runner, shape = error.args
             runner.halve_tiles(shape)
+            for _, tile in self._tiles:
+                tile.is_moving = False
             self._tiles = None
             self._advance_all(stop)
         if (self.ledger.status == Status.STOPPED).sum() > stopped:  # They keep their tiles.
             self._tiles = None
 
-    def _take_turn(self, stop: int, pair: tuple[Runner, Tile], cancelled: threading.Event) -> None:
+    def _take_turn(self, stop: int, pair: tuple[Runner, Tile], cancelled: Any) -> None:
         runner, tile = pair
+        if cancelled.is_set():
+            return
         Turn(runner, tile, self.ledger, self.records).take(stop, self._bar, cancelled)
         if not (tile.live.any() or self._keeps_states):
             tile.carry = tile.memory = None
@@ -236,10 +291,13 @@ class Loop:
             tile.move_to_host()
 
     def _prune(self, step: int) -> None:
-        experiment, ledger = self.experiment, self.ledger
+        experiment, ledger, self._cut = self.experiment, self.ledger, None
         if not (here := self._going() & (ledger.steps == step)).any():
             return
-        losers = experiment.pruning.losers(ledger, here, experiment.cuts[step])  # type: ignore[union-attr]
+        ranked = ledger
+        if experiment.keeps_best:
+            ranked = ledger.with_last_record(here, experiment.maximize)[0]
+        losers = experiment.pruning.losers(ranked, here, experiment.cuts[step])  # type: ignore[union-attr]
         ledger.status[losers] = Status.PRUNED
         if "value" in ledger.observed and not experiment.keeps_best:  # A history ends in the value.
             ledger.observed["value"][losers, ledger.recorded[losers] - 1] = ledger.last["value"][

@@ -83,6 +83,20 @@ class Ledger(NamedTuple):
         self.steps[runs] += report.steps
         self.recorded[runs] += report.recorded
 
+    def with_last_record(self, flags: np.ndarray, maximize: bool) -> tuple["Ledger", np.ndarray]:
+        """Let the flagged runs' last record compete to be their best, and say where it won."""
+        where = np.arange(len(flags)), np.maximum(self.recorded - 1, 0)
+        now = {name: table[where] for name, table in self.observed.items()}
+        sign, best = -1 if maximize else 1, self.last["best"]
+        won = flags & ~np.isnan(now["score"]) & ~(sign * now["score"] >= sign * best)
+        last = {k: np.where(won, now.get(k, own), own) for k, own in self.last.items()}
+        return self._replace(last=last), won
+
+    def set_last(self, runs: np.ndarray, numbers: dict[str, np.ndarray]) -> None:
+        self.make_room(Row({}, {}, {}), numbers, 0)
+        for name, own in numbers.items():
+            self.last[name][runs] = own
+
     def rows(self, runs: np.ndarray) -> "Ledger":
         """Return a copy for some of the runs."""
         return Ledger(*jax.tree.map(lambda own: own[runs], self[:-1]), self.keeps_best)  # type: ignore[call-arg]
@@ -107,3 +121,4 @@ class Results(NamedTuple):
     answers: list[Tree]
     states: list[Tree]
     state_shapes: list[Tree]
+    best_steps: Any = None  # those of the record that each answer is from, if the best is kept

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     """A sweep stopped the run early, because others scored better."""
     STOPPED = 7
     """`Patience` ended the run, because its score had stopped improving."""
+    INTERRUPTED = 8
+    """An exception, such as Ctrl-C, ended the call while its runs were at different steps."""
 
     __str__ = enum.Enum.__str__
 

@@ -73,7 +73,9 @@ class Stretch(NamedTuple):
             )
             logs = {name: own / span.astype(own.dtype) for name, own in carry.totals[0].items()}
             row = judge.row(logs, seen.numbers, measured | from_host)
-            last, improved, stops = judge.verdict(row, report.last, moment.is_last)
+            last, improved, stops = judge.verdict(
+                row, report.last, moment.is_last, leg.judged[index]
+            )
 
             sound = diverged_after == NEVER
             status = jnp.where(sound, seen.status, code(Status.DIVERGED))

@@ -26,6 +26,7 @@ class Tile:
     carry: Any = None
     memory: Tree = None
     answer: Tree = None  # `None` if steps were taken since it was read
+    is_moving: bool = False  # whether its arrays and the ledger may be at different steps
 
     def move_to_host(self) -> None:
         self.carry, self.memory, self.answer = devices.fetch((self.carry, self.memory, self.answer))

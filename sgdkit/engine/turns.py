@@ -1,13 +1,13 @@
 """The host's part in advancing a tile: it asks for stretches, and enters their reports."""
 
 import contextlib
-import threading
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sgdkit.core import tree
+from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
 from sgdkit.engine.host import Bar
@@ -32,7 +32,7 @@ class Turn(NamedTuple):
     ledger: Ledger
     records: np.ndarray
 
-    def take(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
+    def take(self, stop: int, bar: Bar, cancelled: Any) -> None:
         """Advance the tile to step `stop`, unless it ends or is cancelled before."""
         debugs_nans = jax.config.jax_debug_nans  # type: ignore[attr-defined]
         try:
@@ -59,7 +59,7 @@ class Turn(NamedTuple):
                     f"{jax.tree_util.keystr(path)} holds NaN."
                 )
 
-    def _advance(self, stop: int, bar: Bar, cancelled: threading.Event) -> None:
+    def _advance(self, stop: int, bar: Bar, cancelled: Any) -> None:
         tile, ledger, experiment = self.tile, self.ledger, self.runner.experiment
         while tile.live.any() and not cancelled.is_set():
             run, live = tile.runs[tile.live][0], tile.live.copy()
@@ -82,8 +82,8 @@ class Turn(NamedTuple):
     def _next_leg(self, done: int, recorded: int, stop: int) -> tuple[Leg, int | None]:
         """Return the leg, and the gap between its records if that is compiled in."""
         runner, stages = self.runner, self.runner.stages(self.tile)
-        checked = [*runner.experiment.cuts, runner.fed_until]
-        route = Route(self.records, stages.form.spacing, checked, stages.capacity)
+        checked, extra = [*runner.experiment.cuts, runner.fed_until], runner.experiment.extra
+        route = Route(self.records, stages.form.spacing, checked, stages.capacity, extra)
         count, following = Count.of(runner.first + done), int(self.records[recorded])
         paced, gap = stages.pace.stop(done, stop), runner.gap(self.tile)
         if runner.from_host:  # The host must measure before the record can be taken.
@@ -105,12 +105,13 @@ class Turn(NamedTuple):
         last = {k: ledger.last[k][runs].astype(own.dtype) for k, own in runner.last_shapes.items()}
         own = (tile.carry, tile.memory), *self._for_device((status, last, from_host))
         stretch.wait()
-        tile.answer = None
+        tile.answer, tile.is_moving = None, True
         with runner.stages(tile).pace.timing(int(leg.lengths.sum()), runner.clock_mesh):
             arrays, report = stretch(runner.program, tile.inputs, own, (runner.judge, leg))
             report = devices.fetch(report)
         tile.carry, tile.memory = arrays
         ledger.enter(runs[tile.live], _of_runs(tile, report, tile.live), recorded, leg.records)
+        tile.is_moving = False
 
     def read(self) -> None:
         """Give the tile its runs' answers. A run that has ended was held at its own count."""
@@ -119,25 +120,43 @@ class Turn(NamedTuple):
             read, own = runner.stages(tile).read(runner.program, tile.inputs), tile.carry.state
             tile.answer = read(runner.program, tile.inputs, (own, self._moment().count), None)
 
-    def conclude(self, which: np.ndarray, ends: bool) -> None:
+    def take_best(self, at_end: np.ndarray) -> None:
+        """Give the tile its runs' best answers. For those flagged, that is the present one."""
+        best = self.tile.carry.best
+        if at_end.any():
+            self.read()
+            flags: Any = at_end.reshape(self.tile.axes)
+            pairs = devices.fetch((self.tile.answer, best))
+            best = jax.tree.map(lambda a, b: np.where(along_rows(flags, a), a, b), *pairs)
+            best = self.runner.spread(best)
+        self.tile.answer = best
+
+    def conclude(self, which: np.ndarray, ends: bool, on_host: bool = True) -> None:
         """Enter the result that these of the tile's runs have, or would have if they ended here."""
         if which.any() and (found := self.conclusion(which)).numbers:
             runs = self.tile.runs[which]
             rows = self.ledger.rows(runs).concluded(found, np.full(len(runs), ends))
             self.ledger.set_rows(runs, rows)
+        if which.any() and on_host:  # It may raise, so it comes last.
+            self.ledger.set_last(self.tile.runs[which], self.score_on_host(which))
 
     def conclusion(self, which: np.ndarray) -> Observation:
-        """Return the costlier numbers of the tile's answer, and any score that records lack."""
+        """Return the costlier numbers of the tile's answer, with a score that records lack."""
         runner, tile, experiment = self.runner, self.tile, self.runner.experiment
         self.read()
         own = tile.carry.state, tile.answer, tile.memory, self._moment()
         found = runner.conclude(tile)(runner.program, tile.inputs, own, runner.scorer)
         found, measures = _of_runs(tile, devices.fetch(found), which), runner.group.measures
-        if SCORE in measures.on_host and not experiment.follows_score:
-            found.numbers["score"] = self._on_host(SCORE)[which]
         if measures.score is None and experiment.stopping and not experiment.keeps_best:
             found.numbers.update({"score": found.numbers["value"]} if found.numbers else {})
         return found
+
+    def score_on_host(self, which: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the score, if JAX cannot trace it and the records lack it."""
+        runner = self.runner
+        if SCORE in runner.group.measures.on_host and not runner.experiment.follows_score:
+            return {"score": self._on_host(SCORE)[which]}
+        return {}
 
     def _moment(self) -> Moment:
         steps = self.ledger.steps[self.tile.runs]

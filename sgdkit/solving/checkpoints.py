@@ -5,7 +5,7 @@ from typing import Any
 from sgdkit.compat import format_1
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.functions import Traced
-from sgdkit.engine.saving.checkpoint import Checkpoint
+from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import Folder
 from sgdkit.solving.request import Beginning
 from sgdkit.sweeps.grid import Choices, Grid
@@ -30,6 +30,11 @@ def _identity(experiment: Experiment, start: Beginning, records: Any) -> dict[st
     }
 
 
+def _check_loader(folder: Folder, experiment: Experiment) -> None:
+    if isinstance(experiment.feed, Loader):
+        experiment.feed.resumes(position(folder)[1])
+
+
 def _initialiser(start: Beginning) -> dict[str, Traced]:
     return {"init": start.shared} if isinstance(start.shared, Traced) else {}
 
@@ -37,6 +42,7 @@ def _initialiser(start: Beginning) -> dict[str, Traced]:
 def for_solve(folder: Folder, experiment: Experiment, start: Beginning, records: Any) -> Checkpoint:
     """For a stream, `records` is what decides the order of its rows."""
     program: Any = experiment.groups[0].program
+    _check_loader(folder, experiment)
 
     def request(*_: Any) -> tuple:
         starts = start.evaluated()
@@ -67,6 +73,7 @@ def for_sweep(
     measures, steps = experiment.groups[0].measures, int(experiment.records[-1])
     names, output = sorted(measures.metrics), experiment.groups[0].program.output  # type: ignore[attr-defined]
 
+    _check_loader(folder, experiment)
     records, prune = options.records, options.halving
 
     def request(members: Any, cuts: dict, is_first: bool) -> tuple:

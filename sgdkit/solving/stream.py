@@ -155,6 +155,9 @@ class _Chunks(NamedTuple):
     parts: Iterator[tuple[Any, Chunk]]
     rewinds: bool = False
 
+    def notes(self) -> None:
+        return None
+
     def chunks(self, done: int) -> Iterator[tuple[tuple, int]]:
         for part, chunk in self.parts:
             if done < chunk.steps:

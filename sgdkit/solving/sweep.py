@@ -214,7 +214,7 @@ def _package(options: Options, experiment: Experiment, method: Method, results: 
     if (run := options.by_grid(run)) is not None:
         seed_bits = options.every_seed(tree.is_traced(counts))
         state = RunState(run.at(counts), run.averager, seed_bits, type(method).__name__)
-        state = resuming.with_origin(state, options.state, options.grid, results.ledger.status)
+        state = resuming.with_origin(state, options.state, options.grid, fields["status"])
     output = " or ".join(dict.fromkeys(shapes.averager.name for shapes in results.state_shapes))
     return Sweep(
         x=unpack(x),

@@ -1,9 +1,10 @@
 """A user's loader, read once and cut into chunks of stacked batches."""
 
 import contextlib
+import inspect
 import itertools
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,10 +13,12 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.arrays import as_arrays
 from sgdkit.core.tree import Tree
+from sgdkit.engine.saving import fingerprint
 
 _CHUNK_BYTES = 2**24
 _MOST_BATCHES = 256  # in a chunk, so that a slow loader does not hold up the first step for long
 _READ_AHEAD: Any = weakref.WeakValueDictionary()  # iterators that gave batches which went unused
+_USED = "data gave no batches. An iterator can be used only once."
 
 
 def is_loader(data: Any) -> bool:
@@ -31,13 +34,17 @@ class Loader:
     Args:
         source: An iterable of batches, or a function of the first step that returns one.
         first: The steps that earlier calls took. An iterable begins with the step after those.
+        notes: What a checkpoint has of the loader that it was written with.
     """
 
-    def __init__(self, source: Any, first: int, steps: int) -> None:
+    def __init__(self, source: Any, first: int, steps: int, notes: dict | None = None) -> None:
         self._source, self._first, self._steps = source, first, steps
         self._open: tuple[int, Iterator] | None = None
         self._forms: set = set()
-        self._read = 0
+        self._read, self._notes = 0, notes or {}
+        self._is_new = inspect.isgenerator(source) and (
+            inspect.getgeneratorstate(source) == inspect.GEN_CREATED
+        )
         if first and _READ_AHEAD.pop(id(source), None) is source:
             checks.warn(
                 "data is an iterator that an earlier call read beyond its last step, so some "
@@ -68,7 +75,7 @@ class Loader:
         if not seen and done and self.rewinds:
             return self.peek(0, rows)
         if not seen:
-            raise ValueError("data gave no batches. An iterator can be used only once.")
+            raise ValueError(_USED)
         self._open = done, itertools.chain(seen, batches)
         return seen
 
@@ -83,6 +90,10 @@ class Loader:
             return itertools.islice(batches, done - position, None)
         source = self._source(self._first + done) if self._seeks else self._source
         checks.instance("data, or what it returns,", source, Iterable, "an iterable of batches")  # type: ignore[type-abstract]
+        if self._seeks:
+            self._refuse_one_batch(source, done)
+        elif done and not self.rewinds:
+            source = itertools.chain([self._noted(next(source, None))], source)
         skipped = 0 if self._seeks else done
         return map(
             self._taken,
@@ -92,7 +103,53 @@ class Loader:
 
     def _taken(self, steps: int, batch: Tree) -> Tree:
         self._read = steps
-        return _checked(batch)
+        return _checked(self._noted(batch) if steps == 1 else batch)
+
+    def _refuse_one_batch(self, found: Any, done: int) -> None:
+        """Arrays and tuples can be iterated too. As batches, the next step's begin one later."""
+        is_one = isinstance(found, Mapping)
+        if (hasattr(found, "shape") or isinstance(found, tuple)) and len(found) > 1:
+            later = self._source(self._first + done + 1)
+            is_one = len(later) != len(found) - 1 and _digest(later[0]) != _digest(found[1])
+        if is_one:
+            raise TypeError(
+                "data is a function that returns one batch, but it must return all the batches "
+                "from the given step on. Write lambda first: map(data, itertools.count(first))."
+            )
+
+    def _noted(self, batch: Tree) -> Tree:
+        """Note the first batch, by which a later call can tell where an iterator begins."""
+        if batch is None:
+            raise ValueError(_USED)
+        digest, shapes = _digest(batch), [np.shape(leaf) for leaf in jax.tree.leaves(batch)]
+        earlier, self._notes = self._notes, {"digest": digest, "shapes": shapes}
+        self.resumes(earlier)
+        return batch
+
+    def resumes(self, notes: dict) -> None:
+        """Take over a checkpoint's notes, unless an iterator now begins with another batch."""
+        if notes and notes["digest"] != self._notes["digest"] and not self.rewinds:
+            if not self._is_new:
+                raise ValueError(
+                    "data is an iterator that does not begin where it did for the checkpoint, so "
+                    "the batches that were trained on cannot be passed over. Give it from its "
+                    "start, or give a function of the first step."
+                )
+            checks.warn(
+                "data begins with another batch than it did for the checkpoint. As many batches as "
+                "were trained on are passed over all the same. If it begins at the checkpoint's "
+                "step, give a function of the first step instead."
+            )
+        self._notes = notes or self._notes
+
+    def notes(self) -> dict[str, Any]:
+        return self._notes
+
+    def first_batch(self, done: int) -> Tree:
+        """Return the next batch, or after a checkpoint, one shaped as the run's first was."""
+        leaves, structure = jax.tree.flatten(self.peek(done)[0])
+        pairs = zip(leaves, self._notes.get("shapes", map(np.shape, leaves)), strict=False)
+        return jax.tree.unflatten(structure, [np.zeros(shape, v.dtype) for v, shape in pairs])
 
     def close(self, taken: int) -> None:
         if self._read > taken and not self.rewinds:
@@ -103,8 +160,8 @@ class Loader:
     def _seeks(self) -> bool:
         return callable(self._source) and not isinstance(self._source, Iterable)
 
-    def chunks(self, done: int) -> Iterator[tuple[Tree, int]]:
-        """Each with its number of steps. If the source raises, the batches before still arrive."""
+    def chunks(self, done: int) -> Iterator[tuple[Tree, int] | None]:
+        """Yield as `Feed.chunks` does. If the source raises, the batches before still arrive."""
         form, chunk, filled = None, None, 0
         try:
             for step, batch in enumerate(self._batches(done), done):
@@ -123,6 +180,7 @@ class Loader:
                 for stacked, leaf in zip(chunk, leaves, strict=True):  # type: ignore[arg-type]
                     stacked[filled] = leaf
                 filled += 1
+                yield None
         except Exception:
             if filled:
                 yield _sent(form[0], chunk), filled  # type: ignore[index]
@@ -136,7 +194,7 @@ class Loader:
         self._forms.add(form)
 
     def warn(self, taken: int) -> None:
-        """Of all that went otherwise than asked. The reading thread has no line to point at."""
+        """Warn of all that went otherwise than asked."""
         if self._first_odd is not None:
             checks.warn(
                 f"data gave a batch of another shape, {self._first_odd[1]}, at step "
@@ -160,6 +218,10 @@ def stand_in(batch: Tree) -> Tree:
         return np.broadcast_to(one, (count, *leaf.shape))
 
     return jax.tree.map(ones, batch)
+
+
+def _digest(batch: Tree) -> str:
+    return fingerprint.digest([np.asarray(leaf) for leaf in jax.tree.leaves(_checked(batch))])
 
 
 def _raising(error: Exception) -> Iterator:

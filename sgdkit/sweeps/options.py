@@ -24,6 +24,8 @@ from sgdkit.sweeps.ranking import Standings, score_in
 from sgdkit.sweeps.rules import Countdown, Tournament, rules
 from sgdkit.sweeps.running import Outcome
 
+_BYTES_PER_RUN = 512  # for its status, its records and its place in a tile
+
 
 @dataclasses.dataclass
 class Options:
@@ -46,6 +48,7 @@ class Options:
 
     def __post_init__(self) -> None:
         self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
+        _check_count(self.grid.count * len(self.seeds))
         for name in "records", "tile_size":
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
@@ -105,12 +108,15 @@ class Options:
                 {**own, "seed": int(s)} for own in self.grid.entry_labels() for s in self.seeds
             ]
             report = running.reporter(self.on_record, labels, int(self.first))
+        records = evenly(self.steps, self.records or 10, []) if records is None else records
         return Experiment(
             groups,
             self.seed_bits,
-            evenly(self.steps, self.records or 10, [*cuts]) if records is None else records,
+            np.union1d(records, np.array([*cuts], np.int64)),
             first=self.first,
+            lost=False if traced else resuming.lost_in(self.state),
             cuts=cuts,
+            extra=tuple(step for step in cuts if step not in records),
             pruning=pruning,
             stopping=Countdown(np.float32(self.patience.records)) if self.patience else None,
             keeps_best=self.keep == "best",
@@ -170,7 +176,7 @@ class Options:
         value, gap, counts, history, metrics = Outcome.of(results, experiment, dtype)
         status, xp = ledger.status, jnp if tree.is_traced(ledger) else np
         if needs_score:
-            unscored = xp.isnan(score_in(ledger))
+            unscored = xp.isnan(score_in(ledger)) & (status != Status.INTERRUPTED.value)
             status = xp.where(unscored, Status.DIVERGED.value, status)
             value = xp.where(unscored, np.inf, value)
         score = Standings.of(ledger, len(self.seeds), experiment.maximize).score.ravel()
@@ -179,6 +185,7 @@ class Options:
         name = self.score if isinstance(self.score, str) else "score" if self.score else "value"
         return self.placed(self.by_grid(numbers), experiment) | {
             "steps": counts.read(),
+            "best_steps": self.by_grid(results.best_steps),
             "history": history._replace(value=values),
             "metrics": metrics,
             "seeds": self.seeds,
@@ -199,9 +206,25 @@ def _on_one_device(problem: Tree) -> bool:
     return platforms.device_of(problem) is not None and not several
 
 
+def _check_count(runs: int) -> None:
+    """Refuse what cannot fit, before any array with an entry for each run is made."""
+    if runs > 2**16 and runs * _BYTES_PER_RUN > (room := host.host_memory()):
+        raise ValueError(
+            f"grid and seeds make {runs:,} runs, too many for the {room / 1e9:,.1f} GB of memory. "
+            "Use fewer, or sample the grid with sk.random_grid. For one seed, write seeds=[seed]."
+        )
+
+
 def as_seeds(name: str, seeds: Any) -> Any:
+    is_raw = isinstance(seeds, jax.Array) and (seeds.shape, seeds.dtype) == ((2,), np.uint32)
+    if is_raw or tree.is_key(seeds):
+        raise TypeError(
+            f"{name} is a JAX key, but must be a count or a list of integers, such as [42]. Each "
+            "run's keys are made from its seed."
+        )
     if np.ndim(seeds) == 0:
-        return np.arange(checks.integer(name, seeds))
+        _check_count(count := checks.integer(name, seeds))
+        return np.arange(count)
     if np.ndim(seeds) != 1 or not len(seeds):
         raise ValueError(f"{name} must be a count or a list of integers, but got {seeds!r}.")
     if tree.is_traced(seeds):

@@ -55,6 +55,8 @@ class Printout(NamedTuple):
         sizes = zip((*grid.shape, status.shape[1]), names, strict=True)
         pruned = f" and {count} were pruned" if (count := (status == Status.PRUNED).sum()) else ""
         stopped = f" {count} stopped early." if (count := (status == Status.STOPPED).sum()) else ""
+        if count := (status == Status.INTERRUPTED).sum():
+            stopped += f" {count} were interrupted, and rank by how far they got."
         return (
             f"Sweep of {method_that_ran(method, grid)}, output {output!r}: "
             f"{' × '.join(f'{n} {name}' for n, name in sizes)}, "
@@ -66,7 +68,8 @@ class Printout(NamedTuple):
     def _rows(self) -> list[str]:
         ranked, labels = self.standings, self.grid.entry_labels()
         means, pruned = ranked.mean(ranked.score), ranked.pruned
-        rows = [[*self.grid.values, f"mean {self.score_name}", "std", "diverged", "pruned at"]]
+        end = "ended" if (np.asarray(ranked.status) == Status.INTERRUPTED).any() else "pruned"
+        rows = [[*self.grid.values, f"mean {self.score_name}", "std", "diverged", f"{end} at"]]
         for i in self.order[:_ROWS]:
             kept = np.asarray(ranked.score, float)[i][~ranked.lost[i]]
             spread = f"{kept.std(ddof=1):.2g}" if len(kept) > 1 and np.isfinite(kept).all() else ""

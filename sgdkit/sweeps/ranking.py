@@ -51,8 +51,9 @@ class Standings(NamedTuple):
 
     @property
     def pruned(self) -> Any:
-        """Whether each entry has a run that was pruned."""
-        return (self._numpy.asarray(self.status) == Status.PRUNED.value).any(1)
+        """Whether each entry has a run that was pruned or interrupted."""
+        status = self._numpy.asarray(self.status)
+        return ((status == Status.PRUNED.value) | (status == Status.INTERRUPTED.value)).any(1)
 
     def mean(self, numbers: Any) -> Any:
         """Return each entry's mean over the runs that are not lost, or NaN if all are."""
@@ -73,7 +74,8 @@ class Standings(NamedTuple):
         """
         xp = self._numpy
         reached = xp.where(self.pruned, xp.asarray(self.steps).max(1), 0)
-        keys = self.lost.all(1), self.pruned, -reached, *self.merits(), *last_resort
+        diverged = (xp.asarray(self.status) == Status.DIVERGED.value).sum(1)  # after their best
+        keys = self.lost.all(1), self.pruned, -reached, *self.merits(), diverged, *last_resort
         return xp.lexsort([xp.asarray(key, float) for key in reversed(keys)])
 
     def best_seed(self, entry: Any) -> Any:

@@ -12,7 +12,7 @@ from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
-from sgdkit.sweeps import archive, merging, printing, resuming, running
+from sgdkit.sweeps import archive, identities, merging, printing, resuming, running
 from sgdkit.sweeps.dotted import method_with
 from sgdkit.sweeps.grid import Choices, Grid, entry
 from sgdkit.sweeps.ragged import Ragged
@@ -30,6 +30,7 @@ class Sweep(Module):
             Where the runs differ in shape, take each one's `x` from `runs[i, seed]`.
         score: What ranks the runs: the last score if one was given, else `value`. A diverged run
             has the worst, `inf` or `-inf`.
+        best_steps: With `keep="best"`, the steps at the record that `x` and `score` are from.
         maximize: Whether the highest score wins.
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
         metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
@@ -60,6 +61,7 @@ class Sweep(Module):
     _: dataclasses.KW_ONLY
     model_state: Tree = None
     metrics: Any = None
+    best_steps: Any = None
     maximize: bool = static(default=False)
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
@@ -90,15 +92,15 @@ class Sweep(Module):
         """
         ranked, xp = standings(self), jnp if tree.is_traced(self.score) else np
         best = best_first(self)[0]
-        if xp is np and ranked.pruned[best]:
+        if xp is np and (np.asarray(ranked.status)[best] == Status.PRUNED).any():
             raise ValueError(
                 "No run is best: each entry was pruned for some seed, or diverged. Sweep again "
                 "without Halving, or with a later first cut."
             )
         if xp is np and ranked.lost[best].all():
             raise ValueError(
-                "No run is best: each one diverged or has no value. Try smaller step sizes, or "
-                "give an Oracle its value function."
+                "No run is best: each one diverged or has no value. Try smaller step sizes, and "
+                "check the score for NaN. An Oracle needs its value function."
             )
         index = (
             *(xp.unravel_index(best, self.score.shape[:-1]) if self._keys else ()),
@@ -147,12 +149,14 @@ class Sweep(Module):
         x, history = pack(self.x[index]) if ragged else x, History(self.history.steps, values)
         if not traced:
             status, steps = Status(int(status)), int(steps)
+            if isinstance(self.state, resuming.LoopState):
+                state = self.state._of_run(grid_of(self), index, status is Status.DIVERGED)
         if self._rebuilt is not None and not traced:
             x = self._rebuilt(
                 int(np.arange(self.value.size).reshape(self.value.shape)[index]) // len(self.seeds),
                 x,
             )
-        if status is Status.PRUNED or status is Status.STOPPED:
+        if not traced and status in (Status.PRUNED, Status.STOPPED, Status.INTERRUPTED):
             reached = self.history.steps <= steps
             history, metrics = jax.tree.map(
                 lambda own: np.asarray(own)[reached], (history, metrics)
@@ -208,6 +212,11 @@ class Sweep(Module):
         for name in "value", "gap", "score", "steps":
             frame[name] = np.asarray(getattr(self, name)).ravel()
         frame["status"] = [Status(code).name for code in np.asarray(self.status).ravel()]
+        if self.best_steps is not None:  # The metrics are those of the record that the score is.
+            frame["best_steps"] = np.ravel(self.best_steps)
+            reached = np.asarray(self.history.steps)[None, :] <= np.reshape(
+                self.best_steps, (-1, 1)
+            )
         last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
         return frame.assign(**{name: np.asarray(tables[name])[last] for name in metrics})
 
@@ -258,17 +267,19 @@ def stored(runs: Sweep) -> tuple[dict, dict]:
         own if isinstance(own, np.ndarray) else Choices(tuple(labels))
         for own, labels in zip(runs._values, grid.labels().values(), strict=True)
     ]
+    kept = {} if runs.best_steps is None else {"best_steps": runs.best_steps}
     header = {
         "keys": runs._keys,
         "is_list": runs._is_list,
         "method": printing.method_that_ran(runs.method, grid),
         "method_digest": merging.method_digest(runs, grid),
+        "identities": [*map(identities.to_store, runs._values)],
         "output": runs.output,
         "score": score_name(runs),
         "maximize": runs.maximize,
     }
     contents = {name: getattr(runs, name) for name in archive.FIELDS}
-    return header, contents | {"history": tuple(runs.history), "grid": values}
+    return header, contents | kept | {"history": tuple(runs.history), "grid": values}
 
 
 def restored(header: dict, contents: dict) -> Sweep:
@@ -278,7 +289,8 @@ def restored(header: dict, contents: dict) -> Sweep:
         history=History(*contents["history"]),
         state=None,
         method=header["method"],
-        _values=tuple(contents["grid"]),
+        best_steps=contents.get("best_steps"),
+        _values=identities.restored(contents["grid"], header.get("identities")),
         _keys=tuple(header["keys"]),
         output=header["output"],
         maximize=header["maximize"],

@@ -1,6 +1,8 @@
 """Going on from a sweep's `state`, whose runs must keep their labels."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
 from sgdkit.engine.results import Results
 from sgdkit.engine.status import Status
-from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.grid import Grid, entry
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Origin:
 
     labels: dict[str, list] = dataclasses.field(compare=False)
     was_pruned: bool = dataclasses.field(compare=False)
+    lost: Any = dataclasses.field(default=False, compare=False)  # whether each run has diverged
+    point: dict | None = dataclasses.field(default=None, compare=False)  # of a run taken alone
 
 
 class LoopState(Module):
@@ -30,6 +34,44 @@ class LoopState(Module):
     seed_bits: Any
     _origin: Any = static(default=None)
 
+    def _of_run(self, grid: Grid, index: tuple, is_lost: bool) -> "LoopState":
+        """Return the state of the run at this index of the sweep's arrays."""
+        shape = self.seed_bits.shape[:-1]
+        number, seed = divmod(int(np.arange(math.prod(shape)).reshape(shape)[index]), shape[-1])
+        group, entries = next(pair for pair in enumerate(grid.groups()) if number in pair[1])
+        row = int(np.searchsorted(entries, number)) * shape[-1] + seed
+        arrays = jax.tree.map(lambda leaf: leaf[row : row + 1], self.arrays[group])
+        labels = {key: [label] for key, label in grid.entry_labels()[number].items()}
+        origin = Origin(labels, False, is_lost, grid.at(number))
+        count, seed_bits = entry((self.count, self.seed_bits), index)
+        return LoopState([arrays], count, seed_bits, origin)
+
+    def _narrowed(self, grid: Grid, seeds: Any, parse: Callable) -> tuple[Grid, Any, "LoopState"]:
+        """A run that was taken alone goes on alone, also if the whole sweep's grid is given."""
+        if self._origin is None or self._origin.point is None:
+            return grid, seeds, self
+        labels = {key: own[0] for key, own in self._origin.labels.items()}
+        if grid.count > 1 and labels not in grid.entry_labels():
+            raise ValueError(f"state is that of one run, with {labels}. Leave grid out.")
+        if grid.count > 1:
+            grid = Grid.of([grid.at(grid.entry_labels().index(labels))], parse)
+        seed = int(Count(*np.asarray(self.seed_bits)))
+        shape, origin = (*grid.shape, 1), dataclasses.replace(self._origin, labels=grid.labels())
+        count = jax.tree.map(lambda word: np.reshape(word, shape), self.count)
+        state = LoopState(self.arrays, count, np.reshape(self.seed_bits, (*shape, 2)), origin)
+        return grid, [seed] if np.ndim(seeds) == 0 or seed in seeds else seeds, state
+
+
+def points_of(state: Any) -> list[dict] | None:
+    """Return the grid of a state that holds one run of a sweep."""
+    point = getattr(getattr(state, "_origin", None), "point", None)
+    return [point] if point else None
+
+
+def lost_in(state: Any) -> Any:
+    """Return a flag for each run that had diverged when the state was made."""
+    return np.ravel(state._origin.lost) if state is not None and state._origin else False
+
 
 def is_by_grid(state: Any) -> bool:
     """Whether there is a state, and its arrays have the grid's axes as the result's do."""
@@ -39,9 +81,9 @@ def is_by_grid(state: Any) -> bool:
 def with_origin(state: Any, earlier: Any, grid: Grid, status: Any) -> Any:
     if tree.is_traced(status):  # A loop's carry must keep its structure.
         return state._replace(_origin=earlier and earlier._origin)
-    return state._replace(
-        _origin=Origin(grid.labels(), bool(np.isin(status, [Status.PRUNED, Status.STOPPED]).any()))
-    )
+    status, early = np.asarray(status), [Status.PRUNED, Status.STOPPED, Status.INTERRUPTED]
+    origin = Origin(grid.labels(), bool(np.isin(status, early).any()), status == Status.DIVERGED)
+    return state._replace(_origin=origin)
 
 
 def without_origin(state: Any) -> Any:
@@ -66,7 +108,7 @@ def check(state: Any, grid: Grid, seed_bits: Any) -> Count:
     if origin.was_pruned if origin else _looks_pruned(state, steps):
         raise ValueError(
             "state holds runs that stopped at different steps, as after pruning. To go on with "
-            "one, pass runs.best.state to solve, or for sweep_loop have init return runs.best.x."
+            "one, pass state=runs.best.state to solve or to sweep_loop."
         )
     if (
         origin

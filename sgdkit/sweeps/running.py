@@ -9,7 +9,7 @@ import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.count import INT32_MAX, Count
-from sgdkit.engine import inline
+from sgdkit.engine import inline, interrupts
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.loop import Loop
 from sgdkit.engine.results import Ledger, Results
@@ -31,20 +31,34 @@ def run(
     """Run the experiment. If it ends in an exception, that gets the result so far under `name`."""
     if traced:
         return package(inline.run(experiment))
-    loop = Loop(experiment, checkpoint)
+    loop, result = Loop(experiment, checkpoint), None
+    loader = experiment.feed if isinstance(experiment.feed, Loader) else None
     try:
-        results = loop.run()
+        with interrupts.deferred():
+            try:
+                results = loop.run()
+            finally:
+                if loop.partial is not None:
+                    result = package(loop.partial)
+            if loader is not None:
+                loader.warn(int(results.records[-1]))
+            result = package(results)
     except BaseException as error:
-        if loop.partial is not None:
-            setattr(error, name, package(loop.partial))
-            error.add_note(f"The progress so far is in this exception's .{name}.")
+        attach(error, name, result)
         raise
     finally:
-        if isinstance(experiment.feed, Loader):
-            experiment.feed.close(int(loop.ledger.steps.max()))
-    if isinstance(experiment.feed, Loader):
-        experiment.feed.warn(int(results.records[-1]))
-    return package(results)
+        if loader is not None:
+            loader.close(int(loop.ledger.steps.max()))
+    return result
+
+
+def attach(error: BaseException, name: str, progress: Any) -> None:
+    """Give the exception the work that was done, if there is any."""
+    note = f"The progress so far is in this exception's .{name}."
+    if progress is not None:
+        setattr(error, name, progress)
+        if note not in getattr(error, "__notes__", ()):
+            error.add_note(note)
 
 
 def check_traced(**options: Any) -> None:
@@ -60,7 +74,7 @@ def check_traced(**options: Any) -> None:
 
 def column_names(metrics: Any, taken: Any) -> dict[str, str]:
     """A metric with the name of another column, such as `gap`, gets the suffix `_metric`."""
-    taken = {*taken, "value", "gap", "score", "steps", "status"}
+    taken = {*taken, "value", "gap", "score", "steps", "best_steps", "status"}
     return {f"{name}_metric" if name in taken else name: name for name in metrics}
 
 

@@ -98,7 +98,8 @@ class Solution(Module):
             missed = f"That was not enough for {tol}. " if tol else ""
             if is_travelling(self.state):
                 missed += "It was still travelling late in the run, so x may be far off. "
-            return missed + (self._advice or "To go on, pass state=solution.state.")
+            way = "" if self.state is None else "To go on, pass state=solution.state."
+            return missed + (self._advice or way)
         if status == Status.STALLED:
             return f"Progress stopped short of {tol}. {self._advice or self._cure()}"
         if status == Status.DIVERGED:
@@ -109,6 +110,8 @@ class Solution(Module):
             return "The sweep stopped it, because other settings scored better."
         if status == Status.STOPPED:
             return "The sweep stopped it, because its score had stopped improving."
+        if status == Status.INTERRUPTED:
+            return "An exception ended the call before this run did."
         if status == Status.INFEASIBLE:
             return "No point meets all the constraints."
         return "The objective falls without bound."

@@ -72,7 +72,8 @@ def sweep_loop(
     Args:
         init: `init(key, hp)` returns the state, any pytree. `hp` is a dict of this run's values.
         step: `step(state, batch, key, hp)` returns the next state and a dict of numbers to log.
-        grid: Each name's values, or a list of points.
+        grid: Each name's values, or a list of points. A dict inside it sweeps its own keys. With
+            arrays as `data`, the key `"batch_size"` takes the place of that argument.
         static: The keys to compile in, such as a width; `hp` has their values as they are. So it
             is with any key whose values are not numbers. The others' values are traced.
         data: `None`; arrays to sample `batch_size` rows from; or a loader, whose batches all the
@@ -89,7 +90,12 @@ def sweep_loop(
     """
     checks.function("init", init, "init(key, hp)")
     checks.function("step", step, "step(state, batch, key, hp)")
-    given = Grid.of(grid, functools.partial(_parse, static))
+    samples = data is not None and not loaders.is_loader(data)
+    samples &= type(data) is not list or batch_size is not None
+    parse = functools.partial(_parse, static, samples)
+    given = Grid.of(resuming.points_of(state) if grid is None else grid, parse)
+    if isinstance(state, LoopState):
+        given, seeds, state = state._narrowed(given, seeds, parse)
     options = Options(
         given,
         seeds=seeds,
@@ -110,7 +116,9 @@ def sweep_loop(
         checks.instance("state", state, LoopState, "the state of an earlier sweep_loop")
     values = {key: _traceable(key, own) for key, own in given.numbers().items()}
     batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
-    is_loaded = _is_loaded(data, batch_size)
+    fixed = [given.compiled_in(entries[0]) for entries in given.groups()]
+    sizes = [own.get("batch_size", batch_size) if samples else batch_size for own in fixed]
+    is_loaded = _is_loaded(data, sizes[0])
     traced = under_jit() or tree.is_traced(
         values, options.seed_bits, state, None if is_loaded else data
     )
@@ -120,25 +128,25 @@ def sweep_loop(
     with opened(checkpoint) as folder:
         loader = None
         if is_loaded:
-            loader = loaders.Loader(data, int(options.first), options.steps)
-            data = loaders.stand_in(loader.peek(position(folder))[0])
+            done, notes = position(folder)
+            loader = loaders.Loader(data, int(options.first), options.steps, notes)
+            data = loaders.stand_in(loader.first_batch(done))
         elif data is not None:
             data = on_device(checked_rows("data", devices.without_layout(data), finite=False))
         codes = [
-            UserCode(init, step, given.compiled_in(own[0]), entry(values, own[0]))
-            for own in given.groups()
+            UserCode(init, step, own, entry(values, entries[0]))
+            for own, entries in zip(fixed, given.groups(), strict=True)
         ]
-        rows, first = (() if is_loaded else (batch_size,)), Count.of(0) if is_loaded else None
-        batch = jax.tree.map(lambda v: jax.ShapeDtypeStruct((*rows, *v.shape[1:]), v.dtype), data)
+        first, pairs = Count.of(0) if is_loaded else None, zip(codes, sizes, strict=True)
         updates, measures = zip(
-            *(code.traced(batch, metrics, score) for code in codes), strict=True
+            *(code.traced(_batch(data, size), metrics, score) for code, size in pairs), strict=True
         )
         options.check_room(codes[0].start.shapes)
         options.score = _score(updates, metrics, score, maximize)
         groups = []
         for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
             starts = _starts(state, i, code.start)
-            loop = UserLoop(code.start, updates[i], data, batch_size, first)
+            loop = UserLoop(code.start, updates[i], data, sizes[i], first)
             loop = loop.sharing(values, starts, len(options.seeds))._replace(step_for=code.step_for)
             own = measures[i]._replace(score=measures[i].score or options.score)
             groups.append(Group(loop, entries, values, own, starts))
@@ -157,7 +165,14 @@ def sweep_loop(
         return running.run(experiment, traced, saver, package, "runs")
 
 
-def _parse(static: Any, grid: Any) -> dict[str, Any]:
+def _batch(data: Tree, rows: int | None) -> Tree:
+    """Return the shapes of so many rows of the data, or with `None`, of one batch of a chunk."""
+    axes = () if rows is None else (rows,)
+    return jax.tree.map(lambda v: jax.ShapeDtypeStruct(axes + v.shape[1:], v.dtype), data)
+
+
+def _parse(static: Any, samples: bool, grid: Any) -> dict[str, Any]:
+    """`samples` says whether batches are drawn from arrays, so that a key can set their size."""
     grid, static = {} if grid is None else grid, [static] if isinstance(static, str) else static
     checks.instance("grid", grid, Mapping, '{"rate": [0.1, 1.0]}, or a list of dicts')  # type: ignore[type-abstract]
     if unknown := [key for key in static if key not in grid]:
@@ -168,9 +183,11 @@ def _parse(static: Any, grid: Any) -> dict[str, Any]:
         raise ValueError(
             f"grid key {taken[0]!r} is also a column of the result. Give it another name."
         )
-    return {
-        key: stack(key, own, key in static or not _are_numbers(own)) for key, own in grid.items()
-    }
+    static = [*static, *["batch_size"] * samples]
+    parsed = {k: stack(k, own, k in static or not _are_numbers(own)) for k, own in grid.items()}
+    for size in parsed["batch_size"].options if samples and "batch_size" in grid else ():
+        checks.integer("Each of grid['batch_size']", size)
+    return parsed
 
 
 def _are_numbers(values: Any) -> bool:
@@ -252,7 +269,7 @@ def _package(
     state = None
     if states[0] is not None:
         state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)))
-        state = resuming.with_origin(state, options.state, options.grid, results.ledger.status)
+        state = resuming.with_origin(state, options.state, options.grid, fields["status"])
 
     def rebuilt(number: int, x: Tree) -> Tree:
         """With this entry's own numbers in its static fields."""

@@ -32,6 +32,8 @@ class Saved(NamedTuple):
     shapes: list[list[Shape] | None]  # of each group's tiles, on which rounding depends
     ledger: Ledger
     snapshots: list[tuple[np.ndarray, list]]  # each group's begun runs, and their arrays
+    extra: tuple[int, ...] = ()
+    cut: int | None = None  # one that the runs were on their way to, and that is still to be made
 
 
 class Checkpoint:
@@ -78,7 +80,11 @@ class Checkpoint:
             self._marks = [2**power for power in range(6, 62)]
         if self.saved is None:
             return
-        for runner, (runs, arrays) in zip(runners, self.saved.snapshots, strict=True):
+        pairs = [*zip(runners, self.saved.snapshots, strict=False)]
+        is_alike = all(np.isin(runs, runner.runs).all() for runner, (runs, _) in pairs)
+        if not (is_alike and len(runners) == len(self.saved.snapshots)):
+            raise self._folder.refusal("it comes from another call: the grid differs")
+        for runner, (runs, arrays) in pairs:
             shapes, structure = jax.tree.flatten(runner.hooks.shapes)
             # By order and not by path, since an upgraded library may rename its fields.
             wanted = [((len(runs), *leaf.shape), leaf.dtype) for leaf in shapes]
@@ -110,16 +116,19 @@ class Checkpoint:
         """Return the next step at which to consider saving."""
         return self._pace.stop(done, min([end, *(mark for mark in self._marks if mark > done)]))
 
-    def offer(self, ledger: Ledger, done: int, urgent: bool) -> None:
+    def offer(self, ledger: Ledger, done: int, urgent: bool, cut: int | None) -> None:
         waited = devices.from_each_process(time.monotonic() - self._saved_at, self._mesh).max()
         if urgent or done in self._marks or waited >= _SECONDS / 2:
-            self.write(ledger, done)
+            self.write(ledger, done, cut)
             self._saved_at = time.monotonic()
 
-    def write(self, ledger: Ledger, done: int) -> None:
-        groups, code = [], []
+    def check_writable(self) -> None:
+        self._folder.check_writable()
+
+    def write(self, ledger: Ledger, done: int, cut: int | None = None) -> None:
+        groups, code, experiment = [], [], self._runners[0].experiment
         for runner, probes in zip(self._runners, self._probes, strict=True):
-            runs = runner.runs[[tile is not None for tile in self._shelf.holders(runner.runs)]]
+            runs = runner.runs[(ledger.steps + ledger.recorded)[runner.runs] > 0]
             arrays = self._shelf.on_host(runs, lambda tile: (tile.carry, tile.memory))
             groups.append({"runs": runs, "arrays": arrays})
             healthy = runs[ledger.status[runs] != Status.DIVERGED][:1].tolist()
@@ -128,9 +137,12 @@ class Checkpoint:
             **self._digests,
             "code": code,
             "versions": fingerprint.versions(),
-            "records": self._runners[0].experiment.records.tolist(),
+            "records": experiment.records.tolist(),
             "position": int(ledger.steps[ledger.status == Status.MAX_STEPS].min(initial=done)),
-            "cuts": list(self._runners[0].experiment.cuts.items()),
+            "cuts": list(experiment.cuts.items()),
+            "extra": experiment.extra,
+            "cut": cut,
+            "feed": experiment.feed and experiment.feed.notes(),
             "tiles": [runner.shapes for runner in self._runners],
             "tables": [sorted(tables) for tables in ledger[4:7]],
         }
@@ -139,9 +151,10 @@ class Checkpoint:
         )
 
 
-def position(folder: Folder | None) -> int:
-    """Return the step from which a loader will be read."""
-    return folder.stored.header.get("position", 0) if folder and folder.stored else 0
+def position(folder: Folder | None) -> tuple[int, dict]:
+    """Return the step from which a loader will be read, and the notes that it left."""
+    header = folder.stored.header if folder and folder.stored else {}
+    return header.get("position", 0), header.get("feed") or {}
 
 
 def _saved(stored: Stored) -> Saved:
@@ -155,6 +168,8 @@ def _saved(stored: Stored) -> Saved:
         shapes=[[Shape(*shape) for shape in own] for own in header["tiles"]],
         ledger=Ledger(status, steps, recorded, reported, observed, metrics, last),
         snapshots=[(stored.under(f"{g}/runs")[0], stored.under(f"{g}/arrays")) for g in groups],
+        extra=tuple(header.get("extra", ())),
+        cut=header.get("cut"),
     )
 
 

@@ -143,25 +143,30 @@ def jitted(state, batch, bits, width, rate, lasts):
 
 
 def by_hand(case, hp, seed, records):
-    """At each record: the weights, the mean loss since the last record, and the metric."""
+    """At each record: the weights, the mean loss, the metric, and whether a cut alone wants it."""
+    asked = np.ceil(np.linspace(0, case.steps, min(case.records, case.steps) + 1))
     state, losses, found = init(jax.random.key(seed), hp), [], []
     for count, rows, bits, loaded in zip(range(case.steps), *draws(seed), loader(0), strict=False):
         batch = loaded if case.loaded else (A[rows], B[rows])
         state, logs = jitted(state, batch, bits, hp["width"], hp["rate"], hp["lasts"])
         losses.append(float(logs["loss"]))
         if count + 1 in records:
-            found.append((w := np.asarray(state["w"]), np.mean(losses), error(w)))
-            losses = []
+            found.append(
+                (w := np.asarray(state["w"]), np.mean(losses), error(w), count + 1 not in asked)
+            )
+            losses = losses if found[-1][-1] else []
     return found
 
 
-def ending(case, curve):
+def ending(case, curve, pruned=False):
     """The last record that an unpruned run takes, its best record, and its status."""
     signed = [(-1 if case.maximize else 1) * own[1 if case.score == "loss" else 2] for own in curve]
     best = None
-    for column, (w, *_) in enumerate(curve):
+    for column, (w, *_, is_extra) in enumerate(curve):
         if np.isnan(w).any():
             return column - 1, best, sk.Status.DIVERGED
+        if is_extra and not (pruned and column == len(curve) - 1):
+            continue
         best = column if best is None or signed[column] < signed[best] else best
         if case.patience and column - best >= case.patience and column < len(curve) - 1:
             return column, best, sk.Status.STOPPED
@@ -174,7 +179,7 @@ def check_run(case, runs, entry, seed):
     last, best, status = ending(case, curve)
     if case.halving and run.status == sk.Status.PRUNED:
         assert records.index(run.steps) <= last
-        last, best, _ = ending(case, curve[: records.index(run.steps) + 1])
+        last, best, _ = ending(case, curve[: records.index(run.steps) + 1], pruned=True)
     else:
         assert run.status == status
     if run.status == sk.Status.DIVERGED:
@@ -191,6 +196,7 @@ def check_run(case, runs, entry, seed):
     else:
         near(run.x["w"], curve[result][0])
         assert run.x["count"] == records[result]
+        assert case.keep == "last" or runs.best_steps[entry, seed] == records[result]
         near(runs.score[entry, seed], curve[result][1 if case.score == "loss" else 2])
 
 
