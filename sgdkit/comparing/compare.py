@@ -14,9 +14,11 @@ from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
+from sgdkit.problems.training import loader_of
 from sgdkit.solving import request, settings
 from sgdkit.solving.sweep import sweep
 from sgdkit.solving.tune import check_sweeps, in_subfolder, step_key, tune
+from sgdkit.sweeps import running
 from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.options import as_seeds
@@ -40,6 +42,9 @@ def compare(
     **options: Any,
 ) -> Comparison:
     """Tune each method on the same budget, and then judge it on seeds that tuning never saw.
+
+    If it ends in an exception, that has the last sweep as `.runs`, and the methods that were
+    finished as `.comparison`.
 
     Args:
         methods: By name, a method to tune with `tune`; a pair of a method and a grid to choose
@@ -81,16 +86,25 @@ def compare(
         budget = float(checks.scalar("passes", passes, "finite and above 0"))
     contest = Contest(problem, unit, budget, *_apart(seeds, test_seeds), options)
     entrants = {name: contest.entrant(name, entry) for name, entry in methods.items()}
-    contenders = {
-        name: contest.run(entrant, f"method_{number}")
-        for number, (name, entrant) in enumerate(entrants.items(), 1)
-    }
+    contenders: dict[str, Contender] = {}
+    one_order = loader_of(problem) is not None
+
+    def result(optimum: Optimum) -> Comparison:
+        return Comparison(contenders, contest.curve, unit, budget, *optimum, target, one_order)
+
+    try:
+        for number, (name, entrant) in enumerate(entrants.items(), 1):
+            contenders[name] = contest.run(entrant, f"method_{number}")
+    except BaseException as error:
+        running.attach(error, "runs", getattr(error, "runs", contest.latest))
+        running.attach(error, "comparison", result(Optimum()) if contenders else None)
+        raise
     found, values = Optimum(), [np.ravel(own.runs.value) for own in contenders.values()]
     if given:
         found = stated(optimum, values)  # type: ignore[arg-type]
     elif optimum is None and score is None and not options.get("maximize"):
         found = certified(problem, contest.start, values)
-    return Comparison(contenders, contest.curve, unit, budget, *found, target)
+    return result(found)
 
 
 def _apart(seeds: Any, test_seeds: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -121,6 +135,7 @@ class Contest:
     seeds: np.ndarray
     test_seeds: np.ndarray
     options: dict[str, Any]
+    latest: Sweep | None = None  # the last sweep that was finished
 
     @functools.cached_property
     def start(self) -> Tree:
@@ -183,9 +198,9 @@ class Contest:
             for steps, grid in entrant.grids.items()
             if grid or entrant.tunes
         ]
-        tuning = min(trials, key=best_merits, default=None)
+        tuning = self.latest = min(trials, key=best_merits, default=None)
         point = {} if tuning is None else grid_of(tuning).at(best_first(tuning)[0])
-        runs = sweep(
+        runs = self.latest = sweep(
             self.problem,
             method,
             [point] if point else None,

@@ -1,5 +1,6 @@
 """Sweeping one setting round by round."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,7 +19,7 @@ from sgdkit.problems.base import Problem, Traits, check_problem
 from sgdkit.problems.training import loader_of
 from sgdkit.solving import settings
 from sgdkit.solving.sweep import sweep
-from sgdkit.sweeps import merging
+from sgdkit.sweeps import merging, running
 from sgdkit.sweeps.ranking import Standings
 from sgdkit.sweeps.result import Sweep, grid_of, standings
 from sgdkit.sweeps.tuning import Survey, first_round
@@ -67,12 +68,30 @@ def tune(
         grid, options = {key: [*map(_value, points)]}, in_subfolder(options, name)
         return _on_host(sweep(problem, method, grid, steps=steps, seeds=seeds, **options))
 
+    earlier: list[Sweep] = []
     if steps >= _SCOUTED:
         brief = in_subfolder(options, "scouts") | {"prune": None, "on_record": None, "records": 1}
-        scouts, _ = _search(functools.partial(run, steps // 8, brief), points, limits, rough=True)
+        scouts, earlier = _search(
+            functools.partial(run, steps // 8, brief), points, limits, rough=True
+        )
         points = scouts.for_longer_runs()
-    _, rounds = _search(functools.partial(run, steps, options), points, limits, rough=False)
+    try:
+        _, rounds = _search(functools.partial(run, steps, options), points, limits, rough=False)
+    except BaseException as error:
+        if earlier and not hasattr(error, "runs"):
+            running.attach(error, "runs", functools.reduce(_joined, earlier))
+        raise
     return functools.reduce(_joined, rounds)
+
+
+@contextlib.contextmanager
+def _attaching(rounds: list[Sweep]) -> Iterator[None]:
+    """Give an exception the rounds that were finished, in place of a part of one."""
+    try:
+        yield
+    except BaseException as error:
+        running.attach(error, "runs", functools.reduce(_joined, rounds) if rounds else None)
+        raise
 
 
 def _search(
@@ -80,7 +99,8 @@ def _search(
 ) -> tuple[Survey, list[Sweep]]:
     tried, rounds = np.empty(0), list[Sweep]()
     while points is not None and len(rounds) < _MOST_ROUNDS:
-        rounds.append(run(points, f"round_{len(rounds) + 1}"))
+        with _attaching(rounds):
+            rounds.append(run(points, f"round_{len(rounds) + 1}"))
         order = np.argsort(tried := np.append(tried, points))
         parts = zip(*(standings(runs)[:4] for runs in rounds), strict=True)
         arrays = (np.concatenate(part)[order] for part in parts)

@@ -24,6 +24,7 @@ class Leaderboard(NamedTuple):
     quantity: str
     maximize: bool
     rounding: float  # of a score
+    one_order: bool  # whether a loader gave all the seeds the same batches
     unit: str
     budget: float
     optimum: float | None
@@ -68,6 +69,12 @@ class Leaderboard(NamedTuple):
             return "No method wins: every run diverged, or has no value."
         pairs = max(math.comb(len(self.lines), 2), 1)
         close = [name for name, line in others if not self._is_beaten(line, 0.05 / pairs)]
+        if self.one_order and others:
+            return (
+                f"{winner} has the best mean on this order of the batches. The loader gives every "
+                "seed that one order, so no interval allows for it, and another order may favour "
+                "another method. For a verdict, give the data as arrays."
+            )
         if not close:
             return f"{winner} wins" + (", by more than chance explains." if others else ".")
         several = f", allowing for {pairs} pairs of methods" if pairs > 1 else ""

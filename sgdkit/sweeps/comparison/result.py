@@ -63,6 +63,7 @@ class Comparison:
     optimum: float | None
     optimum_error: float
     target: float | None
+    _one_order: bool = False  # whether a loader gave all the seeds the same batches
 
     def __getitem__(self, name: Any) -> Sweep:
         return self._contender(name).runs
@@ -107,8 +108,16 @@ class Comparison:
         if self.target is not None:
             curve = curve_of(self, name, self.unit)
             reached = scores.first_reached(*curve, self.target, own.runs.maximize)
+        mean = scores.Estimate.of(final)
+        if self._one_order:  # An interval with no width would say that the order cannot matter.
+            mean, apart = (
+                own
+                if own.upper - own.lower > 1e-6 * abs(mean.mean)
+                else own._replace(lower=np.nan, upper=np.nan)
+                for own in (mean, apart)
+            )
         return {
-            **scores.Estimate.of(final)._asdict(),
+            **mean._asdict(),
             "difference": apart.mean,
             "difference_lower": apart.lower,
             "difference_upper": apart.upper,
@@ -148,7 +157,12 @@ class Comparison:
             counts = {"tried": own.tried, "travelling": own.travelling}
             methods.append({"name": name, "sweeps": [s[0] for s in sweeps], **counts})
             contents.append([own.passes, own.bound, [s[1] for s in sweeps]])
-        header = {"kind": "comparison", "curve": self._curve, "methods": methods}
+        header = {
+            "kind": "comparison",
+            "curve": self._curve,
+            "one_order": self._one_order,
+            "methods": methods,
+        }
         archive.write(path, header | {name: getattr(self, name) for name in _PLAIN}, contents)
 
     def __repr__(self) -> str:
@@ -161,7 +175,7 @@ class Comparison:
         rounding = 4 * np.finfo(runs.score.dtype).eps * float(np.abs(runs.score).min())
         plain = {name: getattr(self, name) for name in _PLAIN}
         return printing.Leaderboard(
-            lines, quantity_of(self), runs.maximize, rounding, **plain
+            lines, quantity_of(self), runs.maximize, rounding, self._one_order, **plain
         ).text()
 
 
@@ -211,7 +225,10 @@ def restored_comparison(header: dict, contents: list) -> Comparison:
             about["travelling"],
             bound.copy,
         )
-    return Comparison(contenders, header["curve"], *(header[name] for name in _PLAIN))
+    plain = {name: header[name] for name in _PLAIN}
+    return Comparison(
+        contenders, header["curve"], **plain, _one_order=header.get("one_order", False)
+    )
 
 
 def with_sweeps(result: Comparison, change: Callable[[Sweep], Sweep]) -> Comparison:
