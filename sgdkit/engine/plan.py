@@ -18,6 +18,7 @@ _FEW = 64  # instructions in a step; unrolling a longer one only slows a GPU's c
 # The operations in a GPU's step up to which it takes 64 steps without a wait, and up to which 8.
 _CHEAP, _MODERATE = 5e9, 2e11
 _SMALL_STATE = 2**14  # bytes, which cost next to nothing to check
+_LINEAR_PRODUCTS = 4  # the most that a step of a linear model usually has
 _MANY_RANDOM = 1024  # numbers in a step, as for dropout
 _MANY_RECORDS, _LONGEST_GAP = 32, 256
 
@@ -121,7 +122,8 @@ def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
         options[f"xla_{platform}_copy_insertion_use_region_analysis"] = True
     if machine.is_cpu:
         options["xla_cpu_prefer_vector_width"] = 512
-        if work.random_numbers < _MANY_RANDOM:  # It compiles sooner, and only draws more slowly.
+        # A network compiles sooner at this level. Random numbers and linear models run slower.
+        if work.products > _LINEAR_PRODUCTS and work.random_numbers < _MANY_RANDOM:
             options["xla_backend_optimization_level"] = 1
         if runs >= machine.cores > 1:  # Each core has a tile, so sharing one out is pure overhead.
             options["xla_cpu_multi_thread_eigen"] = False

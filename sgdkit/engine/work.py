@@ -26,6 +26,7 @@ class Work:
     shared_bytes: float = 0  # what those read that is the same for other runs, such as a batch
     largest_bytes: float = 0  # of an array that it makes for this run alone
     random_numbers: float = 0
+    products: int = 0  # of matrices, or convolutions
     instructions: int = 0
     convolves: bool = False
 
@@ -82,6 +83,7 @@ class Work:
             self.operations += repeats * (written if touched is None else tree.size(touched))
             return
         self.operations += repeats * 2 * terms * written
+        self.products += 1
         self.product_operations += repeats * 2 * terms * written
         self.own_bytes += repeats * tree.nbytes(eqn.outvars[0].aval)
         shared = [array for array, own in zip(inputs, reads, strict=True) if not own]
