@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -138,7 +138,11 @@ def _identity(value: Any) -> Any:
     if is_of_jax and getattr(value, "__closure__", None):
         cells = (cell.cell_contents for cell in value.__closure__)
         return tuple(_identity(item) if callable(item) else repr(item) for item in cells)
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
 
 
 def bytes_of(array: Any) -> np.ndarray:
