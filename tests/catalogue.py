@@ -50,6 +50,14 @@ SETS = {
         S.Intersection(S.L2Ball(1.0), S.Box(-0.1, 0.5), S.L1Ball(2.0)),
         lambda u: [cp.norm(flat(u)) <= 1, u >= -0.1, u <= 0.5, cp.sum(cp.abs(u)) <= 2],
     ),
+    "box and l1": (
+        S.Intersection(S.Box(0.0, 1.0), S.L1Ball(1.5, center=STRENGTHS)),
+        lambda u: [u >= 0, u <= 1, cp.sum(cp.abs(u - STRENGTHS)) <= 1.5],
+    ),
+    "simplex and l2": (
+        S.Intersection(S.L2Ball(0.8, center=STRENGTHS / 4), S.Simplex()),
+        lambda u: [u >= 0, cp.sum(u) == 1, cp.norm(flat(u - STRENGTHS / 4)) <= 0.8],
+    ),
     "nuclear": (S.NuclearBall(2.0), lambda u: [cp.normNuc(u) <= 2]),
     "spectral": (S.SpectralBall(1.0), lambda u: [cp.sigma_max(u) <= 1]),
     "psd": (S.PSDCone(), lambda u: [u == u.T, u >> 0]),

@@ -59,43 +59,13 @@ class CappedSimplex(RadialSet):
 
     def _project_tree(self, x: Tree, metric: Tree) -> Tree:
         self._check_shape(x)
-        return map_rows(self._project_capped, self.axis, x, metric, self._caps)
-
-    def _project_capped(self, v: Array, metric: Array | None, cap: Array) -> Array:
-        radius, h = radii(self, v), jnp.ones_like(v) if metric is None else metric
-        room, cap = cap.sum(-1), jnp.where(cap > radius[..., None], 2 * radius[..., None], cap)
-        u = lax.optimization_barrier(v * h)
-
-        def point(u: Array, t: Array) -> Array:
-            return jnp.clip((u - t[..., None]) / h, 0, cap)
-
-        def missing(u: Array, t: Array) -> Array:
-            return radius - point(u, t).sum(-1)
-
-        span, fixed = lax.stop_gradient(((cap * h).max(-1), u))
-
-        def too_wide(ends: tuple[Array, Array]) -> Array:
-            low, high = ends
-            return high - low > 8 * span + 4 * tree.eps(u) * jnp.abs(high)
-
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = ends[0] / 2 + ends[1] / 2
-            short = point(fixed, middle).sum(-1) < radius
-            return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
-
-        # Bisection brings the threshold near 0, where floats are fine enough to find it exactly.
-        ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - span, fixed.max(-1)
-        low, high = platforms.on_gpu(
-            lambda ends: bracket(functools.partial(missing, fixed), *ends),
-            lambda ends: lax.while_loop(lambda e: anywhere(too_wide(e) & (span > 0)), halve, ends),
-            ends,
+        return map_rows(
+            lambda v, h, cap: project_capped(v, h, cap, radii(self, v)),
+            self.axis,
+            x,
+            metric,
+            self._caps,
         )
-        width = high - low + span
-        for _ in range(2):
-            u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])
-            high = increasing_root(functools.partial(missing, u), -width, width, 0 * width)
-        x = point(u, high)
-        return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 
     @membership
     def contains(self, x: Tree, tol: Number = None) -> Array:
@@ -126,6 +96,44 @@ class CappedSimplex(RadialSet):
         return jnp.minimum(super()._width(x) / 2, tree.max(lambda _, cap: cap, x, self._caps))
 
     _shrink_and_project = Simplex._shrink_and_project  # type: ignore[assignment]
+
+
+def project_capped(v: Array, metric: Array | None, cap: Array, radius: Array) -> Array:
+    """Project each row on {0 ≤ u ≤ cap, Σu = radius}. It is NaN where that is empty."""
+    h = jnp.ones_like(v) if metric is None else metric
+    room, cap = cap.sum(-1), jnp.where(cap > radius[..., None], 2 * radius[..., None], cap)
+    u = lax.optimization_barrier(v * h)
+
+    def point(u: Array, t: Array) -> Array:
+        return jnp.clip((u - t[..., None]) / h, 0, cap)
+
+    def missing(u: Array, t: Array) -> Array:
+        return radius - point(u, t).sum(-1)
+
+    span, fixed = lax.stop_gradient(((cap * h).max(-1), u))
+
+    def too_wide(ends: tuple[Array, Array]) -> Array:
+        low, high = ends
+        return high - low > 8 * span + 4 * tree.eps(u) * jnp.abs(high)
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = ends[0] / 2 + ends[1] / 2
+        short = point(fixed, middle).sum(-1) < radius
+        return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
+
+    # Bisection brings the threshold near 0, where floats are fine enough to find it exactly.
+    ends = jnp.where(jnp.isneginf(fixed), jnp.inf, fixed).min(-1) - span, fixed.max(-1)
+    low, high = platforms.on_gpu(
+        lambda ends: bracket(functools.partial(missing, fixed), *ends),
+        lambda ends: lax.while_loop(lambda e: anywhere(too_wide(e) & (span > 0)), halve, ends),
+        ends,
+    )
+    width = high - low + span
+    for _ in range(2):
+        u = lax.optimization_barrier(u - lax.stop_gradient(high)[..., None])
+        high = increasing_root(functools.partial(missing, u), -width, width, 0 * width)
+    x = point(u, high)
+    return jnp.where((room < radius * (1 - 1e-6))[..., None], jnp.nan, x)
 
 
 def _filled(cap: Array, radius: Array) -> Array:

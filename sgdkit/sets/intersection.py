@@ -9,15 +9,18 @@ from sgdkit.core.numerics.fixed_point import fixed_point
 from sgdkit.core.numerics.roots import with_derivative
 from sgdkit.core.tree import Number, Tree
 from sgdkit.sets.base import Set, membership, project, projection
+from sgdkit.sets.pairs import exact_pair, project_on_pair
 
 
 class Intersection(Set):
-    """The intersection of sets, projected on by an accelerated form of Dykstra's method.
+    """The points that lie in all the sets.
 
-    The iteration stops when the sets' own projections agree to `tol` times the largest entry of
-    the point or of its projection. If `max_iterations` do not reach that, as when the intersection
-    is empty, the result is NaN, and an eager `project` warns. It has no linear minimiser, so it
-    does not count as bounded.
+    The projection is exact for one ℓ1, ℓ2 or ℓ∞ ball with a box, or with a simplex on the same
+    axis. Any other sets take an accelerated form of Dykstra's method, which stops when their own
+    projections agree to `tol` times the largest entry of the point or of its projection.
+
+    If the intersection is empty, or `max_iterations` do not reach `tol`, the result is NaN, and an
+    eager `project` warns. It has no linear minimiser, so it does not count as bounded.
 
     Args:
         tol: By default 16 times the dtype's precision.
@@ -32,7 +35,10 @@ class Intersection(Set):
     max_iterations: int = static(default=20_000)
 
     _iterative = True
-    _quick_in_metric = False
+
+    @property
+    def _quick_in_metric(self) -> bool:  # type: ignore[override]
+        return exact_pair(self.sets) is not None
 
     def __init__(self, *sets: Set, tol: Number = None, max_iterations: int = 20_000) -> None:
         assign(
@@ -55,6 +61,8 @@ class Intersection(Set):
     def project(self, x: Tree, metric: Tree = None) -> Tree:
         if len(self.sets) == 1:
             return project(self.sets[0], x, metric)
+        if (pair := exact_pair(self.sets)) is not None:
+            return project_on_pair(*pair, x, metric)
         nearest = self._dykstra(tree.widen(x), metric)
         # A far point's projection has an error of its own size, which a second projection removes.
         polished = self._dykstra(lax.stop_gradient(nearest), None)
