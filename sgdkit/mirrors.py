@@ -1,6 +1,7 @@
 """Mirror maps: the geometry of `sk.MirrorDescent`, `sk.DualAveraging` and `sk.AdaGradNorm`."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, prefix, tree
 from sgdkit.core.module import assign, optional_number, static
 from sgdkit.core.numerics.roots import increasing_root
 from sgdkit.core.part import Part, is_a, missing
 from sgdkit.core.tree import Number, Tree
-from sgdkit.sets import L1Ball, NonNegative, Set, Simplex
+from sgdkit.sets import L1Ball, NonNegative, Product, Set, Simplex
 from sgdkit.sets.base import check_complex, project
 from sgdkit.sets.radial import RadialSet, map_rows, over_rows, radii, rows
 
@@ -103,7 +104,25 @@ class MirrorOnSet(NamedTuple):
     def diameter(self, x: Tree) -> Array:
         """A bound on that of a simplex or an ℓ1 ball, in the norm of the entropy or a p-norm."""
         power = 0.5 if isinstance(self.map, Entropy) else 1
-        return 2 * tree.norm(over_rows(self.constraint, lambda _, r: r**power, x))  # type: ignore[arg-type]
+        return 2 * tree.norm(_over_rows(self.constraint, lambda _, r: r**power, x))
+
+
+def radial_parts(subject: Any) -> list:
+    """Return the sets of which `subject` is the product, or itself alone."""
+    if not is_a(subject, Product):
+        return [subject]
+    return [own for part in prefix.parts(subject.sets) for own in radial_parts(part)]
+
+
+def _by_parts(subject: Any, fn: Callable[[Any, Tree], Tree], x: Tree) -> Tree:
+    if not is_a(subject, Product):
+        return fn(subject, x)
+    return prefix.map(subject.sets, lambda part, own: _by_parts(part, fn, own), x)
+
+
+def _over_rows(subject: Any, fn: Callable[[Array, Array], Array], x: Tree) -> Array:
+    parts = _by_parts(subject, lambda part, own: over_rows(part, fn, own), x)
+    return jnp.concatenate(tree.floats(parts))
 
 
 class Euclidean(Mirror):
@@ -124,17 +143,18 @@ class Euclidean(Mirror):
 
 
 class Entropy(Mirror):
-    """h = Σ x log x, on a simplex. Gradients are measured in ℓ∞.
+    """h = Σ x log x, on a simplex or a `Product` of them. Gradients are measured in ℓ∞.
 
     >>> print(sk.mirrors.Entropy().to_primal(jnp.zeros(4)))
     [0.25 0.25 0.25 0.25]
     """
 
     def _on(self, constraint: Set | None) -> Any:
-        if not is_a(constraint, Simplex):
+        if not all(is_a(part, Simplex) for part in radial_parts(constraint)):
             raise ValueError(
-                f"The entropy map needs constraint=sk.sets.Simplex(), but it is {constraint}. "
-                "For an ℓ1 ball use sk.mirrors.PNorm(); sk.mirrors.Euclidean() takes any set."
+                "The entropy map needs constraint=sk.sets.Simplex(), or a Product of simplices, "
+                f"but it is {constraint}. For an ℓ1 ball use sk.mirrors.PNorm(); "
+                "sk.mirrors.Euclidean() takes any set."
             )
         return _SimplexEntropy(constraint)
 
@@ -150,7 +170,7 @@ class Entropy(Mirror):
 
 
 class _SimplexEntropy(Entropy):
-    simplex: Simplex
+    simplex: Any  # or a product of them
 
     def _check_start(self, x: Tree) -> None:
         for leaf in tree.floats(x):
@@ -166,20 +186,26 @@ class _SimplexEntropy(Entropy):
         return tree.cast_like(start, x), theta
 
     def _next_point(self, theta: Tree, constraint: Set | None) -> tuple[Tree, Tree]:
-        def normalise(theta: Array) -> Array:
-            weights = jnp.exp(theta)
-            return weights * (radii(self.simplex, theta) / weights.sum(-1))[..., None]
+        def lowered(simplex: Simplex, theta: Tree) -> Tree:
+            return map_rows(lambda t: t - t.max(-1, keepdims=True), simplex.axis, theta)
 
-        theta = map_rows(lambda t: t - t.max(-1, keepdims=True), self.simplex.axis, theta)
-        return map_rows(normalise, self.simplex.axis, theta), theta
+        def normalised(simplex: Simplex, theta: Tree) -> Tree:
+            def of_rows(theta: Array) -> Array:
+                weights = jnp.exp(theta)
+                return weights * (radii(simplex, theta) / weights.sum(-1))[..., None]
+
+            return map_rows(of_rows, simplex.axis, theta)
+
+        theta = _by_parts(self.simplex, lowered, theta)
+        return _by_parts(self.simplex, normalised, theta), theta
 
     def dual_norm(self, g: Tree) -> Array:
-        return tree.norm(over_rows(self.simplex, lambda g, r: r**0.5 * jnp.abs(g).max(-1), g))
+        return tree.norm(_over_rows(self.simplex, lambda g, r: r**0.5 * jnp.abs(g).max(-1), g))
 
     def _bregman_bound(self, x: Tree, constraint: Set | None, everywhere: bool) -> Array | None:
         if everywhere:
             return None
-        return over_rows(self.simplex, lambda x, r: xlogy(r, r / x.min(-1)), x).sum()
+        return _over_rows(self.simplex, lambda x, r: xlogy(r, r / x.min(-1)), x).sum()
 
 
 def _norm(v: Array, p: Number) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from tests.helpers import minimize, optimum, toy
+from tests.helpers import close, minimize, optimum, toy
 
 SEARCH = {"batch_size": "full", "backtracking": True}
 
@@ -72,3 +72,20 @@ def test_it_is_refused_where_it_does_not_hold():
 def test_a_first_step_that_rounding_hides_still_grows(method):
     problem = sk.LinearModel(*toy(), sk.losses.Logistic(), constraint=sk.sets.Simplex())
     assert sk.solve(problem, method, steps=500).value < 1.0001 * optimum(problem)
+
+
+@pytest.mark.parametrize("options", [{"step_size": 0.5}, SEARCH])
+def test_exponentiated_gradient_on_a_product_of_simplices(options):
+    goal = {"a": jnp.array([0.2, 0.8]), "b": jnp.array([[0.5, 1.0, 0.5], [1.6, 0.2, 0.2]])}
+    parts = sk.sets.Product({"a": sk.sets.Simplex(), "b": sk.sets.Simplex(2.0, axis=-1)})
+    problem = sk.Objective(
+        lambda x: sum(jnp.sum((x[key] - goal[key]) ** 2) for key in goal) / 2, constraint=parts
+    )
+    start = {"a": jnp.full(2, 0.5), "b": jnp.full((2, 3), 2 / 3)}
+    x = sk.solve(problem, sk.ExponentiatedGradient(**options), x0=start, steps=300, output="last").x
+    close(x, goal, 1e-3)
+    mixed = sk.sets.Product({"a": sk.sets.Simplex(), "b": sk.sets.L2Ball()})
+    with pytest.raises(ValueError, match="Product of simplices"):
+        sk.solve(
+            sk.Objective(problem.value, constraint=mixed), sk.ExponentiatedGradient(), x0=start
+        )

@@ -17,7 +17,7 @@ from sgdkit.methods.full_gradient import line_search
 from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.methods.stochastic.sgd import over_root, sgd_plan
-from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet, PNorm
+from sgdkit.mirrors import Entropy, Euclidean, Mirror, MirrorOnSet, PNorm, radial_parts
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem, Traits, evaluate
 from sgdkit.problems.geometry import Geometry
@@ -90,10 +90,9 @@ def gradient_size(setup: Setup, size: Any = None) -> Array:
         return size
     ones = tree.map(jnp.ones_like, tree.widen(setup.constants.coef))
     if penalty is not None:
-        constraint = setup.problem.constraint
-        radius = jnp.max(
-            jnp.asarray(constraint.radius if isinstance(constraint, RadialSet) else 1, setup.dtype)
-        )
+        parts = radial_parts(setup.problem.constraint)
+        sizes = [part.radius if isinstance(part, RadialSet) else 1 for part in parts]
+        radius = jnp.stack([jnp.max(jnp.asarray(size, setup.dtype)) for size in sizes]).max()
         size += tree.max(jnp.abs, tree.grad(penalty.value, tree.map(jnp.multiply, ones, radius)))
     return size * setup.constants.mirror.map.dual_norm(ones)
 
@@ -157,7 +156,8 @@ class MirrorDescent(Mirrored):
         super().check(problem, x0)
         # On a simplex an ℓ1 penalty is linear.
         by_prox = is_a(self.mirror, Euclidean) or problem.penalty is None
-        linear = is_a(problem.penalty, Elastic) and is_a(problem.constraint, Simplex)
+        on_simplices = all(is_a(part, Simplex) for part in radial_parts(problem.constraint))
+        linear = is_a(problem.penalty, Elastic) and on_simplices
         smooth = Traits.of(problem).smooth and (by_prox or linear or problem.penalty.smooth)
         if self.backtracking and not (smooth and problem.has_exact_gradient):
             raise ValueError(
@@ -231,7 +231,7 @@ class MirrorDescent(Mirrored):
 
 
 class ExponentiatedGradient(MirrorDescent):
-    """x ∝ x · exp(−αg) on a simplex: mirror descent with the entropy.
+    """x ∝ x · exp(−αg) on a simplex, or on a `Product` of them: mirror descent with the entropy.
 
     The weights are kept as logarithms, so one that underflows can come back. `backtracking` is as
     for `MirrorDescent`. Kivinen and Warmuth (1997).
