@@ -40,7 +40,8 @@ def rows():
         tuned = {kind: gaps(kind(), RATES).min() for kind in (sk.SGD, sk.AdaGrad)}
         best = min(tuned, key=tuned.get)
         untuned = [gaps(sk.DoG(**form), FACTORS) for form in FORMS.values()]
-        untuned.append(gaps(sk.DoG(diagonal=True), [0.5], "suffix"))  # what solve chooses
+        automatic = sk.DoG(diagonal=True, own_distances=True)
+        untuned.append(gaps(automatic, [0.5], "suffix"))
         ratios.append(np.concatenate(untuned) / tuned[best])
         yield row(name, f"{best.__name__} {tuned[best]:.2g}", *map(times, ratios[-1]))
         jax.clear_caches()

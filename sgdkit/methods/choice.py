@@ -20,7 +20,7 @@ from sgdkit.methods.linear.interior_point import InteriorPoint
 from sgdkit.methods.linear.lbfgs import LBFGS
 from sgdkit.methods.linear.primal_dual import PrimalDual
 from sgdkit.methods.linear.working_set import WorkingSet
-from sgdkit.methods.stochastic.dog import DoG, Journey
+from sgdkit.methods.stochastic.dog import DoG, Journey, OwnJourneys, journey_of
 from sgdkit.methods.stochastic.sgd import SGD
 from sgdkit.penalties.elastic import Elastic
 from sgdkit.problems.base import Problem, Traits
@@ -53,7 +53,7 @@ def choose(problem: Problem, x: Tree) -> tuple[Method, str]:
 def _untuned(problem: Problem) -> Method:
     """The best forms in the benchmark `untuned`. A full step lets noise run away with them."""
     diagonal = Geometry.of(problem).diagonal
-    return DoG(0.5, weighted=not diagonal, diagonal=diagonal)
+    return DoG(0.5, weighted=not diagonal, diagonal=diagonal, own_distances=diagonal)
 
 
 def choose_for_path(problem: Problem, x: Tree) -> Method:
@@ -125,6 +125,7 @@ def every_choice(problem: Problem, x: Tree) -> list[Method]:
     methods = [SGD(), Newton(), LBFGS(), InteriorPoint(), PrimalDual(), Bundle()]
     methods += [FISTA(restart=True, backtracking=True, precondition=p) for p in (False, True)]
     methods += [_dual_ascent(problem), _untuned(problem)]
+    methods += [DoG(0.5, diagonal=True), DoG(0.5, weighted=True)]
     if is_linear(problem):
         methods.append(WorkingSet(size=_working_set_size(problem, tree.size(x))))
     return methods
@@ -184,4 +185,8 @@ def output_for(chosen: Method) -> str | None:
 
 def made_state(chosen: Method, state: Any) -> bool:
     """Return whether this stochastic choice is the one whose `init` made the state."""
-    return isinstance(chosen, DoG if isinstance(state.memory, Journey) else SGD)
+    journey, has_own = journey_of(state.memory), isinstance(state.memory, OwnJourneys)
+    if not (isinstance(chosen, DoG) and isinstance(journey, Journey)):
+        return isinstance(chosen, SGD) and not isinstance(journey, Journey)
+    sums = tree.size(state.x) if chosen.diagonal else 1
+    return tree.size(journey.squares) == sums and has_own == bool(chosen.own_distances)

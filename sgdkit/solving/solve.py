@@ -30,7 +30,7 @@ from sgdkit.problems.training import loader_of
 from sgdkit.solving import checkpoints, fallbacks, request
 from sgdkit.solving.descent import outcome, records
 from sgdkit.solving.descent.program import descent
-from sgdkit.solving.descent.state import RunState, Start
+from sgdkit.solving.descent.state import RunState, Start, method_state
 from sgdkit.sweeps import running
 from sgdkit.sweeps.solution import Solution
 
@@ -180,10 +180,12 @@ def _automatic(
     choice = (may_switch and quick_try(problem, template)) or (*choose(problem, template), None)
 
     def began_with(method: Method) -> bool:
+        if isinstance(state, RunState) and type(method).__name__ != state.method_name:
+            return False
+        if state is not None and not problem.has_exact_gradient:
+            return made_state(method, method_state(state))
         if isinstance(state, RunState):
-            return type(method).__name__ == state.method_name
-        if state is not None and not problem.has_exact_gradient:  # It is from a user's own loop.
-            return made_state(method, state)
+            return True
         numbers = tree.astype(request.for_shards(problem, method), tree.dtype(template))
         if folder is None or folder.stored is None:
             return False

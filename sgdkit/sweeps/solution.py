@@ -86,7 +86,7 @@ class Solution(Module):
     def _gap_in_words(self) -> str:
         if np.isinf(self.gap):
             return "inf: nothing is proven. That takes exact gradients, and a set or a penalty."
-        return f"{float(self.gap):.3g}: the value is at most this far above the optimum."
+        return f"{float(self.gap):.3g}: a bound on value − optimum, if the problem is convex."
 
     def _account(self, status: Status) -> str:
         tol = None if self._tol is None else f"tol={float(self._tol):.3g}"

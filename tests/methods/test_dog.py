@@ -112,10 +112,39 @@ def test_short_first_steps_are_not_rounded_away(form):
 
 
 @pytest.mark.slow
-def test_an_automatic_solve_that_ends_above_its_start_says_so():
-    sizes = jnp.array([1e5, 1.0])
+def test_a_solve_that_ends_above_its_start_says_so():
+    sizes, method = jnp.array([1e5, 1.0]), sk.DoG(0.5, diagonal=True)
     problem = sk.Expectation(
         lambda x, z: jnp.abs(x / sizes - 1 - z / 10).sum(), lambda key: jax.random.normal(key, (2,))
     )
     with pytest.warns(UserWarning, match="worse than the start"):
-        assert "rescale" in str(sk.solve(problem, x0=jnp.zeros(2), steps=3000))
+        assert "rescale" in str(sk.solve(problem, method, x0=jnp.zeros(2), steps=3000))
+
+
+def newsvendor(means):
+    def cost(order, demand):
+        return jnp.sum(order - 3 * jnp.minimum(order, demand))
+
+    return sk.Expectation(cost, lambda key: means * jax.random.exponential(key, means.shape))
+
+
+@pytest.mark.slow
+def test_the_automatic_solve_finds_coordinates_of_very_different_sizes():
+    means = jnp.array([5.0, 200.0, 30_000.0])
+    for seed in range(3):
+        x = sk.solve(newsvendor(means), x0=jnp.zeros(3), seed=seed).x
+        np.testing.assert_allclose(x, means * np.log(3), 0.05)
+
+
+@pytest.mark.parametrize("form", ["diagonal", "weighted"])
+@pytest.mark.slow
+def test_a_run_that_began_with_an_earlier_choice_goes_on_with_it(form, tmp_path):
+    problem, earlier = newsvendor(jnp.array([5.0, 200.0])), sk.DoG(0.5, **{form: True})
+    options = {"x0": jnp.zeros(2), "steps": 300, "output": "suffix"}
+    first = sk.solve(problem, earlier, checkpoint=tmp_path, **options)
+    assert repr(sk.solve(problem, checkpoint=tmp_path, **options).method) == repr(first.method)
+    named, automatic = (
+        sk.solve(problem, own, state=first.state, steps=50) for own in (earlier, None)
+    )
+    assert repr(automatic.method) == repr(named.method)
+    close(automatic.x, named.x, 0)

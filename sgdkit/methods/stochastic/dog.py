@@ -8,13 +8,16 @@ from jax import Array
 
 from sgdkit import kernels
 from sgdkit.core import tree
-from sgdkit.core.module import static
+from sgdkit.core.module import assign, static
 from sgdkit.core.tree import Tree
 from sgdkit.methods.base import Stochastic, descend
 from sgdkit.methods.rule import Plan
 from sgdkit.methods.state import Setup, State
 from sgdkit.penalties.base import check_pair
 from sgdkit.problems.base import Problem
+from sgdkit.sets.boxes import is_box
+
+_LEAD = 32  # the most that a coordinate's r may be of its own distance, with `own_distances`
 
 
 class Journey(NamedTuple):
@@ -33,6 +36,21 @@ class Journey(NamedTuple):
         return self.recent_reach < 0.93 * self.reach
 
 
+class OwnJourneys(NamedTuple):
+    """DoG's memory with `own_distances`."""
+
+    journey: Journey
+    distances: Tree  # each coordinate's recent mean distance from the origin
+
+    @property
+    def is_travelling(self) -> Array:
+        return self.journey.is_travelling
+
+
+def journey_of(memory: Any) -> Any:
+    return memory.journey if isinstance(memory, OwnJourneys) else memory
+
+
 class DoG(Stochastic):
     """x ← P(x − r g/√Σ‖g‖²), where r is the largest distance from the start so far.
 
@@ -45,8 +63,10 @@ class DoG(Stochastic):
             moves. This is DoWG, of Khaled, Mishchenko and Jin (2023).
         diagonal: Sum the squares in each coordinate, as `AdaGrad` does, and measure r in ℓ∞. It
             suits badly scaled features, and takes the sets and penalties that `AdaGrad` takes.
-            With many noisy coordinates it can overshoot, so give it `step_size=0.5`. All the
-            coordinates share r, so one whose answer is a thousandth of the others' is found poorly.
+            With many noisy coordinates it can overshoot, so give it `step_size=0.5`.
+        own_distances: With `diagonal`, keep each coordinate's r within 32 times its own recent
+            distance from the start. Else all share one r, and a coordinate whose answer is a
+            thousandth of the others' is found poorly.
 
     >>> problem = sk.Objective(lambda x: jnp.abs(x - 1000))
     >>> print(sk.solve(problem, sk.DoG(), x0=0.0, steps=5000).x.round(-1))
@@ -55,6 +75,7 @@ class DoG(Stochastic):
 
     weighted: bool = static(default=False, kw_only=True)
     diagonal: bool = static(default=False, kw_only=True)
+    own_distances: bool | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,22 +84,33 @@ class DoG(Stochastic):
                 "Choose one of weighted and diagonal. Together they let noise lengthen the steps "
                 "without bound."
             )
+        if self.own_distances and not self.diagonal:
+            raise ValueError("own_distances needs diagonal=True.")
+        assign(self, own_distances=self.own_distances or None)  # as in checkpoints that predate it
 
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
         check_pair(problem.penalty, problem.constraint, diagonal=self.diagonal)
 
     def start(self, setup: Setup, state: State) -> State:
-        return state.replace(memory=set_out(self, state.x))
+        journey = set_out(self, state.x)
+        memory = OwnJourneys(journey, tree.zeros(state.x)) if self.own_distances else journey
+        return state.replace(memory=memory)
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
         g, factor = self.gradient_and_rate(problem, state, batch)
         k = state.count.to_float(factor.dtype) + 1
-        journey, steps = dog_steps(self, state.memory, state.x, g, factor, k, problem.constraint)
+        memory, constraint = state.memory, problem.constraint
+        journey, steps = dog_steps(self, journey_of(memory), state.x, g, factor, k, constraint)
         recent = tree.blend(journey.recent_reach, journey.reach, 3 / (k + 2))
+        journey = journey._replace(recent_reach=recent)
+        if isinstance(memory, OwnJourneys):
+            moved = tree.map(jnp.abs, tree.sub(tree.widen(state.x), journey.origin))
+            memory = OwnJourneys(journey, tree.blend(memory.distances, moved, 8 / (k + 7)))
+            steps = tree.map(jnp.multiply, steps, _shares(memory, k, constraint))
         return state.replace(
             x=descend(problem, state.x, steps, g),
-            memory=journey._replace(recent_reach=recent),
+            memory=memory if isinstance(memory, OwnJourneys) else journey,
             step_size=factor * journey.reach if self.diagonal else steps,
         )
 
@@ -89,7 +121,7 @@ class DoG(Stochastic):
         return "polynomial"
 
     def _advice(self, state: State, value: float, value_at: Callable[[Tree], Any]) -> str | None:
-        start = float(value_at(state.memory.origin))
+        start = float(value_at(journey_of(state.memory).origin))
         if not value > start + 1e-3 * abs(start):
             return None
         return (
@@ -97,6 +129,15 @@ class DoG(Stochastic):
             "differ in size by thousands, rescale them; or take larger batches, as "
             "sk.DoG(batch_size=32) does."
         )
+
+
+def _shares(memory: OwnJourneys, k: Array, constraint: Any) -> Tree:
+    """Return the part of the common r that each coordinate takes."""
+    # A coordinate whose gradient is mostly noise would be slow to start, so its share falls slowly.
+    # A set that couples the coordinates also needs a metric that float32 can resolve.
+    least = jnp.maximum(30 / (k + 30), 0 if constraint is None or is_box(constraint) else 1e-3)
+    reach = memory.journey.reach
+    return tree.map(lambda own: jnp.clip(_LEAD * own / reach, least, 1), memory.distances)
 
 
 def _length(method: DoG, move: Tree) -> Array:

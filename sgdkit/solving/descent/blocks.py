@@ -75,7 +75,8 @@ def _longest(rule: Rule, block: Block, state: State, refreshes: bool, tested: bo
     undoes_much = (
         isinstance(state, LazyState) and block.form.runs * tree.nbytes(state.point) > _UNDONE_BYTES
     )
-    if SetTraits.of(rule.problem.constraint).iterative or (refreshes and undoes_much):
+    subject = SetTraits.of(rule.problem.constraint)
+    if (subject.iterative and not subject.takes_metric) or (refreshes and undoes_much):
         return 1
     x = jax.eval_shape(lambda: state.x)
     limits = [
