@@ -53,3 +53,47 @@ def test_weights_on_the_simplex_minimise_the_worst_group():
     worst = T.multipliers(constraint=sk.sets.Simplex())
     x, weights = saddle(lambda x: 0.0, losses, worst, jnp.full(3, 1 / 3))
     close((x[0], weights), (2 / 3, jnp.array([2 / 3, 1 / 3, 0])), 0.01)
+
+
+def last_multipliers(measures, x, optimizer, prices, steps=10_000):
+    """`measures(x, k)` gives the loss and the excesses at step k."""
+
+    def step(carry, k):
+        def lagrangian(x):
+            loss, excess = measures(x, k)
+            return loss + multipliers @ jnp.nan_to_num(excess), excess
+
+        x, multipliers, down, up = carry
+        slope, excess = jax.grad(lagrangian, has_aux=True)(x)
+        (move, down), (rise, up) = (
+            optimizer.update(slope, down, x),
+            prices.update(excess, up, multipliers),
+        )
+        return (x + move, multipliers + rise, down, up), None
+
+    first = x, jnp.zeros(2), optimizer.init(x), prices.init(jnp.zeros(2))
+    return jax.lax.scan(step, first, jnp.arange(steps))[0][1]
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.003), optax.sgd(0.03), optax.sgd(0.5)])
+def test_the_die_of_greatest_entropy_behind_slow_and_quick_optimisers(optimizer):
+    def die(logs, k):
+        p = jnp.exp(logs)
+        return p @ logs, jnp.array([p.sum() - 1, p @ jnp.arange(1, 7.0) - 4.5])
+
+    free = T.multipliers(constraint=sk.sets.Box(-jnp.inf, jnp.inf))
+    found = last_multipliers(die, jnp.full(6, -jnp.log(6)), optimizer, free, 30_000)
+    close(found, jnp.array([2.283, -0.371]), 0.003)
+
+
+@pytest.mark.parametrize(
+    "upset",
+    [lambda k: jnp.where(k == 5, jnp.nan, 0), lambda k: jnp.where(k < 8000, -50.0, 0)],
+    ids=["one NaN", "long slack"],
+)
+def test_the_past_does_not_hold_a_multiplier_back(upset):
+    def measures(x, k):
+        return bowl(x), jnp.array([x.sum() - 1, x[0] - 5]) + upset(k)
+
+    found = last_multipliers(measures, jnp.zeros(2), optax.sgd(0.05), T.multipliers())
+    close(found, jnp.array([3.0, 0.0]), 0.01)
