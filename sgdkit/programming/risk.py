@@ -12,9 +12,12 @@ from sgdkit.core import checks, tree
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.tree import Number, Tree
 from sgdkit.penalties import Separable
-from sgdkit.problems.base import Problem
+from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.expectation import Expectation
 from sgdkit.problems.finite_sum import FiniteSum
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.problems.linear.structure import Linear, is_linear
 from sgdkit.problems.objective import Objective
 from sgdkit.sets import Product
 
@@ -73,23 +76,59 @@ class _Excess:
         return point.threshold + excess / (1 - self.level)
 
 
-def cvar_objective(problem: FiniteSum | Expectation, level: Number) -> Problem:
+class LinearRisk(Problem):
+    """The CVaR of a linear model's losses, with the model's parameters, penalty and set."""
+
+    model: LinearModel
+    level: Number
+
+    _traits = Traits(deterministic=True)
+
+    @property
+    def _has_intercept(self) -> bool:  # type: ignore[override]
+        return self.model.intercept
+
+    @property
+    def x0(self) -> Tree:
+        return self.project(self.model.x0)
+
+    def _as_start(self, x0: Tree) -> Tree:
+        return self.model._as_start(x0)
+
+    def batch_loss(self, x: Tree, batch: Any) -> Array:
+        rows = Linear.of(self.model)
+        return cvar(rows.losses(rows.scores(x)), self.level, rows.weights)
+
+    def full_loss(self, x: Tree) -> Array:
+        return self.batch_loss(x, None)
+
+    sample = Objective.sample
+
+
+def cvar_objective(problem: FiniteSum | LinearModel | Expectation, level: Number) -> Problem:
     """The problem with the CVaR of its loss in place of the mean. Rockafellar and Uryasev (2000).
 
-    A `FiniteSum` becomes an `Objective` of the same parameters, for `sk.Bundle`. An `Expectation`
-    becomes one of a `RiskPoint`, for SGD and its kin.
+    A `FiniteSum` or a `LinearModel` becomes a function of the same parameters with no batches, for
+    `sk.Bundle`. An `Expectation` becomes one of a `RiskPoint`, for SGD and its kin.
 
     >>> problem = sk.FiniteSum(lambda x, y: x * y, jnp.array([1.0, 5.0, 2.0, 3.0]))
     >>> print(sk.programming.cvar_objective(problem, 0.75).value(2.0))
     10.0
     """
     level = checks.scalar("level", level, "in (0, 1)")
+    if isinstance(problem, LinearModel):
+        if not is_linear(problem) or mesh_of_rows(problem) is not None:
+            raise ValueError(
+                "problem must keep LinearModel's own loss, and its rows on one device."
+            )
+        plain = problem._replace(penalty=None, constraint=None)
+        return LinearRisk(plain, level, penalty=problem.penalty, constraint=problem.constraint)
     if isinstance(problem, FiniteSum):
         args = problem.data, problem.weights, level
         return Objective(
             _Tail(problem.loss), args, penalty=problem.penalty, constraint=problem.constraint
         )
-    checks.instance("problem", problem, Expectation, "a FiniteSum or an Expectation")
+    checks.instance("problem", problem, Expectation, "a FiniteSum, a LinearModel or an Expectation")
     penalty = problem.penalty and Separable(RiskPoint(problem.penalty, None))
     constraint = problem.constraint and Product(RiskPoint(problem.constraint, None))
     return Expectation(

@@ -112,6 +112,18 @@ def test_the_intervals_cover_the_truth():
 
 
 @pytest.mark.slow
+def test_the_cvar_of_a_linear_model_agrees_with_cvxpy():
+    rng, u, c, t = np.random.default_rng(0), cp.Variable(4), cp.Variable(), cp.Variable()
+    A = rng.normal(size=(200, 4))
+    b = A @ np.arange(4) + 3 + rng.exponential(size=200)
+    model = sk.LinearModel(A, b, sk.losses.Absolute(), True, penalty=sk.penalties.SquaredL2(0.1))
+    solution = sk.solve(G.cvar_objective(model, 0.9))
+    tail = t + cp.sum(cp.pos(cp.abs(A @ u + c - b) - t)) / 20
+    close(solution.value, minimize(tail + cp.sum_squares(u) / 20), 1e-3)
+    close((solution.x.coef, solution.x.intercept), (u.value, c.value), 0.02)
+
+
+@pytest.mark.slow
 def test_a_minimum_cvar_portfolio_agrees_with_cvxpy():
     returns = np.random.default_rng(0).normal(0.1, [1, 2, 1.5, 3, 1], (200, 5)).astype(np.float32)
     problem = G.cvar_objective(
