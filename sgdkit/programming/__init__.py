@@ -5,6 +5,7 @@ from sgdkit.programming.constrained.solve import solve_constrained
 from sgdkit.programming.constraints import (
     ChanceConstraint,
     CVaRConstraint,
+    Equality,
     ExpectationConstraint,
     Inequality,
 )
@@ -17,6 +18,7 @@ __all__ = [
     "CVaRConstraint",
     "ChanceConstraint",
     "ConstrainedSolution",
+    "Equality",
     "ExpectationConstraint",
     "Inequality",
     "LinearSolution",

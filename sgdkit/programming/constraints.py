@@ -17,6 +17,10 @@ from sgdkit.programming.constrained.result import ConstrainedSolution  # noqa: F
 from sgdkit.programming.risk import cvar
 
 _CHUNK = 2048  # rows at a time, so that a network's activations fit in memory
+NO_COUNTS = (
+    "A count has no gradient, so use a smooth or convex stand-in for it, such as a sigmoid or a "
+    "hinge."
+)
 
 
 class Constraint(Module):
@@ -26,11 +30,15 @@ class Constraint(Module):
     data: Tree = dataclasses.field(default=None, kw_only=True)
     limit: Number = dataclasses.field(default=0.0, kw_only=True)
 
+    _is_equality = False
+    _bound = "limit"  # the name of the field that `fun` is held to
+
     def __post_init__(self) -> None:
         checks.function("fun", self.fun, "fun(x, row)")
-        assign(self, limit=checks.number("limit", self.limit, "finite"))
-        if not jax.tree_util.all_leaves([self.limit]):
-            raise TypeError(f"limit must be a number or an array, but got {self.limit!r}.")
+        bound = checks.number(self._bound, getattr(self, self._bound), "finite")
+        if not jax.tree_util.all_leaves([bound]):
+            raise TypeError(f"{self._bound} must be a number or an array, but got {bound!r}.")
+        assign(self, **{self._bound: bound})
         if self.data is not None and not tree.is_traced(self):
             assign(self, data=on_device(checked_rows("data", self.data)))
 
@@ -68,11 +76,12 @@ class Constraint(Module):
         return outcomes.mean(0) - self._limits(outcomes)
 
     def _limits(self, outcomes: Array) -> Array:
-        limits, entries = jnp.asarray(self.limit, outcomes.dtype).ravel(), outcomes.shape[1]
+        name, entries = self._bound, outcomes.shape[1]
+        limits = jnp.asarray(getattr(self, name), outcomes.dtype).ravel()
         if len(limits) not in (1, entries):
             raise ValueError(
-                f"limit has {len(limits)} numbers, but fun returns {entries}. Give one, or one for "
-                'each. To try several, use grid={"constraints.0.limit": limits}.'
+                f"{name} has {len(limits)} numbers, but fun returns {entries}. Give one, or one "
+                f'for each. To try several, use grid={{"constraints.0.{name}": {name}s}}.'
             )
         return jnp.broadcast_to(limits, (entries,))
 
@@ -169,6 +178,26 @@ class Inequality(Constraint):
         return _as_outcome(self.fun(unpack(x)), x)[None]
 
 
+class Equality(Inequality):
+    """fun(x) = value. Each entry has one multiplier, of either sign.
+
+    The problem is convex only if `fun` is affine. Otherwise the answer is only locally best.
+
+    >>> sk.programming.Equality(jnp.sum, value=1.0)
+    Equality(fun=sum, value=1.0)
+    """
+
+    limit: None = dataclasses.field(default=None, kw_only=True)
+    value: Number = 0.0
+
+    _is_equality = True
+    _bound = "value"
+
+    def __init__(self, fun: Callable, value: Number = 0.0) -> None:
+        assign(self, value=value)
+        super().__init__(fun, None)
+
+
 def with_samples(constraints: list[Constraint], samples: Tree) -> list[Constraint]:
     """The samples become the data of those that need some."""
     return [own._replace(data=samples) if own._is_sampled else own for own in constraints]
@@ -178,7 +207,6 @@ def _as_outcome(value: Any, x: Tree) -> Array:
     value = jnp.asarray(value)
     if not (tree.is_float(value) and value.size):
         raise TypeError(
-            f"A constraint's fun must return floats, but returned {describe(value)}. A count has "
-            "no gradient, so use a smooth or convex stand-in for it, such as a sigmoid or a hinge."
+            f"A constraint's fun must return floats, but returned {describe(value)}. {NO_COUNTS}"
         )
     return value.ravel().astype(tree.dtype(x))

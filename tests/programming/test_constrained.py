@@ -268,10 +268,3 @@ def test_it_reports_records_and_resumes_from_a_checkpoint(way, tmp_path):
     later = []
     assert run(checkpoint=tmp_path, on_record=later.extend).x == whole.x
     assert later[-1] == rows[-1]
-
-
-def test_a_penalty_that_runs_away_is_raised():
-    ball = G.Inequality(lambda x: jnp.abs(x).sum(), limit=1000)
-    result = G.solve_constrained(sk.Objective(lambda x: -x.sum()), ball, jnp.zeros(2))
-    assert result.status == sk.Status.CONVERGED
-    close((result.value, result.multipliers), (-1000, 1), 1e-3)

@@ -1,5 +1,6 @@
 """The proximal bundle method, for a function with kinks."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,33 @@ class Cuts(NamedTuple):
     tags: Array | None = None  # a row for each plane, which is mixed as its slope is
 
 
+@dataclasses.dataclass
+class Flat:
+    """A problem as a bundle sees it: a function of one vector."""
+
+    problem: Problem
+    template: Tree
+
+    extent = 0.0  # how far a step may have to reach, if x itself is small
+
+    def point(self, x: Array) -> Tree:
+        return tree.unravel(x, self.template)
+
+    def vector(self, point: Tree) -> Array:
+        return tree.ravel(point)
+
+    def plane(self, x: Array) -> tuple[Array, Array, Array | None]:
+        """Return the loss, a subgradient, and any numbers to keep with them."""
+        loss, g = evaluate(self.problem, self.point(x), None)
+        return loss, tree.ravel(self.template, g), None
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return tree.ravel(self.problem.prox(tree.unravel(x, tree.widen(self.template)), step))
+
+    def penalty(self, x: Array) -> Array:
+        return Geometry.of(self.problem).penalty_value(self.point(x))
+
+
 class Bundle(Method):
     """u = argmin over the set of max(the last `size` cutting planes) + r(u) + ‖u − x‖²/(2α).
 
@@ -50,68 +78,14 @@ class Bundle(Method):
         super().__post_init__()
         assign(self, size=checks.integer("size", self.size, 2))
 
-    def _plane(self, problem: Any, x: Tree) -> tuple[Array, Tree, Array | None]:
-        return *evaluate(problem, x, None), None
-
     def start(self, setup: Setup, state: State) -> State:
-        loss, g, tag = self._plane(setup.problem, state.x)
-        tags = None if tag is None else jnp.tile(tag, (self.size, 1))
-        slopes = jnp.tile(tree.ravel(state.x, g), (self.size, 1))
-        zeros = jnp.zeros(self.size, setup.dtype)
-        cuts = Cuts(slopes, zeros, zeros.at[0].set(1), loss, self.rate(state), jnp.int32(0), tags)
-        return state.replace(memory=cuts)
+        view, x = Flat(setup.problem, state.x), tree.ravel(state.x)
+        return state.replace(memory=first_cuts(view, x, self.size, self.rate(state)))
 
     def update(self, problem: Problem, state: State, batch: Any) -> State:
-        slopes, errors, shares, loss, rate, nan_trials, tags = state.memory
-        x = tree.ravel(state.x)
-
-        def point(slope: Array) -> Array:
-            return tree.ravel(
-                problem.prox(tree.unravel(x - rate * slope, tree.widen(state.x)), rate)
-            )
-
-        shares = _best_mixture(lambda slope: point(slope) - x, slopes, errors, shares, rate)
-        slope, error = shares @ slopes, shares @ errors
-        trial = tree.unravel(point(slope), state.x)
-        move, (new_loss, g, tag) = tree.ravel(trial) - x, self._plane(problem, trial)
-        saved = Geometry.of(problem).penalty_value(state.x) - Geometry.of(problem).penalty_value(
-            trial
-        )
-        predicted, gained = error - slope @ move + saved, loss - new_loss + saved
-        serious, g = (gained >= 0.1 * predicted) & (gained >= 0), tree.ravel(state.x, g)
-
-        # The two least used planes make way for the mixture and for the new one.
-        first, second = lax.top_k(-shares + 1e-9 * tree.ratio(errors, errors.max()), 2)[1]
-        pair = shares[first] + shares[second]
-        mix = jnp.where(pair > 0, tree.ratio(shares[second], pair), 1)
-        fresh = loss - new_loss + g @ move
-        fresh += 2 * tree.eps(x) * (jnp.abs(new_loss - loss) + jnp.abs(g) @ jnp.abs(move))
-        finite = jnp.isfinite(fresh)
-
-        def renewed(rows: Array, new: Array) -> Array:
-            merged = rows[first] + mix * (rows[second] - rows[first])
-            return rows.at[second].set(merged).at[first].set(jnp.where(finite, new, shares @ rows))
-
-        slopes, errors, tags = jax.tree.map(renewed, (slopes, errors, tags), (g, fresh, tag))
-        shares = shares.at[second].set(pair).at[first].set(0)
-        shift = slopes @ move - 2 * tree.eps(x) * (jnp.abs(slopes) @ jnp.abs(move))
-        errors = jnp.maximum(jnp.where(serious, errors + (new_loss - loss) - shift, errors), 0)
-
-        # A model that is flat near x proves little far from it, so there the step grows too.
-        flat = predicted <= 64 * tree.eps(x) * jnp.abs(loss)
-        longer = (serious & (gained >= 0.5 * predicted)) | flat
-        factor = jnp.where(longer, 2.0, jnp.where(serious | (fresh <= 10 * predicted), 1.0, 0.7))
-        limit = 1e3 * tree.ratio(
-            jnp.abs(x).max() + jnp.abs(move).max(), jnp.abs(slopes).max(), rate
-        )
-        rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
-        # Autodiff can give NaN exactly at a kink, so only several in a row end the run.
-        nan_trials = jnp.where(jnp.isnan(g).any() & (serious | (nan_trials > 0)), nan_trials + 1, 0)
-        x = tree.where(serious, trial, state.x)
-        x = tree.map(lambda leaf: jnp.where(nan_trials >= 4, jnp.nan, leaf), x)
-        loss = jnp.where(serious, new_loss, loss)
-        memory = Cuts(slopes, errors, shares, loss, rate, nan_trials, tags)
-        return state.replace(x=x, memory=memory, step_size=rate)
+        view = Flat(problem, state.x)
+        x, cuts = bundle_step(view, tree.ravel(state.x), state.memory)
+        return state.replace(x=view.point(x), memory=cuts, step_size=cuts.rate)
 
     def dual(self, problem: Problem, state: State) -> Cut:
         cuts = state.memory
@@ -140,11 +114,60 @@ class Bundle(Method):
         )
 
 
-class TaggedBundle(Bundle):
-    """For a `WithTerm`, whose tags it keeps with each plane."""
+def first_cuts(view: Flat, x: Array, size: int, rate: Array) -> Cuts:
+    """Return a bundle of `size` copies of the plane at x."""
+    loss, g, tag = view.plane(x)
+    slopes, tags = jax.tree.map(lambda row: jnp.tile(row, (size, 1)), (g, tag))
+    zeros = jnp.zeros(size, x.dtype)
+    return Cuts(slopes, zeros, zeros.at[0].set(1), loss, rate, jnp.int32(0), tags)
 
-    def _plane(self, problem: Any, x: Tree) -> tuple[Array, Tree, Array | None]:
-        return problem.tagged(x)
+
+def bundle_step(view: Flat, x: Array, cuts: Cuts) -> tuple[Array, Cuts]:
+    """Try the planes' best point, add its plane, and move there if it is better."""
+    slopes, errors, shares, loss, rate, nan_trials, tags = cuts
+
+    def step(slope: Array) -> Array:
+        return view.prox(x - rate * slope, rate)
+
+    shares = _best_mixture(lambda slope: step(slope) - x, slopes, errors, shares, rate)
+    slope, error = shares @ slopes, shares @ errors
+    trial = view.vector(view.point(step(slope)))
+    move, (new_loss, g, tag) = trial - x, view.plane(trial)
+    saved = view.penalty(x) - view.penalty(trial)
+    predicted, gained = error - slope @ move + saved, loss - new_loss + saved
+    serious = (gained >= 0.1 * predicted) & (gained >= 0)
+
+    # The two least used planes make way for the mixture and for the new one.
+    first, second = lax.top_k(-shares + 1e-9 * tree.ratio(errors, errors.max()), 2)[1]
+    pair = shares[first] + shares[second]
+    mix = jnp.where(pair > 0, tree.ratio(shares[second], pair), 1)
+    fresh = loss - new_loss + g @ move
+    fresh += 2 * tree.eps(x) * (jnp.abs(new_loss - loss) + jnp.abs(g) @ jnp.abs(move))
+    finite = jnp.isfinite(fresh)
+
+    def renewed(rows: Array, new: Array) -> Array:
+        merged = rows[first] + mix * (rows[second] - rows[first])
+        return rows.at[second].set(merged).at[first].set(jnp.where(finite, new, shares @ rows))
+
+    slopes, errors, tags = jax.tree.map(renewed, (slopes, errors, tags), (g, fresh, tag))
+    shares = shares.at[second].set(pair).at[first].set(0)
+    shift = slopes @ move - 2 * tree.eps(x) * (jnp.abs(slopes) @ jnp.abs(move))
+    # A plane lies above a function that is not convex. It counts as if it were that far below.
+    errors = jnp.abs(jnp.where(serious, errors + (new_loss - loss) - shift, errors))
+
+    # A model that is flat near x proves little far from it, so there the step grows too.
+    flat = predicted <= 64 * tree.eps(x) * jnp.abs(loss)
+    longer = (serious & (gained >= 0.5 * predicted)) | flat
+    factor = jnp.where(longer, 2.0, jnp.where(serious | (fresh <= 10 * predicted), 1.0, 0.7))
+    factor = jnp.where(jnp.isfinite(new_loss), factor, 0.25)
+    extent = jnp.abs(x).max() + jnp.abs(move).max() + view.extent
+    limit = 1e3 * tree.ratio(extent, jnp.abs(slopes).max(), rate)
+    rate = jnp.minimum(rate * factor.astype(rate.dtype), jnp.where(limit > 0, limit, rate))
+    # Autodiff can give NaN exactly at a kink, so only several in a row end the run.
+    nan_trials = jnp.where(jnp.isnan(g).any() & (serious | (nan_trials > 0)), nan_trials + 1, 0)
+    x = jnp.where(nan_trials >= 4, jnp.nan, jnp.where(serious, trial, x))
+    loss = jnp.where(serious, new_loss, loss)
+    return x, Cuts(slopes, errors, shares, loss, rate, nan_trials, tags)
 
 
 def _best_mixture(move: Any, slopes: Array, errors: Array, shares: Array, rate: Array) -> Array:

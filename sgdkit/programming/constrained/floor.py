@@ -12,18 +12,22 @@ from sgdkit.problems.bounds.certificates import Cut
 from sgdkit.problems.geometry import Geometry
 
 
+def is_boundable(relaxed: Problem) -> bool:
+    """Return whether its set or its penalty can give `proven_floor` something to go on."""
+    if Geometry.of(relaxed).has_intercept:
+        return certificates.confines(relaxed, concrete=False)
+    return relaxed.has_exact_gradient and certificates.is_strongly_convex_or_bounded(relaxed, False)
+
+
 def proven_floor(relaxed: Problem, x: Tree, cut: Cut | None = None) -> Array:
     """`relaxed` must be convex, and at most the objective wherever the constraints hold."""
     nothing = jnp.full((), -jnp.inf, tree.dtype(x))
+    if not is_boundable(relaxed):
+        return nothing
     if not Geometry.of(relaxed).has_intercept:
-        if not (
-            relaxed.has_exact_gradient
-            and certificates.is_strongly_convex_or_bounded(relaxed, False)
-        ):
-            return nothing
         report = certificates.from_gradient(relaxed, x, cut)
         return report.value - report.gap
-    if x.intercept.size > 1 or not certificates.confines(relaxed, concrete=False):
+    if x.intercept.size > 1:
         return nothing
     cut = cut or Cut(*evaluate(relaxed, x, None)[::-1])
     shifts = (1 + jnp.abs(x.intercept).sum()) * jnp.array([1e-3, 1e-2, 0.1, 1, 10], nothing.dtype)

@@ -23,7 +23,8 @@ from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.examples import draw
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.training import model_state_of, with_forward_pass, with_model_state
-from sgdkit.programming.constrained.task import Answer, Task
+from sgdkit.programming.constrained.scaled_dog import ScaledDoG
+from sgdkit.programming.constrained.task import Answer, Task, allowed_multipliers, equalities
 from sgdkit.programming.constraints import Constraint
 from sgdkit.solving.descent.state import Start
 
@@ -90,14 +91,23 @@ def _linear(x: Tree, slope: Tree) -> tuple[Array, None]:
 class DescentAscent(Task):
     """Every constraint has data. Those that are `sampled` take their batches from `sampler`."""
 
+    units: Tree  # of the variables, if they are not the user's own
     sampler: Any = static()
     sampled: tuple[bool, ...] = static()
+
+    @property
+    def stepper(self) -> Any:
+        return self.method if self.units is None else ScaledDoG.of(self.method, self.units)
+
+    def _square(self, slope: Tree) -> Array:
+        units = 1.0 if self.units is None else tree.floats(self.units)
+        return tree.sum(lambda g, unit: jnp.square(g * unit), tree.floats(slope), units)
 
     @full_precision
     def init(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Saddle, None]:
         problem, x0 = split_start(self.problem, shared.point)
         lagrangian = WithTerm(problem, _linear, tree.zeros(x0))
-        inner = Rule(self.method, lagrangian).begin(x0, shared.horizon, "last", seed_bits)[0]
+        inner = Rule(self.stepper, lagrangian).begin(x0, shared.horizon, "last", seed_bits)[0]
         outcomes = [own._outcomes(inner.x, own.data) for own in self.constraints]
         tails = [_first_tail(*pair) for pair in zip(self.constraints, outcomes, strict=True)]
         zeros = jnp.zeros_like(jnp.concatenate([z[0] for z in outcomes]))
@@ -144,6 +154,8 @@ class DescentAscent(Task):
             return over, (over, outcomes)
 
         slopes, (over, outcomes) = jax.jacrev(estimate, has_aux=True)(tree.floats(x))
+        # Autodiff gives NaN at the tip of a norm, where 0 is a subgradient.
+        slopes = [jnp.where(jnp.isnan(leaf), 0, leaf) for leaf in slopes]
         anchored = over
         if drawn is not None:
             there = own._mean_excess(own._outcomes(anchor.x, rows), anchor.thresholds[number])
@@ -161,19 +173,19 @@ class DescentAscent(Task):
         pull = [jnp.tensordot(state.multipliers, leaf.astype(k.dtype), 1) for leaf in slopes]
 
         def descend(problem: Any) -> tuple[State, Tree]:
-            rule = Rule(self.method, WithTerm(problem, _linear, tree.with_floats(x, pull)))
+            rule = Rule(self.stepper, WithTerm(problem, _linear, tree.with_floats(x, pull)))
             return rule.advance(before, batch)[0], evaluate(problem, x, batch)[1]
 
         problem = with_model_state(self.problem, state.model_state)
         (after, g), forward = with_forward_pass(problem, x, batch, descend)
         g = Geometry.of(problem).with_penalty(g, x)
         over -= state.anchor.bias
-        steepness = jax.vmap(lambda own: tree.sum(jnp.square, own))(slopes)
-        newest = Squares(tree.sum(jnp.square, g), steepness, over**2)
+        steepness = jax.vmap(self._square)(slopes)
+        newest = Squares(self._square(g), steepness, over**2)
         # They forget a far start, but only once there are enough steps to hold a rare row.
         squares = tree.blend(state.squares, newest, jnp.maximum(1 / k, 6 / (k + 200)))
         rise = squares.reach * tree.ratio(over, jnp.sqrt(k * squares.excesses))
-        multipliers = jnp.maximum(state.multipliers + rise, 0)
+        multipliers = allowed_multipliers(state.multipliers + rise, equalities(x, self.constraints))
         return state._replace(
             inner=after._replace(count=None),
             model_state=forward and forward.model_state,
@@ -204,7 +216,7 @@ class DescentAscent(Task):
         x, multipliers, _ = state.mean.read()
         x = tree.cast_like(self.problem.project(x), state.x)
         # What is left of a multiplier that was positive only early on is rounding.
-        is_active = multipliers > 1e-6 * state.squares.reach
+        is_active = jnp.abs(multipliers) > 1e-6 * state.squares.reach
         return Answer(x, state.model_state, jnp.where(is_active, multipliers, 0), None)
 
     def probes(self) -> dict[str, Callable]:

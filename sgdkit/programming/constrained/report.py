@@ -2,24 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from sgdkit.core.packing import pack
+from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.compiling import jit
-from sgdkit.engine.status import Status
+from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds.lagrangian import WithTerm
-from sgdkit.problems.geometry import Geometry
-from sgdkit.problems.objective import Objective
 from sgdkit.problems.training import with_model_state
-from sgdkit.programming.constrained.floor import proven_floor
-from sgdkit.programming.constrained.task import Answer, Standing, Task, excess
+from sgdkit.programming.constrained.floor import is_boundable, proven_floor
+from sgdkit.programming.constrained.task import Answer, Standing, Task, excess, worth_of
 from sgdkit.programming.constraints import Constraint, with_samples
-from sgdkit.sets import Product
-from sgdkit.solving.solve import solve
 
 
 class Findings(NamedTuple):
@@ -36,46 +32,49 @@ def _priced(x: Tree, args: tuple) -> tuple[Array, None]:
 
 @jit
 @full_precision
-def reports(task: Task, values: dict, answers: Answer, samples: Tree, fresh: Tree) -> Findings:
-    """One for each point of the grid. A constraint with no data of its own gets the samples."""
+def reports(task: Task, values: dict, answers: Answer, x0: Tree, samples: tuple) -> Findings:
+    """Return the findings for each point of the grid.
+
+    `samples` has the data of the constraints that have none of their own, and fresh data for them.
+    """
 
     def one(point: tuple[dict, Answer]) -> Findings:
         own, (x, model_state, multipliers, floor) = task.at(point[0]), point[1]
-        problem, held = (
-            with_model_state(own.problem, model_state),
-            with_samples(own.constraints, samples),
-        )
-        if floor is None:
-            floor = proven_floor(WithTerm(problem, _priced, (held, multipliers)), x)
-        value, checked = problem.value(x), with_samples(own.constraints, fresh)
+        problem = with_model_state(own.problem, model_state)
+        held, checked = (with_samples(own.constraints, rows) for rows in samples)
+        lagrangian, value = WithTerm(problem, _priced, (held, multipliers)), problem.value(x)
+        standing = Standing.of(held, x, worth_of(value, multipliers))
+        floor = proven_floor(lagrangian, x) if floor is None else floor
         gap = jnp.nan_to_num(jnp.maximum(value - floor, 0), nan=jnp.inf, posinf=jnp.inf)
+        if is_boundable(lagrangian):
+            rounding = jnp.abs(multipliers) @ standing.rounding
+            gap = jnp.where(_is_not_convex(lagrangian, x, x0, rounding), jnp.inf, gap)
         rates = jnp.concatenate([_share_above(c, x) for c in checked])
-        return Findings(value, gap, Standing.of(held, x), excess(x, checked), rates)
+        return Findings(value, gap, standing, excess(x, checked), rates)
 
     return lax.map(one, (values, answers))
+
+
+def _is_not_convex(problem: Problem, x: Tree, x0: Tree, rounding: Array) -> Array:
+    """Return whether a tangent plane lies above the loss, at some points between x, x0 and 0."""
+    end, start = tree.ravel(x), tree.ravel(x0)
+    halves = jnp.arange(len(end)) % 2 * end
+    points = jnp.stack([end, start, 0 * end, (end + start) / 2, end / 2, halves, end - halves])
+
+    def plane(point: Array) -> tuple[Array, Array, Array]:
+        u = problem.project(tree.unravel(point, x))
+        loss, g = evaluate(problem, u, None)
+        return tree.ravel(u), loss, tree.ravel(x, g)
+
+    def rises_above(u: Array, loss: Array, g: Array) -> Array:
+        terms = jnp.abs(loss) + jnp.abs(losses) + (jnp.abs(points) + jnp.abs(u)[None]) @ jnp.abs(g)
+        noise = 64 * tree.coarsest_eps(x) * (terms + jnp.abs(points * slopes).sum(1))
+        return loss + (points - u[None]) @ g - losses > noise + 8 * rounding
+
+    points, losses, slopes = lax.map(plane, points)
+    return jax.vmap(rises_above)(points, losses, slopes).any()
 
 
 def _share_above(own: Constraint, x: Tree) -> Array:
     outcomes = own._outcomes(x, own.data)
     return (outcomes > own._limits(outcomes)[None]).astype(outcomes.dtype).mean(0)
-
-
-def _squared_violation(x: Tree, constraints: list, sizes: Array) -> Array:
-    return jnp.square(jnp.maximum(excess(pack(x), constraints), 0) / sizes).sum()
-
-
-_excess = jit(excess)
-
-
-def out_of_reach(task: Task, x: Tree, standing: Standing) -> np.ndarray:
-    """The entries that are still broken where the constraints, on their own, are broken least."""
-    geometry, subject = Geometry.of(task.problem), task.problem.constraint
-    if geometry.has_intercept and subject is not None:
-        subject = Product(x._replace(coef=subject, intercept=None))
-    sizes = np.asarray(standing.size) + np.abs(standing.excess)
-    sizes[sizes == 0] = 1
-    least = Objective(_squared_violation, (task.constraints, sizes), constraint=subject)
-    solution = solve(least, x0=x, tol=1e-3, steps=2000, progress=False)
-    left = np.asarray(_excess(pack(solution.x), task.constraints))
-    is_sure = solution.status == Status.CONVERGED or solution.gap < solution.value / 2
-    return (left > 1e-3 * sizes + 10 * standing.rounding) & bool(is_sure)

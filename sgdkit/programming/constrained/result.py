@@ -15,7 +15,7 @@ _MOST_ROWS = 40
 _ACCOUNTS = {
     Status.CONVERGED: "The limits are met, and the value is the least, both to within tol.",
     Status.MAX_STEPS: "All the steps were taken, and the value is not proven to be within tol.",
-    Status.STALLED: "Progress stopped short of tol. Loosen it, scale the columns, or use float64.",
+    Status.STALLED: "Progress stopped short of tol. Loosen it, or use float64.",
     Status.DIVERGED: "The run blew up. Try a smaller step_size, and check the functions for NaN.",
 }
 
@@ -40,7 +40,7 @@ class ConstrainedSolution:
             `inf` where there is none. A value can be below the optimum while a limit is broken.
         status: `CONVERGED` only if no limit is broken. `INFEASIBLE` if some cannot be met.
         residual: The constraint's measure on all its rows or samples, less its limit.
-        broken: Whether that is above 0 by more than `tol` allows.
+        broken: Whether that is above 0, or for an `Equality` off 0, by more than `tol` allows.
         infeasible: Whether it is one of the limits that no point can meet together. For functions
             that are not convex, that holds only of points near `x`.
         multipliers: How much the least value falls for each unit that the limit is raised. They
@@ -95,9 +95,12 @@ class ConstrainedSolution:
             account = f"x breaks {self._listed(self.broken)}. {_ACCOUNTS[self.status]}"
         else:
             account = _ACCOUNTS[self.status]
+        if self.status == Status.STALLED and self.value < -1e15:
+            account += " The objective may have no lower bound under these constraints."
         if self._overshot.any():
             account += f" {overshoot_advice(self._listed(self._overshot))}"
-        proof = f", at most {self.gap:.3g} above the optimum" if np.isfinite(self.gap) else ""
+        proof = f", at most {self.gap:.3g} above the optimum if all the functions are convex"
+        proof = proof if np.isfinite(self.gap) else ""
         rows = {"status": f"{self.status.name}. {account}", "value": f"{self.value:.7g}{proof}"}
         for name, text in rows.items():
             yield textwrap.fill(text, 100, initial_indent=f"  {name:8}", subsequent_indent=" " * 10)

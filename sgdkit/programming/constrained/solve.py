@@ -1,6 +1,7 @@
 """The entry point for constraints: its checks, the engine's run, and the verdict."""
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from sgdkit.engine.experiment import Experiment, Group, evenly
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.saving.folder import opened
+from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, Stochastic, check_method
 from sgdkit.problems.base import Problem, check_problem, split_start, with_dtype
 from sgdkit.problems.examples import mesh_of_rows
@@ -23,8 +25,11 @@ from sgdkit.problems.training import loader_of
 from sgdkit.programming.constrained import exact
 from sgdkit.programming.constrained.minibatch import DescentAscent
 from sgdkit.programming.constrained.result import ConstrainedSolution
+from sgdkit.programming.constrained.scaled_dog import units_for
+from sgdkit.programming.constrained.screening import screened
 from sgdkit.programming.constrained.task import Task, numbers_of
-from sgdkit.programming.constrained.verdict import Sample, judged
+from sgdkit.programming.constrained.verdict import Judge, Sample
+from sgdkit.programming.constrained.ways import exact_tasks
 from sgdkit.programming.constraints import Constraint, with_samples
 from sgdkit.programming.sample_average import keys_from, scenarios
 from sgdkit.solving import request, settings
@@ -54,7 +59,7 @@ def solve_constrained(
     """Minimise the problem subject to the constraints, and report how each limit stands.
 
     With no `method` it works on all the rows, to `tol`: by an augmented Lagrangian if all the
-    functions are smooth, and else by an exact penalty and `Bundle`.
+    functions are smooth, and else, or if that stops short, by an exact penalty and `Bundle`.
 
     Args:
         x0: The start. A `LinearModel` has its own.
@@ -111,42 +116,54 @@ def solve_constrained(
         np.asarray(checks.scalar("tol", tol), dtype),
     )
 
+    start = screened(problem, with_samples(held, drawn), x0, [name for _, name in names])
     if method is None:
         problem = with_dtype(problem, dtype)
-        task: Task = exact.exact_task(problem, with_samples(held, drawn), x0, tol)
-        start, records = x0, exact.ROUNDS
+        tasks, records = exact_tasks(problem, with_samples(held, drawn), start, tol), exact.ROUNDS
     else:
         first = Task(problem, held, method, tol).at(points.at(0))
         first.method.check(*split_start(first.problem, x0))
         problem, method = request.in_dtype(problem, method, dtype)
-        sampled = tuple(own._is_sampled for own in held)
-        task = DescentAscent(problem, with_samples(held, drawn), method, tol, sampler, sampled)
+        sampled, units = tuple(own._is_sampled for own in held), units_for(problem, method, start)
+        tasks = [
+            DescentAscent(problem, with_samples(held, drawn), method, tol, units, sampler, sampled)
+        ]
         records = evenly(checks.integer("steps", steps), 10, [])
-        start = Start(x0, np.asarray(steps, dtype))
+        start = Start(start, np.asarray(steps, dtype))
+    sample = Sample(drawn, fresh, confidence)
+    judge = Judge(tasks[0]._replace(constraints=held), points, names, template, sample)
     values, seed_bits = numbers_of(points, dtype), random.seed_bits(seed)[None]
-    experiment = Experiment(
-        [Group(task, np.arange(points.count), values)],
-        seed_bits,
-        records,
-        start,
-        data_mesh=mesh_of_rows(problem),
-        progress=progress,
-        on_record=on_record and running.reporter(on_record, points.entry_labels(), 0, "residual"),
-    )
 
-    def package(results: Results) -> ConstrainedSolution:
-        answers, sample = experiment.joined(results.answers), Sample(drawn, fresh, confidence)
-        status = results.ledger.status
-        return judged(task._replace(constraints=held), points, names, answers, status, sample)
+    def attempt(task: Task, directory: Any) -> ConstrainedSolution:
+        labels = points.entry_labels()
+        experiment = Experiment(
+            [Group(task, np.arange(points.count), values)],
+            seed_bits,
+            records,
+            start,
+            data_mesh=mesh_of_rows(problem),
+            progress=progress,
+            on_record=on_record and running.reporter(on_record, labels, judge.steps, "residual"),
+        )
 
-    identity = {
-        "task": (task, "another problem, constraint, method or tol"),
-        "grid": ((values, points.is_list), "another call: the grid differs"),
-        "start": ((start, seed_bits), "another call: x0, steps or seed differs"),
-    }
-    with opened(checkpoint) as folder:
-        saver = Checkpoint(folder, experiment, identity) if folder else None
-        return running.run(experiment, False, saver, package, "solution")
+        def package(results: Results) -> ConstrainedSolution:
+            return judge.verdict(experiment.joined(results.answers), results.ledger)
+
+        identity = {
+            "task": (task, "another problem, constraint, method or tol"),
+            "grid": ((values, points.is_list), "another call: the grid differs"),
+            "start": ((start, seed_bits), "another call: x0, steps or seed differs"),
+        }
+        with opened(directory) as folder:
+            saver = Checkpoint(folder, experiment, identity) if folder else None
+            return running.run(experiment, False, saver, package, "solution")
+
+    for task in tasks:
+        result = attempt(task, checkpoint)
+        if np.isin(result.status, [Status.CONVERGED, Status.INFEASIBLE]).all():
+            break
+        checkpoint = checkpoint and Path(checkpoint) / "second"
+    return result
 
 
 def _checked(constraints: Any) -> list[Constraint]:

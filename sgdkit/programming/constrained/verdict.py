@@ -1,20 +1,24 @@
 """Each answer's status, and the result that the user gets."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
+from sgdkit.engine.results import Ledger
 from sgdkit.engine.status import Status
 from sgdkit.problems.base import Traits
 from sgdkit.problems.training import Training
+from sgdkit.programming.constrained.exact_penalty import bundle_of, conflicting
 from sgdkit.programming.constrained.minibatch import DescentAscent
-from sgdkit.programming.constrained.report import Findings, out_of_reach, reports
+from sgdkit.programming.constrained.report import Findings, reports
 from sgdkit.programming.constrained.result import ConstrainedSolution, overshoot_advice
-from sgdkit.programming.constrained.task import Answer, Task, numbers_of
+from sgdkit.programming.constrained.task import Answer, Standing, Task, numbers_of
 from sgdkit.programming.constraints import with_samples
 from sgdkit.sweeps.grid import Grid, entry
 
@@ -27,69 +31,109 @@ class Sample(NamedTuple):
     confidence: float
 
 
-def judged(
-    task: Task, points: Grid, names: list, answers: Answer, status: np.ndarray, sample: Sample
-) -> ConstrainedSolution:
-    """`names` has each entry's constraint and name, and `status` is the engine's."""
-    values = numbers_of(points, task.tol.dtype)
-    report = jax.device_get(reports(task, values, answers, sample.drawn, sample.fresh))
-    status, infeasible = _statuses(task, values, sample.drawn, answers, report, status)
-    standing, multipliers, rate = (
-        report.standing,
-        np.asarray(answers.multipliers),
-        report.violation_rate,
-    )
-    # At the answer, a limit with room to spare has no multiplier.
-    wasted = -multipliers * standing.excess > 0.05 * np.abs(report.value)[:, None]
-    overshot = (
-        wasted & (standing.excess < -0.05 * standing.size) & (status == Status.MAX_STEPS)[:, None]
-    )
-    if overshot.any():
-        checks.warn(overshoot_advice(names[overshot.any(0).argmax()][1]))
-    is_sampled = np.array([task.constraints[number]._is_sampled for number, _ in names])
-    fields = {
-        "x": answers.x,
-        "model_state": answers.model_state,
-        "value": np.where(status == Status.DIVERGED, np.inf, report.value),
-        "gap": np.where(status == Status.DIVERGED, np.inf, report.gap),
-        "status": status,
-        "residual": standing.excess,
-        "broken": standing.broken(task.tol),
-        "infeasible": infeasible,
-        "multipliers": multipliers,
-        "fresh_residual": report.fresh_excess,
-        "violation_rate": rate,
-        "violation_bound": np.where(is_sampled, _upper_bound(rate, sample), rate)
-        if is_sampled.any()
-        else rate,
-        "_overshot": overshot,
-    }
-    return _packaged(fields, points, tuple(name for _, name in names))
+@dataclasses.dataclass
+class Judge:
+    """It judges the answers of one way after another, and keeps each point's best.
+
+    `names` has each entry's constraint and name.
+    """
+
+    task: Task
+    points: Grid
+    names: list[tuple[int, str]]
+    x0: Tree
+    sample: Sample
+    steps: int = 0  # of the ways so far
+    _best: dict[str, Any] | None = None
+
+    def verdict(self, answers: Answer, ledger: Ledger) -> ConstrainedSolution:
+        fields = self._fields(answers, ledger.status)
+        if self._best is not None:
+            fields = _better(self._best, fields)
+        self._best, self.steps = fields, self.steps + int(ledger.steps.max())
+        if (overshot := fields["_overshot"]).any():
+            checks.warn(overshoot_advice(self.names[overshot.any(0).argmax()][1]))
+        return _packaged(fields, self.points, tuple(name for _, name in self.names))
+
+    def _fields(self, answers: Answer, status: np.ndarray) -> dict[str, Any]:
+        task, sample = self.task, self.sample
+        values, samples = numbers_of(self.points, task.tol.dtype), (sample.drawn, sample.fresh)
+        report = jax.device_get(reports(task, values, answers, self.x0, samples))
+        status = _statuses(task, answers, report, status)
+        standing, multipliers = report.standing, np.asarray(answers.multipliers)
+        infeasible = self._conflicts(values, answers, standing, status)
+        status[infeasible.any(1)] = Status.INFEASIBLE
+        # At the answer, a limit with room to spare has no multiplier.
+        wasted = -multipliers * standing.excess > 0.05 * np.abs(report.value)[:, None]
+        has_room = (standing.excess < -0.05 * standing.size) & (standing.violation == 0)
+        is_sampled = np.array([task.constraints[number]._is_sampled for number, _ in self.names])
+        rate = bound = report.violation_rate
+        if is_sampled.any():
+            bound = np.where(is_sampled, _upper_bound(rate, sample), rate)
+        is_lost = status == Status.DIVERGED
+        return {
+            "x": answers.x,
+            "model_state": answers.model_state,
+            "value": np.where(is_lost, np.inf, report.value),
+            "gap": np.where(is_lost | infeasible.any(1), np.inf, report.gap),
+            "status": status,
+            "residual": standing.excess,
+            "broken": standing.broken(task.tol),
+            "infeasible": infeasible,
+            "multipliers": multipliers,
+            "fresh_residual": report.fresh_excess,
+            "violation_rate": rate,
+            "violation_bound": bound,
+            "_overshot": wasted & has_room & (status == Status.MAX_STEPS)[:, None],
+        }
+
+    def _conflicts(
+        self, values: dict, answers: Answer, standing: Standing, status: np.ndarray
+    ) -> np.ndarray:
+        """Return the entries that cannot be met, for each point."""
+        task = self.task
+        # Minibatches leave small violations anyway, and nothing can be shown of a network's.
+        broken = standing.broken(0.02 if isinstance(task, DescentAscent) else task.tol)
+        suspects = broken.any(1) & (not isinstance(task.problem, Training))
+        infeasible = np.zeros_like(broken)
+        for i in np.flatnonzero(suspects):
+            own = task.at(entry(values, i))
+            held = with_samples(own.constraints, self.sample.drawn)
+            x = self.x0 if status[i] == Status.DIVERGED else entry(answers.x, i)
+            infeasible[i] = conflicting(own.problem, held, bundle_of(x), task.tol, x)
+        return infeasible
 
 
-def _statuses(
-    task: Task, values: dict, drawn: Tree, answers: Answer, report: Findings, status: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's status, and the entries that cannot be met."""
+def _statuses(task: Task, answers: Answer, report: Findings, status: np.ndarray) -> np.ndarray:
+    """Return each point's status. The engine's `CONVERGED` stands only if no limit is broken."""
     standing, status = report.standing, np.array(status)
-    broken, by_batches = standing.broken(task.tol), isinstance(task, DescentAscent)
+    by_batches = isinstance(task, DescentAscent)
     lost = (status == Status.DIVERGED) | ~np.isfinite(standing.excess).all(1)
     lost |= np.isinf(report.value) | (np.isnan(report.value) & Traits.of(task.problem).has_value)
     if by_batches:
-        bought = (np.asarray(answers.multipliers) * np.maximum(standing.excess, 0)).sum(1)
+        bought = (np.abs(answers.multipliers) * standing.violation).sum(1)
         status[np.maximum(report.gap, bought) <= task.tol * np.abs(report.value)] = Status.CONVERGED
     short = Status.MAX_STEPS if by_batches else Status.STALLED
-    status[(status != Status.CONVERGED) | broken.any(1)] = short
+    status[(status != Status.CONVERGED) | standing.broken(task.tol).any(1)] = short
     status[lost] = Status.DIVERGED
-    infeasible = np.zeros_like(broken)
-    # Minibatches leave small violations anyway, and nothing can be shown of a network's.
-    suspects = standing.broken(0.02 if by_batches else task.tol).any(1) & ~lost
-    for i in np.flatnonzero(suspects & (not isinstance(task.problem, Training))):
-        own = task.at(entry(values, i))
-        own = own._replace(constraints=with_samples(own.constraints, drawn))
-        infeasible[i] = out_of_reach(own, entry(answers.x, i), entry(standing, i))
-    status[infeasible.any(1)] = Status.INFEASIBLE
-    return status, infeasible
+    return status
+
+
+def _better(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Prefer a final status, then a point that breaks no limit, and then the lower value."""
+
+    def rank(own: dict[str, Any]) -> np.ndarray:
+        is_final = np.isin(own["status"], [Status.CONVERGED, Status.INFEASIBLE])
+        return np.where(is_final, 0, 1 + own["broken"].any(1))
+
+    is_lower = (rank(new) == rank(old)) & (rank(new) > 0) & (new["value"] < old["value"])
+    takes = (rank(new) < rank(old)) | is_lower
+
+    def chosen(old: Any, new: Any) -> Any:
+        xp = jnp if isinstance(old, jax.Array) else np
+        return xp.where(takes.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return jax.tree.map(chosen, old, new)
 
 
 def _upper_bound(rate: np.ndarray, sample: Sample) -> np.ndarray:
