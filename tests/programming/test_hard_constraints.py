@@ -53,18 +53,25 @@ def test_raw_columns_under_a_two_sided_limit(way):
     assert result.residual[0] < 0.1 * (0.02 if way else 1e-3)
 
 
-FACES = jnp.arange(1.0, 7.0)
+# The die of greatest entropy whose mean is 4.5, in log-probabilities.
+DIE = (
+    sk.Objective(lambda z: jnp.exp(z) @ z),
+    G.Equality(lambda z: jnp.stack([jnp.ones(6), jnp.arange(1.0, 7.0)]) @ jnp.exp(z), [1.0, 4.5]),
+)
 
 
 @both_ways
 @pytest.mark.slow
 def test_equalities_have_multipliers_of_either_sign(way):
-    """The die of greatest entropy whose mean is 4.5, in log-probabilities."""
-    moments = G.Equality(lambda z: jnp.stack([jnp.ones(6), FACES]) @ jnp.exp(z), [1.0, 4.5])
-    problem = sk.Objective(lambda z: jnp.exp(z) @ z)
-    result = G.solve_constrained(problem, moments, jnp.zeros(6), **way)
+    result = G.solve_constrained(*DIE, jnp.zeros(6), **way)
     close(result.multipliers, np.array([2.283, -0.371]), 0.02 if way else 2e-3)
     assert abs(result.value / -1.61358 - 1) < (0.02 if way else 1e-4)
+
+
+@pytest.mark.slow
+def test_an_equality_that_is_not_linear_is_not_called_infeasible():
+    way = {"method": sk.SGD(1e3), "steps": 10}
+    assert G.solve_constrained(*DIE, jnp.full(6, -5.0), **way).status != sk.Status.INFEASIBLE
 
 
 @both_ways

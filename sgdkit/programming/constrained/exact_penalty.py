@@ -18,6 +18,7 @@ from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
 from sgdkit.problems.objective import Objective
 from sgdkit.programming.constrained.exact import Exact, Progress
+from sgdkit.programming.constrained.floor import is_not_convex, priced
 from sgdkit.programming.constrained.penalised import InUnits, descend, has_run_off, penalised
 from sgdkit.programming.constrained.task import Standing, equalities, violation
 from sgdkit.programming.constrained.units import power_of_two, probe
@@ -116,6 +117,7 @@ def conflicting(problem: Problem, constraints: list, method: Bundle, tol: Array,
     """Flag the entries that no point meets together; none, unless that is sure.
 
     It minimises the charges alone. If some remain at any prices, the multipliers name the cause.
+    That argument needs convexity, so nothing is flagged where convexity is seen to fail.
     """
     subject = problem.constraint
     if Geometry.of(problem).has_intercept and subject is not None:
@@ -137,4 +139,7 @@ def conflicting(problem: Problem, constraints: list, method: Bundle, tol: Array,
 
     first = search.init(jnp.zeros(()), x, None)[0]
     blank = jnp.zeros(len(first.prices), bool)
-    return lax.while_loop(lambda carry: carry[0].is_going, another, (first, blank))[1]
+    last, named = lax.while_loop(lambda carry: carry[0].is_going, another, (first, blank))
+    combined = WithTerm(nothing, priced, (constraints, last.multipliers))
+    rounding = jnp.abs(last.multipliers) @ Standing.of(constraints, last.x).noise
+    return named & ~is_not_convex(combined, last.x, x, rounding)

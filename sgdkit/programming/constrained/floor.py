@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
@@ -10,6 +10,12 @@ from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds import certificates
 from sgdkit.problems.bounds.certificates import Cut
 from sgdkit.problems.geometry import Geometry
+from sgdkit.programming.constrained.task import excess
+
+
+def priced(x: Tree, args: tuple) -> tuple[Array, None]:
+    """Return the Lagrangian's term. `args` has the constraints and their multipliers."""
+    return args[1] @ excess(x, args[0]), None
 
 
 def is_boundable(relaxed: Problem) -> bool:
@@ -51,3 +57,23 @@ def _levelled(relaxed: Problem, x: Tree, cut: Cut, shift: Array) -> Array:
         for found in certificates.conjugates(relaxed, x.coef, -slope)
     ]
     return level - certificates.least_gap(falls, level) - certificates.function_error(relaxed, size)
+
+
+def is_not_convex(problem: Problem, x: Tree, x0: Tree, rounding: Array) -> Array:
+    """Return whether a tangent plane lies above the loss, at some points between x, x0 and 0."""
+    end, start = tree.ravel(x), tree.ravel(x0)
+    halves = end.at[::2].set(0)
+    points = jnp.stack([end, start, 0 * end, (end + start) / 2, end / 2, halves, end - halves])
+
+    def plane(point: Array) -> tuple[Array, Array, Array]:
+        u = problem.project(tree.unravel(point, x))
+        loss, g = evaluate(problem, u, None)
+        return tree.ravel(u), loss, tree.ravel(x, g)
+
+    def rises_above(u: Array, loss: Array, g: Array) -> Array:
+        terms = jnp.abs(loss) + jnp.abs(losses) + (jnp.abs(points) + jnp.abs(u)[None]) @ jnp.abs(g)
+        noise = 64 * tree.coarsest_eps(x) * (terms + jnp.abs(points * slopes).sum(1))
+        return loss + (points - u[None]) @ g - losses > noise + 8 * rounding
+
+    points, losses, slopes = lax.map(plane, points)
+    return jax.vmap(rises_above)(points, losses, slopes).any()

@@ -185,6 +185,8 @@ class DescentAscent(Task):
         # They forget a far start, but only once there are enough steps to hold a rare row.
         squares = tree.blend(state.squares, newest, jnp.maximum(1 / k, 6 / (k + 200)))
         rise = squares.reach * tree.ratio(over, jnp.sqrt(k * squares.excesses))
+        # The method's own steps take a while to grow, and λ would overshoot in the meantime.
+        rise *= jnp.minimum(k / 256, 1)
         multipliers = allowed_multipliers(state.multipliers + rise, equalities(x, self.constraints))
         return state._replace(
             inner=after._replace(count=None),

@@ -2,18 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.compiling import jit
-from sgdkit.problems.base import Problem, evaluate
 from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.training import with_model_state
-from sgdkit.programming.constrained.floor import is_boundable, proven_floor
+from sgdkit.programming.constrained.floor import is_boundable, is_not_convex, priced, proven_floor
 from sgdkit.programming.constrained.task import Answer, Standing, Task, excess, worth_of
 from sgdkit.programming.constraints import Constraint, with_samples
 
@@ -24,10 +21,6 @@ class Findings(NamedTuple):
     standing: Standing
     fresh_excess: Array
     violation_rate: Array
-
-
-def _priced(x: Tree, args: tuple) -> tuple[Array, None]:
-    return args[1] @ excess(x, args[0]), None
 
 
 @jit
@@ -42,37 +35,17 @@ def reports(task: Task, values: dict, answers: Answer, x0: Tree, samples: tuple)
         own, (x, model_state, multipliers, floor) = task.at(point[0]), point[1]
         problem = with_model_state(own.problem, model_state)
         held, checked = (with_samples(own.constraints, rows) for rows in samples)
-        lagrangian, value = WithTerm(problem, _priced, (held, multipliers)), problem.value(x)
+        lagrangian, value = WithTerm(problem, priced, (held, multipliers)), problem.value(x)
         standing = Standing.of(held, x, worth_of(value, multipliers))
         floor = proven_floor(lagrangian, x) if floor is None else floor
         gap = jnp.nan_to_num(jnp.maximum(value - floor, 0), nan=jnp.inf, posinf=jnp.inf)
         if is_boundable(lagrangian):
             rounding = jnp.abs(multipliers) @ standing.rounding
-            gap = jnp.where(_is_not_convex(lagrangian, x, x0, rounding), jnp.inf, gap)
+            gap = jnp.where(is_not_convex(lagrangian, x, x0, rounding), jnp.inf, gap)
         rates = jnp.concatenate([_share_above(c, x) for c in checked])
         return Findings(value, gap, standing, excess(x, checked), rates)
 
     return lax.map(one, (values, answers))
-
-
-def _is_not_convex(problem: Problem, x: Tree, x0: Tree, rounding: Array) -> Array:
-    """Return whether a tangent plane lies above the loss, at some points between x, x0 and 0."""
-    end, start = tree.ravel(x), tree.ravel(x0)
-    halves = jnp.arange(len(end)) % 2 * end
-    points = jnp.stack([end, start, 0 * end, (end + start) / 2, end / 2, halves, end - halves])
-
-    def plane(point: Array) -> tuple[Array, Array, Array]:
-        u = problem.project(tree.unravel(point, x))
-        loss, g = evaluate(problem, u, None)
-        return tree.ravel(u), loss, tree.ravel(x, g)
-
-    def rises_above(u: Array, loss: Array, g: Array) -> Array:
-        terms = jnp.abs(loss) + jnp.abs(losses) + (jnp.abs(points) + jnp.abs(u)[None]) @ jnp.abs(g)
-        noise = 64 * tree.coarsest_eps(x) * (terms + jnp.abs(points * slopes).sum(1))
-        return loss + (points - u[None]) @ g - losses > noise + 8 * rounding
-
-    points, losses, slopes = lax.map(plane, points)
-    return jax.vmap(rises_above)(points, losses, slopes).any()
 
 
 def _share_above(own: Constraint, x: Tree) -> Array:

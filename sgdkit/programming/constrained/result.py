@@ -41,8 +41,8 @@ class ConstrainedSolution:
         status: `CONVERGED` only if no limit is broken. `INFEASIBLE` if some cannot be met.
         residual: The constraint's measure on all its rows or samples, less its limit.
         broken: Whether that is above 0, or for an `Equality` off 0, by more than `tol` allows.
-        infeasible: Whether it is one of the limits that no point can meet together. For functions
-            that are not convex, that holds only of points near `x`.
+        infeasible: Whether it is one of the limits that no point can meet together. Like `gap`,
+            it rests on convexity.
         multipliers: How much the least value falls for each unit that the limit is raised. They
             are only as good as x is, and after `STALLED` may mean nothing.
         fresh_residual: For a sampled constraint, the residual on fresh samples; else `residual`.
