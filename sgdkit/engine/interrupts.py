@@ -55,6 +55,9 @@ def allowed() -> Iterator[None]:
     before, keyboard.is_allowed = keyboard.is_allowed, True
     try:
         keyboard.check()
+        presses = keyboard.presses
         yield
+        if keyboard.presses > presses:  # Python drops what a garbage collector's callback raises.
+            raise KeyboardInterrupt
     finally:
         keyboard.is_allowed = before

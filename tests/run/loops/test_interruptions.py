@@ -205,3 +205,13 @@ sk.sweep_loop(lambda *_: 1.0, lambda x, *_: (x, {"loss": x}), steps=1)
 """
     child = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
     assert b"KeyboardInterrupt" in child.stderr
+
+
+def test_ctrl_c_that_python_drops_still_ends_the_call():
+    def dropping(rows):
+        with contextlib.suppress(KeyboardInterrupt):  # as a garbage collector's callback does
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        swept(on_record=dropping)
+    assert caught.value.runs.steps.max() == 9

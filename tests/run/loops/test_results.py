@@ -156,7 +156,7 @@ def test_of_equal_best_records_the_run_that_stayed_sound_wins():
     def dying(count, batch, key, hp):
         return jnp.where(count < hp["lasts"], count + 1, jnp.nan), {"loss": 1.0}
 
-    runs = sk.sweep_loop(lambda *_: 0.0, dying, {"lasts": [50, 999]}, steps=100, keep="best")
+    runs = sk.sweep_loop(lambda *_: 0.0, dying, {"lasts": [50.0, 999.0]}, steps=100, keep="best")
     assert runs.best_params == {"lasts": 999}
 
 
