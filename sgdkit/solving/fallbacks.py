@@ -19,7 +19,7 @@ from sgdkit.engine.compiling import jit
 from sgdkit.engine.status import Status
 from sgdkit.methods.choice import bundle_for, is_affordable, next_choice
 from sgdkit.methods.linear.sdca import SDCA
-from sgdkit.problems.base import Problem, Traits
+from sgdkit.problems.base import Problem, Traits, evaluate, split_start
 from sgdkit.problems.bounds.assess import is_provable
 from sgdkit.problems.bounds.kinks import may_have_kinks
 from sgdkit.problems.examples import mesh_of_rows
@@ -35,12 +35,19 @@ _KINKS = (
     "stop short. Move such terms into a penalty, such as L1 or TotalVariation, or into a "
     "LinearModel's loss; or smooth them; or give sk.Bundle more steps."
 )
+_TIP = (
+    "The gradient is NaN at x0, as that of a norm or a square root is at 0. Start a little away "
+    "from there, or move the term into a penalty, such as GroupL1."
+)
 
 
 def finished(
     solve: Callable, problem: Problem, first: Solution, x0: Tree, steps: Any, checkpoint: Any
 ) -> Solution:
     """Outside `jit`: the best that can be made of a run, with advice if it is still short."""
+    if first.status in (Status.STALLED, Status.DIVERGED) and _starts_at_a_tip(problem, x0):
+        checks.warn(_TIP)
+        return first._replace(_advice=_TIP)
     if first._reason is not None and first.status == Status.MAX_STEPS:
         value_at, state = functools.partial(_value, problem), first.state.method_state
         if advice := first.method._advice(state, float(first.value), value_at):
@@ -87,6 +94,14 @@ def finished_under_trace(solve: Callable, problem: Problem, first: Solution) -> 
     found = lax.cond(pending, go_on, lambda: old) if tree.is_traced(pending) else go_on()
     x, value, gap, status, steps = found
     return first._replace(x=unpack(x), value=value, gap=gap, status=status, steps=steps)
+
+
+def _starts_at_a_tip(problem: Problem, x0: Tree) -> bool:
+    """Return whether the loss is finite at the start while its gradient is not."""
+    if x0 is None or is_linear(problem) or not problem.has_exact_gradient:
+        return False
+    loss, g = _loss_and_gradient(*split_start(problem, x0))
+    return bool(np.isfinite(loss)) and any(np.isnan(leaf).any() for leaf in tree.floats(g))
 
 
 def _without_minimiser(problem: Any) -> str | None:
@@ -168,6 +183,7 @@ def _in_double_precision(
 
 
 _value = jit(lambda problem, x: problem.value(x))
+_loss_and_gradient = jit(lambda problem, x: evaluate(problem, problem.project(x), None))
 
 
 def _can_widen(problem: Problem, first: Solution) -> bool:

@@ -103,9 +103,8 @@ class Solution(Module):
         if status == Status.STALLED:
             return f"Progress stopped short of {tol}. {self._advice or self._cure()}"
         if status == Status.DIVERGED:
-            return (
-                "The run blew up. Try a smaller step_size, and check x0 and the gradient for NaN."
-            )
+            cure = "Try a smaller step_size, and check x0 and the gradient for NaN."
+            return f"The run blew up. {self._advice or cure}"
         if status == Status.PRUNED:
             return "The sweep stopped it, because other settings scored better."
         if status == Status.STOPPED:

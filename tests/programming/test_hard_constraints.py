@@ -70,8 +70,9 @@ def test_equalities_have_multipliers_of_either_sign(way):
 
 @pytest.mark.slow
 def test_an_equality_that_is_not_linear_is_not_called_infeasible():
-    way = {"method": sk.SGD(1e3), "steps": 10}
-    assert G.solve_constrained(*DIE, jnp.full(6, -5.0), **way).status != sk.Status.INFEASIBLE
+    sphere, way = G.Equality(lambda x: x @ x, 1.0), {"method": sk.SGD(0.1), "steps": 10}
+    result = G.solve_constrained(sk.Objective(sphere.fun), sphere, jnp.zeros(2), **way)
+    assert result.broken.all() and result.status == sk.Status.MAX_STEPS
 
 
 @both_ways
@@ -123,3 +124,23 @@ def test_hinge_caps_that_no_point_meets(way):
 
     caps = G.ExpectationConstraint(hinges, data=ROWS + 1, limit=0.9)
     assert G.solve_constrained(BOWL, caps, jnp.zeros(3), **way).status == sk.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_far_start_does_not_blur_the_multiplier():
+    problem = sk.Objective(lambda x: (x[0] - 1) ** 2 + 1e4 * (x[1] - 1000) ** 2)
+    result = G.solve_constrained(problem, G.Inequality(lambda x: x[0], 0.5), jnp.zeros(2))
+    close(result.multipliers, 1, 0.02)
+
+
+@pytest.mark.slow
+def test_a_value_that_rounding_hides_is_said_to_be_so():
+    problem = sk.Objective(lambda x: 1e10 * jnp.abs(x[0] - 1) + jnp.sum((x[1:] - 2) ** 2))
+    result = G.solve_constrained(problem, G.Inequality(lambda x: x[1] + x[2], 2), jnp.zeros(3))
+    assert result.status != sk.Status.CONVERGED or "rounding x" in " ".join(str(result).split())
+
+
+def test_a_plain_solve_names_the_gradient_at_the_tip_of_a_norm():
+    with pytest.warns(UserWarning, match="gradient is NaN at x0"):
+        solution = sk.solve(sk.Objective(jnp.linalg.norm), sk.DoG(), x0=jnp.zeros(3), steps=5)
+    assert "NaN at x0" in str(solution)

@@ -14,12 +14,13 @@ from sgdkit.problems.bounds.lagrangian import WithTerm
 from sgdkit.problems.geometry import Geometry
 from sgdkit.programming.constrained.exact import Exact, Progress
 from sgdkit.programming.constrained.floor import proven_floor
-from sgdkit.programming.constrained.task import allowed_multipliers, equalities, excess
+from sgdkit.programming.constrained.task import Standing, allowed_multipliers, equalities, excess
 from sgdkit.solving.solve import solve
 
-# A round that has to raise the prices is one setback. A round that has nothing left to change and
+# A round that has to change the prices is one setback. A round that has nothing left to change and
 # still fails is four.
-_MOST_SETBACKS = 12
+_MOST_SETBACKS = 16
+_MOST_CUTS = 3  # After so many setbacks no price is lowered, so that none goes up and down.
 
 
 def _counted(x: Tree, constraints: list, multipliers: Array, prices: Array) -> Array:
@@ -32,6 +33,17 @@ def augmented(x: Tree, args: tuple) -> tuple[Array, None]:
     _, multipliers, prices = args
     over = _counted(x, *args)
     return over @ (multipliers + prices * over / 2), None
+
+
+def _fair_prices(state: Progress, value: Array, standing: Standing) -> Array:
+    """Return the prices that suit the present value, or ∞ for a limit with room to spare.
+
+    A far start sets them much too high. A multiplier is found as a price times an excess, so such a
+    price would magnify the errors in x.
+    """
+    stake, binds = jnp.abs(value), (state.multipliers != 0) | (standing.excess >= -standing.noise)
+    fair = 10 * jnp.maximum(stake / standing.size**2, state.multipliers**2 / stake)
+    return jnp.where(binds & (fair > 0), fair, jnp.inf)
 
 
 class AugmentedLagrangian(Exact):
@@ -61,9 +73,17 @@ class AugmentedLagrangian(Exact):
         value, standing = self.standing(new)
         is_idle = new.error <= standing.rounding
         is_slow = (new.error > state.error / 4) & ~is_idle
-        setbacks = state.setbacks + jnp.where(is_idle.all(), 4, is_slow.any().astype(jnp.int32))
-        new = new._replace(prices=jnp.where(is_slow, 10, 1) * state.prices, setbacks=setbacks)
+        fair = _fair_prices(new, value, standing)
+        is_dear = (state.prices > 100 * fair) & (state.setbacks < _MOST_CUTS)
+        is_changed = (is_slow | is_dear).any()
+        setbacks = state.setbacks + jnp.where(is_changed, 1, 4 * is_idle.all().astype(jnp.int32))
+        new = new._replace(
+            prices=jnp.where(is_dear, fair, jnp.where(is_slow, 10, 1) * state.prices),
+            error=jnp.where(is_dear.any(), jnp.inf, new.error),
+            setbacks=setbacks,
+        )
         least = solution.value - tol * jnp.abs(solution.value)
         estimate = tree.where(solution.status == Status.CONVERGED.value, least, -jnp.inf)
         is_stuck = (solution.status == Status.DIVERGED.value) | (setbacks >= _MOST_SETBACKS)
-        return self.judged(new, value, standing, estimate, is_stuck)
+        judged = self.judged(new, value, standing, estimate, is_stuck)
+        return tree.where(is_dear.any() & ~is_stuck, new, judged)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import tree
@@ -60,10 +61,13 @@ def _levelled(relaxed: Problem, x: Tree, cut: Cut, shift: Array) -> Array:
 
 
 def is_not_convex(problem: Problem, x: Tree, x0: Tree, rounding: Array) -> Array:
-    """Return whether a tangent plane lies above the loss, at some points between x, x0 and 0."""
+    """Return whether a tangent plane lies above the loss, at some points around x, x0 and 0."""
     end, start = tree.ravel(x), tree.ravel(x0)
     halves = end.at[::2].set(0)
-    points = jnp.stack([end, start, 0 * end, (end + start) / 2, end / 2, halves, end - halves])
+    ray = np.random.default_rng(0).normal(size=len(end)).astype(end.dtype)
+    move = ray * jnp.where(end == 0, 1, end / 2)
+    between = [end, start, 0 * end, (end + start) / 2, end / 2, halves, end - halves]
+    points = jnp.stack([*between, end + move, end - move, end + abs(move), end - abs(move)])
 
     def plane(point: Array) -> tuple[Array, Array, Array]:
         u = problem.project(tree.unravel(point, x))

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from sgdkit.core import tree
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.printing import aligned, shown
 
 _MOST_ROWS = 40
 _ACCOUNTS = {
-    Status.CONVERGED: "The limits are met, and the value is the least, both to within tol.",
+    Status.CONVERGED: "To within tol the limits are met, and if all is convex the value is least.",
     Status.MAX_STEPS: "All the steps were taken, and the value is not proven to be within tol.",
     Status.STALLED: "Progress stopped short of tol. Loosen it, or use float64.",
     Status.DIVERGED: "The run blew up. Try a smaller step_size, and check the functions for NaN.",
@@ -73,6 +74,7 @@ class ConstrainedSolution:
     model_state: Tree = None
     grid: Any = None
     _overshot: Any = None  # whether an entry has both a multiplier and room to spare
+    _resolution: Any = 0.0  # how much rounding x changes the value, if that is more than tol
     _names: tuple[str, ...] = ()  # of the entries
     _points: tuple[dict, ...] = ()  # the labels of the grid's
 
@@ -90,12 +92,16 @@ class ConstrainedSolution:
 
     def _summary(self) -> Iterator[str]:
         if self.status == Status.INFEASIBLE:
-            account = f"No point meets {self._listed(self.infeasible)}. Raise a limit."
+            account = f"No point meets {self._listed(self.infeasible)}. Relax a limit; or if they "
+            account += "are not convex, try another x0."
         elif self.broken.any() and self.status != Status.DIVERGED:
             account = f"x breaks {self._listed(self.broken)}. {_ACCOUNTS[self.status]}"
         else:
             account = _ACCOUNTS[self.status]
-        if self.status == Status.STALLED and self.value < -1e15:
+        if self.status == Status.CONVERGED and self._resolution:
+            account += f" But rounding x changes the value by {self._resolution:.2g}, so it may "
+            account += "be that far off. Use float64 if that matters."
+        if self.status == Status.STALLED and max(-self.value, tree.max(abs, self.x)) > 1e15:
             account += " The objective may have no lower bound under these constraints."
         if self._overshot.any():
             account += f" {overshoot_advice(self._listed(self._overshot))}"

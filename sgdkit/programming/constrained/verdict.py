@@ -71,6 +71,7 @@ class Judge:
         if is_sampled.any():
             bound = np.where(is_sampled, _upper_bound(rate, sample), rate)
         is_lost = status == Status.DIVERGED
+        is_coarse = report.resolution > task.tol * np.abs(report.value)
         return {
             "x": answers.x,
             "model_state": answers.model_state,
@@ -84,6 +85,7 @@ class Judge:
             "fresh_residual": report.fresh_excess,
             "violation_rate": rate,
             "violation_bound": bound,
+            "_resolution": np.where(is_coarse, report.resolution, 0),
             "_overshot": wasted & has_room & (status == Status.MAX_STEPS)[:, None],
         }
 
