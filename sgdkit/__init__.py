@@ -7,6 +7,7 @@ import importlib.util as _util
 import typing as _typing
 
 from sgdkit.compat.moved import keep_old_names as _keep_old_names
+from sgdkit.core.logs import Mean
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.engine.status import Status
@@ -63,6 +64,7 @@ __all__ = [
     "InteriorPoint",
     "Intervals",
     "LinearModel",
+    "Mean",
     "Method",
     "MirrorDescent",
     "Newton",

@@ -11,6 +11,7 @@ from sgdkit.comparing.budget import RowsRead
 from sgdkit.comparing.optimum import Optimum, certified, stated
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
+from sgdkit.engine.measures import named
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
@@ -23,7 +24,7 @@ from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.result import Sweep, best_first, best_merits, grid_of
-from sgdkit.sweeps.rules import rules
+from sgdkit.sweeps.rules import Rules
 from sgdkit.sweeps.solution import is_travelling
 
 _RECORDS = 40
@@ -148,7 +149,7 @@ class Contest:
         score = self.options.get("score")
         if not callable(score):
             return score
-        return "score" + "_" * max(map(len, self.options.get("metrics") or [""]))
+        return "score" + "_" * max(map(len, named(self.options.get("metrics")) or [""]))
 
     def entrant(self, name: str, entry: Any) -> Entrant:
         """All that can be refused of a method is, before any runs."""
@@ -225,9 +226,9 @@ class Contest:
 
     def _for_test(self, options: dict) -> dict:
         """With a curve of the score, which is fine unless the records themselves decide a run."""
-        options = options | {"prune": rules(options.get("prune"))[1]}
+        options = options | {"prune": Rules.of(options.get("prune")).patience}
         if callable(score := options.get("score")):
-            options["metrics"] = {**(options.get("metrics") or {}), self.curve: score}
+            options["metrics"] = {**named(options.get("metrics")), self.curve: score}
         if (
             options.get("records") is None
             and not options["prune"]

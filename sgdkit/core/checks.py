@@ -7,7 +7,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -220,17 +220,3 @@ def as_scalar(name: str, value: Any, x: Tree) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number. Use jnp.abs(z) ** 2 or jnp.real(z).")
     return jnp.asarray(value).reshape(()).astype(tree.dtype(x))
-
-
-def as_logs(name: str, logs: Any) -> dict[str, Array]:
-    """A user's logs, as floats that can be summed."""
-    instance(f"The logs of {name}", logs, Mapping, '{"loss": loss}')  # type: ignore[type-abstract]
-    for key, log in logs.items():
-        is_number = isinstance(log, jax.Array | np.ndarray | np.generic | int | float)
-        if not (isinstance(key, str) and is_number and np.size(log) == 1) or jnp.iscomplexobj(log):
-            found = jax.typeof(log).str_short() if is_number else type(log).__name__
-            raise ValueError(
-                f"{name} must log one real number under each name, but logs[{key!r}] is {found}. "
-                "Take its mean or its norm."
-            )
-    return {key: jnp.asarray(log, tree.wide(log)).reshape(()) for key, log in logs.items()}

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.engine.judge import SCORE, Judge, Stopping
+from sgdkit.engine.legs import Route
 from sgdkit.engine.measures import Measures
 from sgdkit.engine.program import Program
 from sgdkit.engine.results import Ledger
@@ -67,7 +68,9 @@ class Experiment:
         lost: A flag for each run that diverged in an earlier call, and so takes no step.
         cuts: The steps after which entries are pruned, each with how many go on.
         extra: The records that only a cut asked for.
-        pruning: The rule that chooses them.
+        unmeasured: The records that have no metrics, or `None` if all have.
+        pruning: The rule that chooses the entries at a cut.
+        veto: Called like `on_record`. It returns a flag for each of those runs: prune it.
         stopping: The rule that ends a run by its own scores.
         keeps_best: Whether a run's result is that of its best record.
         maximize: Whether the highest score wins.
@@ -85,7 +88,9 @@ class Experiment:
     lost: Any = False
     cuts: dict[int, int] = dataclasses.field(default_factory=dict)
     extra: tuple[int, ...] = ()
+    unmeasured: np.ndarray | None = None
     pruning: Pruning | None = None
+    veto: Callable | None = None
     stopping: Stopping | None = None
     keeps_best: bool = False
     maximize: bool = False
@@ -106,7 +111,7 @@ class Experiment:
 
     @property
     def acts_on_score(self) -> bool:
-        return self.follows_score or bool(self.cuts)
+        return self.follows_score or bool(self.cuts or self.veto)
 
     @property
     def seeds(self) -> int:
@@ -125,7 +130,12 @@ class Experiment:
             self.stopping,
             SCORE if SCORE in measures.functions else measures.score,
             self.keeps_best,
+            self.unmeasured is not None,
         )
+
+    def route(self, records: np.ndarray, spacing: int, capacity: int, fed_until: int = 0) -> Route:
+        checked, cuts = [*self.cuts, fed_until], tuple(self.cuts)
+        return Route(records, spacing, checked, capacity, self.extra, self.unmeasured, cuts)
 
     def runs_of(self, group: Group) -> np.ndarray:
         return (group.entries[:, None] * self.seeds + np.arange(self.seeds)).ravel()

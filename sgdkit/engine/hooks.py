@@ -1,5 +1,6 @@
 """A program's hooks as functions of one run, in the form that `Layout` maps over a tile."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import tree
+from sgdkit.core import logs, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla.platforms import full_precision
@@ -16,6 +17,7 @@ from sgdkit.engine.blocks import Block, Carry, Form, Steps
 from sgdkit.engine.functions import Traced, trace, traced_once
 from sgdkit.engine.judge import Judge, Row
 from sgdkit.engine.layout import Inputs
+from sgdkit.engine.measures import by_name
 from sgdkit.engine.program import Moment, Observation, Program
 from sgdkit.engine.work import Work
 
@@ -54,8 +56,8 @@ class Hooks:
         bound, batch = trace(bind, program, inputs, state, zero).shapes
         step, self.batch_bytes = self._step(bound, state, batch, zero), tree.nbytes(batch)
         self.answer = self._read(program, inputs.values, state, zero).shapes
-        logs = step.shapes[1]
-        self.shapes = Carry(state, (logs, logs), self.answer if keeps_best else None), memory
+        totals = step.shapes[1]
+        self.shapes = Carry(state, (totals, totals), self.answer if keeps_best else None), memory
         self.work = Work.of(step, bound, (batch, zero))
 
     def start(self, program: Program, inputs: Inputs, own: Tree, shared: Tree) -> tuple:
@@ -76,10 +78,15 @@ class Hooks:
 
     def observe(self, program: Program, inputs: Inputs, own: tuple, shared: tuple) -> tuple:
         """Return what the program observes, what each function measures, and the answer."""
-        (state, memory), (functions, moment) = own, shared
+        (state, memory), (functions, moment, is_measured) = own, shared
         answer = self.read(program, inputs, (state, moment.count), None)
         seen = _call(self._observe, program, inputs.values, state, answer, memory, moment)
-        return seen, self._measured(functions, answer, inputs), answer
+        measure = functools.partial(self._measured, functions, answer, inputs)
+        if is_measured is None or not functions:
+            return seen, measure(), answer
+        shapes = by_name({key: fn.shapes for key, fn in functions.items()})
+        blank = {name: jnp.full(own.shape, np.nan, own.dtype) for name, own in shapes.items()}
+        return seen, jax.lax.cond(is_measured, measure, lambda: blank), answer
 
     def conclude(
         self, program: Program, inputs: Inputs, own: tuple, functions: dict
@@ -92,13 +99,14 @@ class Hooks:
 
     def _measured(self, functions: dict[str, Traced], answer: Tree, inputs: Inputs) -> dict:
         args = answer, inputs.values
-        return {name: self._rewrite(fn, *args)(*args) for name, fn in functions.items()}
+        return by_name({key: self._rewrite(fn, *args)(*args) for key, fn in functions.items()})
 
     def row_shapes(self, program: Program, judge: Judge, from_host: dict) -> Row:
         """Return the names and dtypes of a record's numbers."""
-        measured = {name: fn.shapes for name, fn in judge.functions.items()} | from_host
+        measured = by_name({key: fn.shapes for key, fn in judge.functions.items()})
+        measured |= {name: jax.ShapeDtypeStruct((), own.dtype) for name, own in from_host.items()}
         numbers = self._traced(self._observe, program).shapes.numbers
-        return judge.row(self.shapes[0].totals[0], numbers, measured)
+        return judge.row(logs.visible(self.shapes[0].totals[0]), numbers, measured)
 
     def _traced(self, hook: Callable[..., Traced], program: Program) -> Traced:
         carry, memory = self.shapes

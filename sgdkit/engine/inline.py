@@ -19,7 +19,7 @@ from sgdkit.engine.functions import trace
 from sgdkit.engine.hooks import Hooks
 from sgdkit.engine.judge import Judge
 from sgdkit.engine.layout import Inputs, Layout, Shape
-from sgdkit.engine.legs import Route
+from sgdkit.engine.measures import title_of
 from sgdkit.engine.program import Moment, Program
 from sgdkit.engine.results import Ledger, Results
 from sgdkit.engine.rewriting import programs
@@ -42,7 +42,7 @@ def run(experiment: Experiment) -> Results:
 
 def _run_group(experiment: Experiment, group: Group, records: np.ndarray) -> tuple:
     for fn in group.measures.on_host.values():
-        raise TypeError(f"{fn.name} must be written with JAX to run under jit.")
+        raise TypeError(f"{title_of(fn.key)} must be written with JAX to run under jit.")
     layout, first = (
         Layout(Shape(len(group.entries), experiment.seeds)),
         first_run(experiment, group),
@@ -53,7 +53,7 @@ def _run_group(experiment: Experiment, group: Group, records: np.ndarray) -> tup
     hooks = lookup.workspace.keep("hooks", lambda: Hooks(group.program, first, False, rewrite))
     forms = [plan.form(hooks.work, layout.shape.runs, gpu) for gpu in (True, False)]
     forms[0] = forms[0]._replace(gap=plan.regular_gap(hooks, forms[0], records))
-    routes = (Route(records, form.spacing, [], len(records)) for form in forms)
+    routes = (experiment.route(records, form.spacing, len(records)) for form in forms)
     args = (
         group.program,
         layout.inputs(

@@ -31,7 +31,7 @@ class Judge(Module):
     """What a record measures, and what follows from it.
 
     Attributes:
-        functions: The metrics that JAX can trace, and the score if every record needs it.
+        functions: The metrics that JAX can trace, and the score if the records need it.
         sign: The lowest score times this is the best.
         score: The name of a metric or a log, or `SCORE`. With `None` it is the objective.
     """
@@ -41,6 +41,7 @@ class Judge(Module):
     stopping: Stopping | None
     score: str | None = static()
     keeps_best: bool = static()
+    skips_metrics: bool = static(default=False)  # at some records
 
     @property
     def follows_score(self) -> bool:
@@ -60,19 +61,20 @@ class Judge(Module):
         names = ["best", "waited"] if self.follows_score else []
         return row.result | dict.fromkeys(names, row.result.get("score"))
 
-    def verdict(self, row: Row, last: dict, is_last: Any, counts: Any) -> tuple[dict, Array, Array]:
+    def verdict(
+        self, result: dict, last: dict, is_last: Any, counts: Any
+    ) -> tuple[dict, Array, Array]:
         """Return the new `last`, whether the score is the best so far, and whether the run stops.
 
         A score of NaN is not known yet. It is never the best, and no run is stopped for it. The
         same holds for a record that does not count.
         """
         if not self.follows_score:
-            return last | row.result, jnp.bool(False), jnp.bool(False)
-        score = row.result["score"]
+            return last | result, jnp.bool(False), jnp.bool(False)
+        score = result["score"]
         sign, known = self.sign.astype(score.dtype), counts & ~jnp.isnan(score)
         improved = known & ~(sign * score >= sign * last["best"])
         waited = jnp.where(improved, 0, last["waited"] + known.astype(score.dtype))
-        result = row.result
         if self.keeps_best:
             result = {name: jnp.where(improved, own, last[name]) for name, own in result.items()}
         last = last | result | {"best": jnp.where(improved, score, last["best"]), "waited": waited}

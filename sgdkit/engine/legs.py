@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from sgdkit.core.count import Count
@@ -23,6 +24,8 @@ class Leg(NamedTuple):
     begins: Any  # whether the part begins at a record, where the logs' sums start again
     checks: Any  # whether the state is checked at the part's end
     judged: Any  # whether the part's record may be the best, and counts for a stopping rule
+    # Whether the record has metrics, and whether it would have without a cut. `None` means always.
+    metrics: tuple[Any, Any] = None, None
 
 
 class Route(NamedTuple):
@@ -34,6 +37,7 @@ class Route(NamedTuple):
         capacity: The most parts in a leg.
         extra: The records that are there only for a cut. They change nothing for the runs that go
             on: the logs' sums do not start again, and they are not judged.
+        unmeasured: The records that have no metrics, unless they are at one of the `cuts`.
     """
 
     records: np.ndarray
@@ -41,6 +45,15 @@ class Route(NamedTuple):
     always_checked: list[int]
     capacity: int
     extra: tuple[int, ...] = ()
+    unmeasured: np.ndarray | None = None
+    cuts: tuple[int, ...] = ()
+
+    def metrics_at(self, steps: Any) -> tuple[Any, Any]:
+        """Return `Leg.metrics` for the records at these steps."""
+        if self.unmeasured is None:
+            return None, None
+        is_planned = ~np.isin(steps, self.unmeasured) | (steps == self.records[-1])
+        return is_planned | np.isin(steps, self.cuts), is_planned
 
     def leg(self, count: Count, done: int, recorded: int, stop: int, records: bool = True) -> Leg:
         """Return the leg from step `done` towards `stop`.
@@ -73,4 +86,5 @@ class Route(NamedTuple):
             padded(lengths == ends - before, bool),
             padded(checks | np.isin(ends, [self.records[-1], *self.always_checked]), bool),
             padded(~np.isin(ends, extra), bool),
+            jax.tree.map(lambda flags: padded(flags, bool), self.metrics_at(ends)),
         )

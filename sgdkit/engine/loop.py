@@ -17,7 +17,7 @@ from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.engine import host, interrupts
 from sgdkit.engine.experiment import Experiment
-from sgdkit.engine.results import Ledger, Results
+from sgdkit.engine.results import VETOED, Ledger, Results
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.status import Status
@@ -176,7 +176,7 @@ class Loop:
         if done == self._cut:
             return done
         awaited = np.array([*experiment.cuts], np.int64)
-        if experiment.on_record:
+        if experiment.on_record or experiment.veto:
             awaited = self.records
         elif experiment.stopping:  # Runs that have stopped leave their tiles only at a meeting.
             awaited = np.union1d(awaited, self.records[:: -(-len(self.records) // _REGROUPINGS)])
@@ -231,17 +231,33 @@ class Loop:
         self._advance_all(done)
 
     def _report(self) -> None:
-        """Tell `on_record` of each record that it has not had, in order."""
-        if (on_record := self.experiment.on_record) is None:
+        """Show `on_record` and the veto each record that they have not had, in order."""
+        on_record, veto, ledger = self.experiment.on_record, self.experiment.veto, self.ledger
+        if not (on_record or veto):
             return
-        ledger = self.ledger
         reached = np.searchsorted(self.records, ledger.steps, "right")
         while (pending := ledger.reported < reached).any():
             column = int(ledger.reported[pending].min())
             runs = np.flatnonzero(pending & (ledger.reported == column))
+            record = column, int(self.records[column])
+            asked = runs[self._going()[runs] & (ledger.steps[runs] == record[1])]
             with interrupts.allowed():
-                on_record(ledger, runs, column, int(self.records[column]))
+                vetoed = asked[veto(ledger, asked, *record)] if veto and len(asked) else asked[:0]
+                if on_record:
+                    on_record(ledger, runs, *record)
+            self._dismiss(vetoed)
             ledger.reported[runs] += 1
+
+    def _dismiss(self, runs: np.ndarray) -> None:
+        if not len(runs):
+            return
+        for runner in self.runners if not self.experiment.keeps_best else ():
+            for tile in dict.fromkeys(self.shelf.holders(np.intersect1d(runs, runner.runs))):
+                if tile.layout is not None:  # Otherwise `_give_answers` sees to it.
+                    which = tile.live & np.isin(tile.runs, runs)
+                    Turn(runner, tile, self.ledger, self.records).conclude(which, ends=False)
+        self.ledger.status[runs], self._tiles = Status.PRUNED, None
+        self.ledger.set_last(runs, {VETOED: np.ones(len(runs), np.float32)})
 
     def _arranged(self, runner: Runner, runs: np.ndarray) -> list[Tile]:
         progress = (self.ledger.steps + self.ledger.recorded)[runs]
@@ -310,7 +326,7 @@ class Loop:
         pruning, feed = self.experiment.pruning, self.experiment.feed
         if pruning is None or not (feed is None or feed.rewinds):
             return False
-        hopeful = pruning.runners_up(self.ledger)
+        hopeful = pruning.runners_up(self.ledger) & (self.ledger.last.get(VETOED) != 1)
         self.ledger.status[hopeful] = Status.MAX_STEPS
         self._tiles = self._chunks = None
         for runner in self.runners:

@@ -12,11 +12,14 @@ from sgdkit.engine.judge import Row
 from sgdkit.engine.program import Observation
 from sgdkit.engine.status import Status
 
+VETOED = "<vetoed>"  # In `last`, it is 1 for a run that must never be revived.
+
 
 class Ledger(NamedTuple):
     """The host's account of the runs.
 
-    Each array has a row for each run. A table has a column for each record, and NaN for none.
+    Each array has a row for each run. A table has a column for each record, and NaN for none. The
+    axes of a metric that is an array come after those.
     """
 
     status: Any
@@ -67,10 +70,20 @@ class Ledger(NamedTuple):
 
     def make_room(self, row: Row, last: dict, records: int) -> None:
         """Add the tables and the results that have these names and dtypes, if they are missing."""
-        parts = (self.observed, row.observed, records), (self.metrics, row.metrics, records)
-        for arrays, shapes, *columns in *parts, (self.last, last):
+        for tables, shapes in (self.observed, row.observed), (self.metrics, row.metrics):
             for name, own in shapes.items():
-                arrays.setdefault(name, np.full((len(self.status), *columns), np.nan, own.dtype))
+                if name not in tables:
+                    shape = len(self.status), records, *own.shape
+                    tables.setdefault(name, np.full(shape, np.nan, own.dtype))  # Threads may race.
+        for name, own in last.items():
+            self.last.setdefault(name, np.full(len(self.status), np.nan, own.dtype))
+
+    def enter_metrics(self, runs: np.ndarray, found: dict, column: int, records: int) -> None:
+        """Enter what the host measured of these runs at one of so many records."""
+        shapes = {k: jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for k, own in found.items()}
+        self.make_room(Row({}, shapes, {}), {}, records)
+        for name, numbers in found.items():
+            self.metrics[name][runs, column] = numbers
 
     def enter(self, runs: np.ndarray, report: Any, first: int, records: int) -> None:
         """Enter a stretch's `Report` of these runs, which has so many records from `first` on."""

@@ -75,11 +75,13 @@ class Runner:
         measures = group.measures
         self.judge = experiment.judge(group)
         self.scorer = {} if experiment.follows_score else measures.scorer
-        self.from_host = {
-            name: jax.ShapeDtypeStruct((), tree.dtype(self.hooks.answer))
-            for name in measures.on_host
-            if name != SCORE or experiment.follows_score
+        self.on_host = {
+            key: fn
+            for key, fn in measures.on_host.items()
+            if key != SCORE or experiment.follows_score
         }
+        self.traced_names = measures.shapes(self.hooks.shapes[0].totals[0]).keys()
+        self.from_host = self._score_from_host()
         self.row_shapes = self.hooks.row_shapes(self.program, self.judge, self.from_host)
         self.last_shapes = self.judge.last_shapes(self.row_shapes)
 
@@ -90,6 +92,14 @@ class Runner:
         )
         self._placement = self._placed(arrays, gpu)
         self.shapes: list[Shape] = []
+
+    def _score_from_host(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """Of what the host measures, the device needs only the score."""
+        name = self.judge.score
+        is_theirs = SCORE in self.on_host if name == SCORE else name not in self.traced_names
+        if not (name and self.on_host and is_theirs):
+            return {}
+        return {name: jax.ShapeDtypeStruct((), tree.dtype(self.hooks.answer))}
 
     def _placed(self, arrays: Tree, gpu: bool) -> Placement:
         mesh, spare = self.experiment.mesh, _OBSERVING * self._room / self.threads
@@ -107,7 +117,8 @@ class Runner:
         if programs.is_enabled():
             runs = min(self.experiment.runs, self.plan.workers)
             options = plan.compiler_options(self.hooks.work, self.machine, runs) | options
-        return Placement(sharding, is_known, gpu, spare, tuple(options.items()))
+        widest = max((own.size for own in self.row_shapes.metrics.values()), default=1)
+        return Placement(sharding, is_known, gpu, spare, tuple(options.items()), widest)
 
     @property
     def hooks(self) -> Hooks:
@@ -258,7 +269,7 @@ class Runner:
 
     def gap(self, tile: Tile) -> int | None:
         """Return the steps between records, if the tile's stretch has that number compiled in."""
-        if self.from_host:
+        if self.on_host:
             return None
         return plan.regular_gap(self.hooks, self.stages(tile).form, self.experiment.records)
 

@@ -31,6 +31,7 @@ class Placement(NamedTuple):
     gpu: bool  # whether the loops take a GPU's form
     spare_bytes: float  # for observing one tile
     options: tuple  # XLA's, as pairs
+    widest: int  # the most entries in a log or a metric
 
 
 class Stages:
@@ -44,7 +45,8 @@ class Stages:
         self._programs: dict[Any, Compiled] = {}
         self._carry, self._memory = self._for_tile(hooks.shapes)
         self.form = plan.form(hooks.work, layout.shape.runs, placement.gpu)
-        self.capacity = int(np.clip(_TABLE_ENTRIES // layout.shape.runs, 4, _MOST_RECORDS))
+        fitting = _TABLE_ENTRIES // (layout.shape.runs * placement.widest)
+        self.capacity = int(np.clip(fitting, 4, _MOST_RECORDS))
         self.pace = Pace(grain=GPU_BLOCK)
 
     def start(self, program: Program, inputs: Inputs, own: Tree, shared: Tree) -> Compiled:
@@ -67,7 +69,9 @@ class Stages:
             )
             last = judge.last_shapes(self._hooks.row_shapes(program, judge, from_host))
             tallies = self._for_tile((np.int32(0), last, from_host))
-            leg = Route(np.ones(1, int), 1, [], self.capacity).leg(Count.of(0), 0, 0, 1)
+            unmeasured = np.zeros(0, int) if judge.skips_metrics else None
+            route = Route(np.ones(1, int), 1, [], self.capacity, unmeasured=unmeasured)
+            leg = route.leg(Count.of(0), 0, 0, 1)
             return stretch, (program, inputs, ((self._carry, self._memory), *tallies), (judge, leg))
 
         key = "stretch", signature((judge, from_host)), gap

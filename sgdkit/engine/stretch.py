@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sgdkit.core import logs
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import INT32_MAX
 from sgdkit.core.tree import Tree
@@ -68,14 +69,18 @@ class Stretch(NamedTuple):
             count, elapsed = count + length, elapsed + length
             moment = Moment(count, elapsed, leg.ends & (index == leg.records - 1))
 
+            is_measured, is_planned = jax.tree.map(lambda own: own[index], leg.metrics)
+            when = moment, is_measured
             seen, measured, answer = self._observe(
-                program, inputs, (carry.state, old[1]), judge, moment, is_record
+                program, inputs, (carry.state, old[1]), judge, when, is_record
             )
-            logs = {name: own / span.astype(own.dtype) for name, own in carry.totals[0].items()}
-            row = judge.row(logs, seen.numbers, measured | from_host)
-            last, improved, stops = judge.verdict(
-                row, report.last, moment.is_last, leg.judged[index]
-            )
+            measured |= from_host
+            row = judge.row(logs.means(carry.totals[0], span), seen.numbers, measured)
+            result, judged = row.result, leg.judged[index]
+            if is_measured is not None and judge.score in measured:  # The last score still stands.
+                result["score"] = jnp.where(is_measured, result["score"], report.last["score"])
+                judged &= is_planned
+            last, improved, stops = judge.verdict(result, report.last, moment.is_last, judged)
 
             sound = diverged_after == NEVER
             status = jnp.where(sound, seen.status, code(Status.DIVERGED))
@@ -105,7 +110,8 @@ class Stretch(NamedTuple):
             )
 
         row = self.hooks.row_shapes(program, judge, from_host)
-        tables = jax.tree.map(lambda own: _blank(own, (*status.shape, len(leg.lengths))), row[:2])
+        axes = *status.shape, len(leg.lengths)
+        tables = jax.tree.map(lambda own: _blank(own, (*axes, *own.shape)), row[:2])
         zeros = jnp.zeros(status.shape, jnp.int32)
         report = Report(status, zeros, zeros, last, *tables)
         loop = jnp.int32(0), leg.count, leg.elapsed, (carry, memory), report
@@ -115,11 +121,14 @@ class Stretch(NamedTuple):
         return loop[-2:]
 
     def _observe(
-        self, program: Program, inputs: Inputs, own: tuple, judge: Judge, moment: Moment, due: Array
+        self, program: Program, inputs: Inputs, own: tuple, judge: Judge, when: tuple, due: Array
     ) -> tuple[Observation, dict, Tree]:
-        """Observe the runs if a record is `due`. If not, the numbers are NaN and the runs go on."""
+        """Observe the runs if a record is `due`. If not, the numbers are NaN and the runs go on.
+
+        `when` has the moment, and whether the metrics are taken, or `None` if they always are.
+        """
         each_run = self.layout.each_run(self._observer(judge), self.at_once)
-        observe = trace(each_run, program, inputs, own, (judge.functions, moment))
+        observe = trace(each_run, program, inputs, own, (judge.functions, *when))
 
         def skip() -> tuple:
             seen, measured, answer = jax.tree.map(
@@ -128,19 +137,20 @@ class Stretch(NamedTuple):
             status = jnp.full(seen.status.shape, _GOING, jnp.int32)
             return Observation(seen.numbers, status, own[1]), measured, answer
 
-        take = functools.partial(observe, program, inputs, own, (judge.functions, moment))
+        take = functools.partial(observe, program, inputs, own, (judge.functions, *when))
         seen, measured, _ = observe.shapes
         if self.form.gap or not (seen.numbers or measured or jax.tree.leaves(seen.memory)):
             return take()
         if program.concludes and not (measured or judge.follows_score):
-            due &= ~moment.is_last  # The conclusion will find the same numbers.
+            due &= ~when[0].is_last  # The conclusion will find the same numbers.
         return lax.cond(due, take, skip)
 
     def _observer(self, judge: Judge) -> Callable:
         def observe(program: Program, inputs: Inputs, own: tuple, shared: tuple) -> tuple:
-            functions, moment = shared
+            functions, moment, is_measured = shared
             moment = moment._replace(is_last=moment.is_last & (not program.concludes))
-            seen, measured, answer = self.hooks.observe(program, inputs, own, (functions, moment))
+            shared = functions, moment, is_measured
+            seen, measured, answer = self.hooks.observe(program, inputs, own, shared)
             status = code(Status.MAX_STEPS) if seen.status is None else seen.status
             return seen._replace(status=status), measured, answer if judge.keeps_best else None
 
@@ -157,9 +167,9 @@ def _blank(like: Any, shape: tuple) -> Array:
 
 def _written(tables: tuple, row: tuple, column: Array, counts: Array) -> tuple:
     def write(table: Array, numbers: Array) -> Array:
-        numbers = jnp.where(counts, numbers, jnp.nan)
+        numbers = jnp.where(along_rows(counts, numbers), numbers, jnp.nan)
         return lax.dynamic_update_index_in_dim(
-            table, numbers, column, table.ndim - 1, allow_negative_indices=False
+            table, numbers, column, counts.ndim, allow_negative_indices=False
         )
 
     return jax.tree.map(write, tables, row)

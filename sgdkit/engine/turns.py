@@ -10,9 +10,10 @@ from sgdkit.core import tree
 from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
+from sgdkit.engine import measures
 from sgdkit.engine.host import Bar
 from sgdkit.engine.judge import SCORE
-from sgdkit.engine.legs import Leg, Route
+from sgdkit.engine.legs import Leg
 from sgdkit.engine.program import Moment, Observation
 from sgdkit.engine.results import Ledger
 from sgdkit.engine.runner import Runner
@@ -82,11 +83,11 @@ class Turn(NamedTuple):
     def _next_leg(self, done: int, recorded: int, stop: int) -> tuple[Leg, int | None]:
         """Return the leg, and the gap between its records if that is compiled in."""
         runner, stages = self.runner, self.runner.stages(self.tile)
-        checked, extra = [*runner.experiment.cuts, runner.fed_until], runner.experiment.extra
-        route = Route(self.records, stages.form.spacing, checked, stages.capacity, extra)
+        spacing, capacity = stages.form.spacing, stages.capacity
+        route = runner.experiment.route(self.records, spacing, capacity, runner.fed_until)
         count, following = Count.of(runner.first + done), int(self.records[recorded])
         paced, gap = stages.pace.stop(done, stop), runner.gap(self.tile)
-        if runner.from_host:  # The host must measure before the record can be taken.
+        if runner.on_host:  # The host must measure before the record can be taken.
             return route.leg(count, done, recorded, min(paced, following), done == following), None
         if gap is None:
             return route.leg(count, done, recorded, paced), None
@@ -97,8 +98,10 @@ class Turn(NamedTuple):
     def _take_leg(self, leg: Leg, gap: int | None, recorded: int) -> None:
         runner, tile, ledger = self.runner, self.tile, self.ledger
         stretch, runs = runner.stretch(tile, gap), tile.runs
+        is_measured = leg.records and (leg.metrics[0] is None or leg.metrics[0][0])
+        measured = self._metrics_on_host() if is_measured else {}
         from_host = {
-            name: self._on_host(name) if leg.records else np.full(len(runs), np.nan, own.dtype)
+            name: measured.pop(name, np.full(len(runs), np.nan, own.dtype))
             for name, own in runner.from_host.items()
         }
         status = np.where(tile.live, ledger.status[runs], np.int32(Status.PRUNED))
@@ -111,7 +114,35 @@ class Turn(NamedTuple):
             report = devices.fetch(report)
         tile.carry, tile.memory = arrays
         ledger.enter(runs[tile.live], _of_runs(tile, report, tile.live), recorded, leg.records)
+        counts = tile.live & (ledger.status[runs] != Status.DIVERGED)
+        ledger.enter_metrics(
+            runs[counts],
+            {k: own[counts] for k, own in measured.items()},
+            recorded,
+            len(self.records),
+        )
         tile.is_moving = False
+
+    def _metrics_on_host(self) -> dict[str, np.ndarray]:
+        runner, found = self.runner, {}
+        for key in runner.on_host:
+            own = self._on_host(key)
+            if both := own.keys() & (found.keys() | runner.traced_names):
+                raise measures.clash(min(both))
+            found |= own
+        for name, table in self.ledger.metrics.copy().items():
+            if name in found and name not in runner.from_host:
+                measures.check_shape(name, table.shape[2:], found[name].shape[1:])
+        for score in runner.from_host:
+            if score in found or self._has_sound_run():
+                measures.check_score(score, {name: own.shape[1:] for name, own in found.items()})
+        return found
+
+    def _has_sound_run(self) -> bool:
+        """Return whether the functions on the host must have given all their metrics."""
+        floats = tree.floats(devices.fetch(self.tile.answer))
+        finite = [np.isfinite(leaf).reshape(len(self.tile.runs), -1).all(1) for leaf in floats]
+        return bool(np.all(finite, 0).any())
 
     def read(self) -> None:
         """Give the tile its runs' answers. A run that has ended was held at its own count."""
@@ -146,8 +177,8 @@ class Turn(NamedTuple):
         self.read()
         own = tile.carry.state, tile.answer, tile.memory, self._moment()
         found = runner.conclude(tile)(runner.program, tile.inputs, own, runner.scorer)
-        found, measures = _of_runs(tile, devices.fetch(found), which), runner.group.measures
-        if measures.score is None and experiment.stopping and not experiment.keeps_best:
+        found, score = _of_runs(tile, devices.fetch(found), which), runner.group.measures.score
+        if score is None and experiment.stopping and not experiment.keeps_best:
             found.numbers.update({"score": found.numbers["value"]} if found.numbers else {})
         return found
 
@@ -155,7 +186,8 @@ class Turn(NamedTuple):
         """Return the score, if JAX cannot trace it and the records lack it."""
         runner = self.runner
         if SCORE in runner.group.measures.on_host and not runner.experiment.follows_score:
-            return {"score": self._on_host(SCORE)[which]}
+            blank = np.full(len(which), np.nan, tree.dtype(runner.hooks.answer))
+            return {"score": self._on_host(SCORE).get(SCORE, blank)[which]}
         return {}
 
     def _moment(self) -> Moment:
@@ -163,13 +195,13 @@ class Turn(NamedTuple):
         counts = Count.of(self.runner.first + steps), Count.of(steps)
         return self._for_device(Moment(*counts, np.ones(len(steps), bool)))
 
-    def _on_host(self, name: str) -> np.ndarray:
+    def _on_host(self, key: str) -> dict[str, np.ndarray]:
         """Measure every run of the tile by a function that JAX cannot trace."""
         self.read()
         tile, group = self.tile, self.runner.group
         entries = tile.runs.reshape(tile.axes) // self.runner.experiment.seeds
         values = jax.tree.map(lambda leaf: leaf[entries], group.values)
-        return group.measures.on_host[name].over_runs(tile.answer, values, tile.axes).ravel()
+        return group.measures.on_host[key].over_runs(tile.answer, values, tile.axes)
 
     def _for_device(self, numbers: Any) -> Any:
         return self.runner.spread(jax.tree.map(lambda own: own.reshape(self.tile.axes), numbers))

@@ -12,19 +12,21 @@ from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
 from sgdkit.sweeps.solution import Solution
 from sgdkit.theory.guarantees import Guarantee
 
-_MOST_CURVES = 8
+_MOST_CURVES, _MOST_ENTRIES = 8, 20
 _IN_GREY = "_other pruned entries"  # matplotlib leaves a label with an underscore out of the legend
 
 
 def _curves(result: Any, label: str | None, only_best: bool, metric: str | None) -> list[tuple]:
     """The label, the values by seed and record, and whether it was pruned; best first."""
     checks.instance("results", result, Solution | Sweep, "sk.solve(problem)")  # type: ignore[arg-type]
-    metrics = result.metrics or {} if isinstance(result, Sweep) else {}
+    metrics = result.metrics or {}
     if metric is not None and metric not in metrics:
         raise ValueError(
             f"metric={metric!r} was not recorded; the sweep's metrics are {[*metrics]}."
         )
     values = np.asarray(result.history.value if metric is None else metrics[metric], float)
+    if values.ndim > np.ndim(result.value) + 1:
+        return _entries(result, values, label or metric)
     if isinstance(result, Solution):
         return [(label, values[None], False)]
     values, labels = values.reshape(-1, *values.shape[-2:]), grid_of(result).entry_labels()
@@ -41,6 +43,14 @@ def _curves(result: Any, label: str | None, only_best: bool, metric: str | None)
             (", ".join([label, *parts] if label else parts) or None, values[i], pruned[i])
         )
     return curves + [(_IN_GREY, values[i], True) for i in order[named:] if pruned[i]]
+
+
+def _entries(result: Any, values: np.ndarray, name: Any) -> list[tuple]:
+    """Return a curve for each entry of a metric that is an array, at the best settings."""
+    values = values[None] if isinstance(result, Solution) else values[result.best_index[:-1]]
+    if (count := values[0, 0].size) > _MOST_ENTRIES:
+        raise ValueError(f"metric has {count} entries, too many to draw. Log a few, or a summary.")
+    return [(f"{name}{[*i]}", values[:, :, *i], False) for i in np.ndindex(values.shape[2:])]
 
 
 def convergence(
@@ -62,7 +72,8 @@ def convergence(
         bound: A guarantee from `sk.theory`, or a function of the steps, drawn dashed; or a dict of
             them, with the names of `results`. It needs `optimum`.
         label: For the legend.
-        metric: The name of one of the sweep's metrics, to draw in place of the objective.
+        metric: The name of one of the sweep's metrics, to draw in place of the objective. An array
+            has a curve for each of its entries, at the best settings.
 
     >>> problem = sk.Objective(lambda x: x @ x)
     >>> solution = sk.solve(problem, sk.GradientDescent(0.1), x0=jnp.ones(2), steps=20)
@@ -77,8 +88,9 @@ def convergence(
     everything = np.concatenate([c[1].ravel() for own in curves.values() for c in own]) - offset
     floor = None if optimum is None else _least_positive(everything)
     counts, colours = {name: np.asarray(one.history.steps) for name, one in named.items()}, {}
-    for name, steps in counts.items():
-        for text, values, pruned in curves[name]:
+    for name, every_step in counts.items():
+        for text, table, pruned in curves[name]:
+            steps, values = _known(every_step, table)
             if text == _IN_GREY:
                 style = {"color": "0.75", "linewidth": 0.8, "marker": None, "zorder": 1}
                 line = draw_band(ax, steps, values.mean(0)[None] - offset, text, floor, **style)
@@ -97,6 +109,13 @@ def convergence(
     ax.set_yscale(log_if_wide(everything, 30) if floor is None else "log")
     ax.set(xlabel="steps", ylabel=(metric or "value") + " − optimum" * (optimum is not None))
     return finish(ax, everything)
+
+
+def _known(steps: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the records that some seed lacks and a later one has, so that a line joins the rest."""
+    is_known = ~np.isnan(values).any(0)
+    kept = is_known | ~np.logical_or.accumulate(is_known[::-1])[::-1]
+    return steps[kept], values[:, kept]
 
 
 def _least_positive(values: np.ndarray) -> float | None:

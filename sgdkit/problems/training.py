@@ -16,6 +16,7 @@ from sgdkit.core.arrays import checked_rows, on_device
 from sgdkit.core.checks import as_scalar
 from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
+from sgdkit.core.logs import as_logs
 from sgdkit.core.module import assign, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
@@ -164,7 +165,7 @@ class Training(Examples):
                 f"loss must return (value, model_state), but returned {describe(result)}. A model "
                 "with no state returns (value, None)."
             )
-        logs = checks.as_logs("loss", result[2]) if len(result) == 3 else {}
+        logs = as_logs("loss", result[2]) if len(result) == 3 else {}
         return Forward(as_scalar("loss", result[0], x), _like_before(pack(result[1]), state), logs)
 
     def _rows(self, batch: Any) -> tuple:

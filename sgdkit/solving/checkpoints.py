@@ -85,7 +85,7 @@ def for_sweep(
         asked = tuple(numbers), list(numbers.values()), x0, experiment.seed_bits
         return *asked, start.state, output, steps, records, *(() if plain else (*newer, members))
 
-    identity = _identity(experiment, start, records) | options.identity(grid, names)
+    identity = _identity(experiment, start, options.schedule) | options.identity(grid, names)
     return Checkpoint(
         folder,
         experiment,

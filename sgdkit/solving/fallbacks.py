@@ -200,7 +200,7 @@ def _left(steps: Any, first: Solution) -> int | None:
 def _after(first: Solution, second: Solution, reason: str) -> Solution:
     later = History(first.steps + second.history.steps, second.history.value)
     history, metrics = jax.tree.map(
-        lambda *both: np.append(*both)[-records.CAPACITY :],
+        lambda *both: np.concatenate(both)[-records.CAPACITY :],
         (first.history, first.metrics),
         (later, second.metrics),
     )

@@ -18,7 +18,7 @@ from sgdkit.core.xla import platforms
 from sgdkit.core.xla.compat import SPLITS_SMALL_LOOPS
 from sgdkit.engine.experiment import evenly
 from sgdkit.engine.functions import Traced, trace
-from sgdkit.engine.measures import Measures, check_request
+from sgdkit.engine.measures import Measures, check_direction
 from sgdkit.methods.base import Method, check_method
 from sgdkit.methods.full_gradient.newton import SecondOrder
 from sgdkit.methods.state import State
@@ -163,14 +163,13 @@ class Beginning(NamedTuple):
     ) -> Measures:
         """The metrics and the score, checked and traced."""
         answer = tuple(self.example) if isinstance(self.example, training.Model) else self.example
-        is_log = (
-            isinstance(problem, Training)
-            and isinstance(score, str)
-            and score not in (metrics or ())
-        )
+        measures = Measures.of(metrics, score, lambda fn, x, _: fn(x), answer, values)
+        may_be_log = isinstance(problem, Training) and isinstance(score, str)
+        is_log = may_be_log and score not in measures.shapes({})
         logs = jax.eval_shape(functools.partial(_logs, problem, method), *answer) if is_log else {}
-        check_request(metrics, score, maximize, logs)
-        return Measures.of(metrics, score, lambda fn, x, _: fn(x), answer, values)
+        measures.check_score(score, logs)
+        check_direction(score, maximize)
+        return measures
 
     def of_first_run(self) -> Any:
         if self.state is not None:

@@ -51,7 +51,7 @@ def solve(
     mesh: Any = None,
     checkpoint: Any = None,
     init: Callable[[Any], Tree] | None = None,
-    metrics: Mapping[str, Callable[[Tree], Any]] | None = None,
+    metrics: Mapping[str, Callable[[Tree], Any]] | Callable | None = None,
     on_record: Callable[[list[dict]], Any] | None = None,
 ) -> Solution:
     """Minimise the problem. It works inside `jit` and `vmap` too.

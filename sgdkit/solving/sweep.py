@@ -48,16 +48,17 @@ def sweep(
     score: Callable[[Tree], Any] | str | None = None,
     progress: bool | None = None,
     state: RunState | None = None,
-    records: int | None = None,
+    records: int | Sequence[int] | None = None,
     tile_size: int | None = None,
     mesh: Any = None,
     checkpoint: Any = None,
     init: Callable[[Any], Tree] | None = None,
-    metrics: Mapping[str, Callable[[Tree], Any]] | None = None,
+    metrics: Mapping[str, Callable[[Tree], Any]] | Callable | None = None,
     maximize: bool | None = None,
     prune: Any = None,
     keep: str = "last",
     on_record: Callable[[list[dict]], Any] | None = None,
+    metrics_every: int | None = None,
 ) -> Sweep:
     """Run every entry of the grid with every seed, as one compiled program.
 
@@ -72,10 +73,14 @@ def sweep(
         seeds: How many, counting from 0, or a list of them.
         score: What ranks the runs instead of the objective: `score(x)`, or a metric's name.
         maximize: Whether the highest score wins. By default the lowest does.
-        metrics: Functions of `x` by name, evaluated at each record; by default there are ten. For
-            a `Training`, they and the score take the pair `(params, model_state)`.
+        records: How many, or a list of the steps after which to take them. The end is always one.
+        metrics: Functions of `x` by name, or one that returns a dict. They are evaluated at each
+            record, of which there are then ten by default. For a `Training`, they and the score
+            take the pair `(params, model_state)`.
+        metrics_every: Take the metrics and the score only at every nth record and the last.
         prune: `sk.Halving()` stops the worst entries early, and `sk.Patience(n)` each run that has
-            stopped improving. It may be a list of both.
+            stopped improving. A function takes `on_record`'s rows, and returns for each whether to
+            stop that run. It may be a list of these.
         keep: With `"best"`, each run has the `x` and the score of its best record.
         on_record: Called at each record with a dict for each run that reached it: the rows of
             `to_frame(curves=True)`. If it raises, the exception's `.runs` has the sweep so far.
@@ -101,6 +106,7 @@ def sweep(
         seeds=seeds,
         steps=steps,
         records=records,
+        metrics_every=metrics_every,
         score=score,
         maximize=maximize,
         keep=keep,
@@ -147,7 +153,7 @@ def sweep(
         )
 
     history = None
-    if not (metrics or options.watches):
+    if not (metrics or options.watches or np.ndim(records)):
         history = request.history_steps(
             *first, start.template, options.steps, records, math.prod(options.shape)
         )

@@ -76,8 +76,9 @@ def merged(
 
     def tables(own: Any) -> tuple:
         def widened(table: Any) -> np.ndarray:
-            wide = np.full((*table.shape[:-1], len(steps)), np.nan, table.dtype)
-            wide[..., np.searchsorted(steps, own.history.steps)] = table
+            runs, rest = own.value.shape, table.shape[own.value.ndim + 1 :]
+            wide = np.full((*runs, len(steps), *rest), np.nan, table.dtype)
+            wide[(slice(None),) * len(runs) + (np.searchsorted(steps, own.history.steps),)] = table
             return wide
 
         return jax.tree.map(widened, (own.history.value, own.metrics or {}))
@@ -147,7 +148,10 @@ def _check(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> None:
             "method": printing.method_that_ran(runs.method, grid),
             "output": runs.output,
             "steps": int(runs.history.steps[-1]),
-            "metrics": sorted(runs.metrics or ()),
+            "metrics": sorted(
+                name + str(table.shape[runs.value.ndim + 1 :] or "")
+                for name, table in (runs.metrics or {}).items()
+            ),
             "score": (runs._score_name, runs.maximize),
         }
 

@@ -21,7 +21,7 @@ from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.ranking import Standings, score_in
-from sgdkit.sweeps.rules import Countdown, Tournament, rules
+from sgdkit.sweeps.rules import Countdown, Rules, Tournament
 from sgdkit.sweeps.running import Outcome
 
 _BYTES_PER_RUN = 512  # for its status, its records and its place in a tile
@@ -34,7 +34,8 @@ class Options:
     grid: Grid
     seeds: Any
     steps: int
-    records: int | None
+    records: Any
+    metrics_every: int | None
     score: Any
     maximize: bool | None
     keep: str
@@ -49,11 +50,13 @@ class Options:
     def __post_init__(self) -> None:
         self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
         _check_count(self.grid.count * len(self.seeds))
-        for name in "records", "tile_size":
+        self.records = _as_records(self.records, self.steps)
+        for name in "metrics_every", "tile_size":
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
         checks.choice("keep", self.keep, ["last", "best"])
-        self.halving, self.patience = rules(self.prune)
+        self.rules = Rules.of(self.prune)
+        self.halving, self.patience, _ = self.rules
         if self.state is not None and (self.patience or self.keep == "best"):
             checks.warn(
                 'With state=, keep="best" and Patience see only the records of this call, so an '
@@ -73,7 +76,12 @@ class Options:
     @property
     def watches(self) -> bool:
         """Whether anything happens at a record, besides noting the objective."""
-        return bool(self.halving or self.patience or self.on_record or self.keep == "best")
+        return bool(any(self.rules) or self.on_record or self.keep == "best")
+
+    @property
+    def schedule(self) -> Any:
+        """What a checkpoint compares of the records, in the form that earlier releases gave it."""
+        return self.records if self.metrics_every is None else (self.records, self.metrics_every)
 
     def check_traced(self, loader: Any) -> None:
         best = self.keep == "best" or None
@@ -102,13 +110,12 @@ class Options:
         seeds, maximize = len(self.seeds), bool(self.maximize)
         pruning = Tournament(self.halving, seeds, maximize) if self.halving else None
         cuts = pruning.cuts(self.grid.count, self.steps, warm_up) if pruning else {}
-        report = None
-        if self.on_record is not None:
-            labels = [
-                {**own, "seed": int(s)} for own in self.grid.entry_labels() for s in self.seeds
-            ]
-            report = running.reporter(self.on_record, labels, int(self.first))
-        records = evenly(self.steps, self.records or 10, []) if records is None else records
+        if isinstance(self.records, list):
+            records = np.array(self.records, np.int64)
+        elif records is None:
+            records = evenly(self.steps, self.records or 10, [])
+        every = self.metrics_every or 1
+        unmeasured = np.delete(records, np.s_[every - 1 :: every]) if every > 1 else None
         return Experiment(
             groups,
             self.seed_bits,
@@ -117,16 +124,24 @@ class Options:
             lost=False if traced else resuming.lost_in(self.state),
             cuts=cuts,
             extra=tuple(step for step in cuts if step not in records),
+            unmeasured=unmeasured,
             pruning=pruning,
+            veto=self._reporter(self.rules.function and self.rules.vetoes),
             stopping=Countdown(np.float32(self.patience.records)) if self.patience else None,
             keeps_best=self.keep == "best",
             maximize=maximize,
             mesh=None if traced else self._mesh(groups[0].program, rest.get("data_mesh")),
             tile_size=self.tile_size,
             progress=self.progress,
-            on_record=report,
+            on_record=self._reporter(self.on_record),
             **rest,
         )
+
+    def _reporter(self, fn: Callable | None) -> Callable | None:
+        if fn is None:
+            return None
+        labels = [{**own, "seed": int(s)} for own in self.grid.entry_labels() for s in self.seeds]
+        return running.reporter(fn, labels, int(self.first))
 
     def _mesh(self, arrays: Tree, data_mesh: Any) -> Any:
         mesh = self.mesh
@@ -141,7 +156,8 @@ class Options:
     def identity(self, grid: Grid, metrics: Any) -> dict[str, tuple[Any, str]]:
         """Return the options that a checkpoint compares, each with what to say if it differs."""
         rules = [dataclasses.astuple(own) if own else None for own in (self.halving, self.patience)]
-        acts = self.halving or self.patience or self.keep == "best"
+        rules += [("function",)] * bool(self.rules.function)
+        acts = any(self.rules) or self.keep == "best"
         score = self.score if isinstance(self.score, str) else None, bool(self.maximize)
         return {
             "grid": ((list(grid.values.items()), grid.is_list), "another call: the grid differs"),
@@ -176,7 +192,8 @@ class Options:
         value, gap, counts, history, metrics = Outcome.of(results, experiment, dtype)
         status, xp = ledger.status, jnp if tree.is_traced(ledger) else np
         if needs_score:
-            unscored = xp.isnan(score_in(ledger)) & (status != Status.INTERRUPTED.value)
+            is_early = (status == Status.INTERRUPTED.value) | (status == Status.PRUNED.value)
+            unscored = xp.isnan(score_in(ledger)) & ~is_early
             status = xp.where(unscored, Status.DIVERGED.value, status)
             value = xp.where(unscored, np.inf, value)
         score = Standings.of(ledger, len(self.seeds), experiment.maximize).score.ravel()
@@ -204,6 +221,18 @@ def _on_one_device(problem: Tree) -> bool:
     arrays = (leaf for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding"))
     several = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
     return platforms.device_of(problem) is not None and not several
+
+
+def _as_records(records: Any, steps: int) -> int | list[int] | None:
+    if np.ndim(records) == 0:
+        return records if records is None else checks.integer("records", records)
+    chosen = {checks.integer("Each of records", step) for step in records}
+    if max(chosen, default=0) > steps:
+        raise ValueError(
+            f"records has the step {max(chosen)}, but this call takes only steps={steps}. They "
+            "count from its start."
+        )
+    return sorted(chosen | {steps})
 
 
 def _check_count(runs: int) -> None:

@@ -34,6 +34,7 @@ class Sweep(Module):
         maximize: Whether the highest score wins.
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
         metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
+            An array's own axes come last.
         state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory, differ
             in shape, or were not saved.
         seeds: The seeds.
@@ -95,7 +96,7 @@ class Sweep(Module):
         if xp is np and (np.asarray(ranked.status)[best] == Status.PRUNED).any():
             raise ValueError(
                 "No run is best: each entry was pruned for some seed, or diverged. Sweep again "
-                "without Halving, or with a later first cut."
+                "with less pruning, such as a later first cut for Halving."
             )
         if xp is np and ranked.lost[best].all():
             raise ValueError(
@@ -193,7 +194,8 @@ class Sweep(Module):
     def to_frame(self, curves: bool = False) -> Any:
         """A pandas table with one row for each run; or with `curves`, for each run and record.
 
-        A metric with the name of another column, such as `gap`, gets the suffix `_metric`.
+        A metric with the name of another column, such as `gap`, gets the suffix `_metric`. One
+        that is an array has an array in each cell.
         """
         pandas, seeds = checks.extra("pandas", "pandas"), np.asarray(self.seeds)
         frame = pandas.DataFrame(
@@ -202,12 +204,15 @@ class Sweep(Module):
         names = running.column_names(self.metrics or {}, frame.columns)
         metrics = {name: self.metrics[own] for name, own in names.items()}
         tables = {"value": self.history.value, **metrics}
-        tables = {name: np.reshape(table, (len(frame), -1)) for name, table in tables.items()}
+        tables = {
+            name: np.asarray(table).reshape(len(frame), *table.shape[self.value.ndim :])
+            for name, table in tables.items()
+        }
         reached = np.asarray(self.history.steps)[None, :] <= np.reshape(self.steps, (-1, 1))
         if curves:
             runs, records = np.nonzero(reached)
             frame = frame.iloc[runs].reset_index(drop=True)
-            columns = {name: np.asarray(table)[reached] for name, table in tables.items()}
+            columns = {name: _cells(table[reached]) for name, table in tables.items()}
             return frame.assign(steps=np.asarray(self.history.steps)[records], **columns)
         for name in "value", "gap", "score", "steps":
             frame[name] = np.asarray(getattr(self, name)).ravel()
@@ -218,13 +223,17 @@ class Sweep(Module):
                 self.best_steps, (-1, 1)
             )
         last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
-        return frame.assign(**{name: np.asarray(tables[name])[last] for name in metrics})
+        return frame.assign(**{name: _cells(tables[name][last]) for name in metrics})
 
     def __repr__(self) -> str:
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
         if tree.is_traced(self.value) or self.value.ndim != axes + 1:
             return f"Sweep(value={describe(self.value)})"
         return table_of(self).text(self.method, self.output)
+
+
+def _cells(column: np.ndarray) -> Any:
+    return column if column.ndim == 1 else [*column]
 
 
 def grid_of(runs: Sweep) -> Grid:

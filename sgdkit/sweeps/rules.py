@@ -1,12 +1,14 @@
 """The rules that stop runs early. No rule stops a run whose score is not known yet."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from sgdkit.core import checks
+from sgdkit.core.module import describe
 from sgdkit.engine.results import Ledger
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.ranking import Standings, score_in
@@ -114,12 +116,36 @@ class Countdown(NamedTuple):
         return waited >= self.records.astype(waited.dtype)
 
 
-def rules(prune: Any) -> tuple[Halving | None, Patience | None]:
-    """Sort `None`, a rule or a list of rules into the two kinds."""
-    given = [] if prune is None else [*prune] if isinstance(prune, list | tuple) else [prune]
-    for rule in given:
-        checks.instance("prune", rule, Halving | Patience, "sk.Halving() or sk.Patience(5)")  # type: ignore[arg-type]
-    if len({*map(type, given)}) < len(given):
-        raise ValueError(f"prune may hold one rule of each kind, but got {prune}.")
-    by_kind = {isinstance(rule, Halving): rule for rule in given}
-    return by_kind.get(True), by_kind.get(False)
+class Rules(NamedTuple):
+    """What `prune=` holds, by kind."""
+
+    halving: Halving | None = None
+    patience: Patience | None = None
+    function: Callable[[list[dict]], Any] | None = None
+
+    @staticmethod
+    def of(prune: Any) -> "Rules":
+        given = [] if prune is None else [*prune] if isinstance(prune, list | tuple) else [prune]
+        by_kind = {_kind(rule): rule for rule in given}
+        if len(by_kind) < len(given):
+            raise ValueError(f"prune may hold one rule of each kind, but got {prune}.")
+        return Rules(**by_kind)
+
+    def vetoes(self, rows: list[dict]) -> np.ndarray:
+        """Return the function's flag for each row."""
+        found = self.function(rows)  # type: ignore[misc]
+        flags = np.asarray([*found] if isinstance(found, Iterator) else found)
+        if flags.shape != (len(rows),) or flags.dtype != bool:
+            raise ValueError(
+                f"prune must return True or False for each of its {len(rows)} rows, but returned "
+                f"{describe(found)}."
+            )
+        return flags
+
+
+def _kind(rule: Any) -> str:
+    if callable(rule) and not isinstance(rule, type):
+        return "function"
+    example = "sk.Halving(), sk.Patience(5) or a function of a record's rows"
+    checks.instance("prune", rule, Halving | Patience, example)  # type: ignore[arg-type]
+    return "halving" if isinstance(rule, Halving) else "patience"

@@ -12,6 +12,7 @@ from sgdkit.core.count import INT32_MAX, Count
 from sgdkit.engine import inline, interrupts
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.loop import Loop
+from sgdkit.engine.measures import ALL
 from sgdkit.engine.results import Ledger, Results
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.status import Status
@@ -79,28 +80,28 @@ def column_names(metrics: Any, taken: Any) -> dict[str, str]:
 
 
 def reporter(on_record: Callable, labels: list[dict], first: int, *also: str) -> Callable:
-    """Return `on_record` in the form that the engine calls.
+    """Return a function of a record's rows in the form that the engine calls.
 
     Each run's rows begin with its `labels`. `also` names further numbers that the program observes.
     """
     checks.function("on_record", on_record, "on_record(rows)")
 
-    def report(ledger: Ledger, runs: np.ndarray, column: int, steps: int) -> None:
+    def report(ledger: Ledger, runs: np.ndarray, column: int, steps: int) -> Any:
         names = column_names(ledger.metrics, labels[0])
 
         def row(run: int) -> dict:
             value = ledger.observed["value"][run, column] if "value" in ledger.observed else np.nan
             lost = ledger.status[run] == Status.DIVERGED and ledger.steps[run] == steps
-            metrics = {k: float(ledger.metrics[own][run, column]) for k, own in names.items()}
+            metrics = {k: ledger.metrics[own][run, column] for k, own in names.items()}
             return {
                 **labels[run],
                 "steps": first + steps,
                 "value": np.inf if lost else float(value),
                 **{name: float(ledger.observed[name][run, column]) for name in also},
-                **metrics,
+                **{name: own.copy() if own.ndim else float(own) for name, own in metrics.items()},
             }
 
-        on_record([*map(row, runs)])
+        return on_record([*map(row, runs)])
 
     return report
 
@@ -123,7 +124,13 @@ class Outcome(NamedTuple):
         counts = first + ledger.steps if traced else Count.of(int(first) + ledger.steps)
         blank = np.full((len(ledger.steps), len(records)), np.nan, dtype)
         values = ledger.observed.get("value", blank)
-        metrics = dict.fromkeys(experiment.groups[0].measures.metrics, blank) | ledger.metrics
+        # What the host never measured, as when every run diverged, is taken for one number.
+        unseen = [
+            key
+            for key in experiment.groups[0].measures.metrics
+            if key != ALL and not any(name.startswith(f"{key}/") for name in ledger.metrics)
+        ]
+        metrics = dict.fromkeys(unseen, blank) | ledger.metrics
         lost = (ledger.status == Status.DIVERGED.value)[:, None] & (
             records[None] >= ledger.steps[:, None]
         )

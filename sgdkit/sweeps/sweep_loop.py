@@ -11,6 +11,7 @@ import numpy as np
 from sgdkit.core import checks, tree
 from sgdkit.core.arrays import as_arrays, checked_rows, on_device
 from sgdkit.core.count import Count
+from sgdkit.core.logs import visible
 from sgdkit.core.module import describe
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
@@ -19,7 +20,7 @@ from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.functions import Traced
-from sgdkit.engine.measures import check_request
+from sgdkit.engine.measures import Measures, check_direction, check_shape
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
@@ -49,13 +50,14 @@ def sweep_loop(
     batch_size: int | None = None,
     seeds: Any = 1,
     steps: int,
-    metrics: Mapping[str, Callable[[Tree, dict], Any]] | None = None,
+    metrics: Mapping[str, Callable[[Tree, dict], Any]] | Callable | None = None,
     score: Callable[[Tree, dict], Any] | str | None = None,
     maximize: bool | None = None,
     keep: str = "last",
     prune: Any = None,
     on_record: Callable[[list[dict]], Any] | None = None,
-    records: int | None = None,
+    records: int | Sequence[int] | None = None,
+    metrics_every: int | None = None,
     state: LoopState | None = None,
     checkpoint: Any = None,
     tile_size: int | None = None,
@@ -71,7 +73,8 @@ def sweep_loop(
 
     Args:
         init: `init(key, hp)` returns the state, any pytree. `hp` is a dict of this run's values.
-        step: `step(state, batch, key, hp)` returns the next state and a dict of numbers to log.
+        step: `step(state, batch, key, hp)` returns the next state and a dict to log. A log is a
+            number, an array, an `sk.Mean`, or a tree of them.
         grid: Each name's values, or a list of points. A dict inside it sweeps its own keys. With
             arrays as `data`, the key `"batch_size"` takes the place of that argument.
         static: The keys to compile in, such as a width; `hp` has their values as they are. So it
@@ -79,7 +82,7 @@ def sweep_loop(
         data: `None`; arrays to sample `batch_size` rows from; or a loader, whose batches all the
             runs share. That is an iterable of batches, or a function of the first step that
             returns one.
-        metrics: Functions `metric(state, hp)` by name.
+        metrics: Functions `metric(state, hp)` by name, or one that returns a dict.
         score: Such a function, or the name of a metric or a log. By default it is `"loss"`.
 
     >>> def step(x, batch, key, hp):
@@ -101,6 +104,7 @@ def sweep_loop(
         seeds=seeds,
         steps=steps,
         records=records,
+        metrics_every=metrics_every,
         score=score,
         maximize=maximize,
         keep=keep,
@@ -142,7 +146,7 @@ def sweep_loop(
             *(code.traced(_batch(data, size), metrics, score) for code, size in pairs), strict=True
         )
         options.check_room(codes[0].start.shapes)
-        options.score = _score(updates, metrics, score, maximize)
+        options.score = _score(updates, measures, score, maximize)
         groups = []
         for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
             starts = _starts(state, i, code.start)
@@ -152,13 +156,13 @@ def sweep_loop(
             groups.append(Group(loop, entries, values, own, starts))
         traced = traced or tree.is_traced([group.program for group in groups])
         experiment = options.experiment(groups, traced, feed=loader)
-        identity = options.identity(given, metrics) | {
+        identity = options.identity(given, measures[0].metrics) | {
             "data": (
                 (None if is_loaded else data, batch_size),
                 "other data, or another batch_size",
             ),
             "start": ((state, options.seed_bits), "another call: the state or the seeds differ"),
-            "length": ((options.steps, options.records), "another call: steps or records differ"),
+            "length": ((options.steps, options.schedule), "another call: steps or records differ"),
         }
         saver = Checkpoint(folder, experiment, identity) if folder else None
         package = functools.partial(_package, options, experiment, codes, describe(unjitted(step)))
@@ -222,12 +226,19 @@ def _is_loaded(data: Any, batch_size: int | None) -> bool:
     return batch_size is None
 
 
-def _score(updates: Sequence[Traced], metrics: Any, score: Any, maximize: bool | None) -> Any:
-    logs, *others = (sorted(update.shapes[1]) for update in updates)
-    if any(own != logs for own in others):
-        raise ValueError(
-            "step must return logs of the same names for every value of the static keys."
-        )
+def _score(
+    updates: Sequence[Traced], measures: Sequence[Measures], score: Any, maximize: Any
+) -> Any:
+    shapes, *others = (own.shapes(fn.shapes[1]) for own, fn in zip(measures, updates, strict=True))
+    for own in others:
+        if own.keys() != shapes.keys():
+            raise ValueError(
+                "step must return logs of the same names for every value of the static keys, and "
+                f"so must the metrics, but only some have {min(own.keys() ^ shapes.keys())!r}."
+            )
+        for name in own:
+            check_shape(name, shapes[name], own[name])
+    logs = sorted(visible(updates[0].shapes[1]))
     if score is None and maximize and "loss" in logs:
         raise ValueError('maximize=True needs a score, since the default is the log "loss".')
     if score is None and ("loss" in logs or len(logs) == 1):
@@ -237,7 +248,8 @@ def _score(updates: Sequence[Traced], metrics: Any, score: Any, maximize: bool |
             f"score is needed to rank the runs. Name one of the logs {logs} or a metric, "
             "or give a function."
         )
-    check_request(metrics, score, maximize, logs)
+    measures[0].check_score(score, updates[0].shapes[1])
+    check_direction(score, maximize)
     return score
 
 

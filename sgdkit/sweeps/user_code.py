@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgdkit.core import checks, tree
+from sgdkit.core import tree
+from sgdkit.core.logs import as_logs
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.engine.compiling import signature
@@ -227,9 +228,8 @@ class UserCode:
                     f"step must return a state like the one that it was given, but state{path} "
                     f"changed from {change}. Give it its lasting shape and dtype in init."
                 )
-        return [jnp.asarray(new[path], leaf.dtype) for path, leaf in old.items()], checks.as_logs(
-            "step", result[1]
-        )
+        leaves = [jnp.asarray(new[path], leaf.dtype) for path, leaf in old.items()]
+        return leaves, as_logs("step", result[1])
 
 
 def _for_schedules(error: Exception) -> str:

@@ -10,6 +10,7 @@ from jax import Array
 from sgdkit.core import random, tree
 from sgdkit.core.chunks import entry, take
 from sgdkit.core.count import Count
+from sgdkit.core.logs import renamed
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
 from sgdkit.engine import dependence
@@ -85,9 +86,8 @@ class UserLoop(Program):
         leaves, logs = self.update(
             state.leaves, self._batch(drawn[0], count), drawn[1], self.values
         )
-        return state._replace(leaves=leaves), logs | (
-            {OBJECTIVE: logs["loss"]} if "loss" in logs else {}
-        )
+        objective = {} if jnp.ndim(logs.get("loss", 0)) else renamed(logs, "loss", OBJECTIVE)
+        return state._replace(leaves=leaves), logs | objective
 
     def is_healthy(self, state: State, count: Count) -> Array:
         return ~(holds_anywhere(jnp.isnan, state.leaves) & state.began_finite).any()

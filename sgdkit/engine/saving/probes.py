@@ -20,6 +20,7 @@ from sgdkit.core.xla import devices
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine.functions import Traced, trace
 from sgdkit.engine.judge import SCORE
+from sgdkit.engine.measures import title_of
 from sgdkit.engine.program import Program, Trial
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving import fingerprint
@@ -43,7 +44,7 @@ class Probes:
             name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
             for name, probe in runner.group.program.probes().items()
         }
-        self._measures = {f"metrics[{name!r}]": fn for name, fn in measures.metrics.items()}
+        self._measures = {title_of(key): fn for key, fn in measures.metrics.items()}
         # A score that nothing acts on has had no effect on the runs, so it may change.
         if SCORE in measures.functions and runner.experiment.acts_on_score:
             self._measures["the score"] = measures.score
