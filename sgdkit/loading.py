@@ -13,7 +13,7 @@ def load(path: Any, template: Tree = None) -> Any:
     """Open what `Sweep.save` or `Comparison.save` wrote. It needs none of your code, and runs none.
 
     The arrays come back as NumPy's, a model as nested dicts of them, and the method as a
-    description. There is no `state`; to go on with a run, use `checkpoint=`.
+    description. A sweep that was saved with `states=True` can be passed as `state=`.
 
     Args:
         template: A start like the sweep's, to get `x` and `model_state` back in its classes.

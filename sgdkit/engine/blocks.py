@@ -134,11 +134,12 @@ class Steps(NamedTuple):
     are_checked: Any  # at their end
 
 
-def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array]:
+def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array, Array]:
     """Take the steps, or stop when all the runs have diverged.
 
-    It also returns the steps after which this run was found to have diverged, or `NEVER`. The state
-    is checked only at fixed counts and at records, so the host's pauses do not change that number.
+    It also returns the steps after which this run was found to have diverged, or `NEVER`, and its
+    fault. The state is checked only at fixed counts and at records, so the host's pauses change
+    neither.
     """
     program, form = block.program, block.form
     totals = jax.tree.map(lambda total: jnp.where(steps.follow_record, 0, total), carry.totals)
@@ -147,7 +148,7 @@ def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array]:
         return _advance_by_gap(block, carry, steps.count, form.gap)
 
     def next_block(loop: tuple) -> tuple:
-        carry, done, diverged_after = loop
+        carry, done, diverged_after, first_fault = loop
         count = steps.count + done
         to_upkeep = _until_upkeep(block, count)
         size = jnp.minimum(to_upkeep, steps.length - done)
@@ -157,21 +158,22 @@ def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array]:
         checked = due & (count.low % form.spacing == 0)
         checked |= steps.are_checked & (done == steps.length)
         if form.gpu and form.spacing == 1:  # A branch would cost more than the check.
-            healthy = ~checked | program.is_healthy(state, count)
+            fault = jnp.where(checked, program.fault(state, count), 0)
         else:
-            healthy = lax.cond(checked, lambda: program.is_healthy(state, count), lambda: True)
-        found = ~healthy & (diverged_after == NEVER)
-        return carry._replace(state=state), done, jnp.where(found, done, diverged_after)
+            fault = lax.cond(checked, lambda: program.fault(state, count), lambda: jnp.int32(0))
+        found = (fault != 0) & (diverged_after == NEVER)
+        ending = jnp.where(found, done, diverged_after), jnp.where(found, fault, first_fault)
+        return carry._replace(state=state), done, *ending
 
     def going(loop: tuple) -> Array:
         return (loop[1] < steps.length) & anywhere(loop[2] == NEVER)
 
-    first = carry, jnp.int32(0), jnp.int32(NEVER)
-    carry, _, diverged_after = lax.while_loop(going, next_block, first)
-    return carry, diverged_after
+    first = carry, jnp.int32(0), jnp.int32(NEVER), jnp.int32(0)
+    carry, _, diverged_after, fault = lax.while_loop(going, next_block, first)
+    return carry, diverged_after, fault
 
 
-def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple[Carry, Array]:
+def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple:
     """Take exactly `gap` steps. The compiler knows that number, so a GPU never waits."""
 
     def step(loop: tuple, batch: Any) -> tuple:
@@ -182,7 +184,8 @@ def _advance_by_gap(block: Block, carry: Carry, first: Count, gap: int) -> tuple
 
     batches, unroll = block.batches(first, gap), block.form.unroll
     carry, count = lax.scan(step, (carry, first), batches, gap, unroll=unroll)[0]
-    return carry, jnp.where(block.program.is_healthy(carry.state, count), NEVER, jnp.int32(gap))
+    fault = block.program.fault(carry.state, count)
+    return carry, jnp.where(fault == 0, NEVER, jnp.int32(gap)), fault
 
 
 def _until_upkeep(block: Block, count: Count) -> Array:
@@ -198,6 +201,13 @@ def _until_upkeep(block: Block, count: Count) -> Array:
         stride = jnp.minimum(octave, jnp.clip(octave >> 3, 16, LONGEST))
     stride = jnp.where(count.high > 0, LONGEST, stride)
     return (stride - (count.low & (stride - 1))).astype(jnp.int32)
+
+
+def fixed_check_before(count: int, form: Form) -> int:
+    """Return a count below this one at which the state was checked whatever the records, or 0."""
+    octave = power_of_two(count - 1)
+    stride = LONGEST if form.gpu else min(octave, max(octave >> 3, 16), LONGEST)
+    return 0 if form.gap else count - 1 - (count - 1) % max(stride, form.spacing)
 
 
 def all_finite(arrays: Tree) -> Array:

@@ -65,6 +65,7 @@ class Experiment:
             end, unless `feed` ends first.
         start: What all runs begin from.
         first: The steps that earlier calls took.
+        ahead: The further steps that each run took in them. A record must lie at that step.
         lost: A flag for each run that diverged in an earlier call, and so takes no step.
         cuts: The steps after which entries are pruned, each with how many go on.
         extra: The records that only a cut asked for.
@@ -85,6 +86,7 @@ class Experiment:
     records: np.ndarray
     start: Tree = None
     first: Count = dataclasses.field(default_factory=lambda: Count.of(0))
+    ahead: Any = 0
     lost: Any = False
     cuts: dict[int, int] = dataclasses.field(default_factory=dict)
     extra: tuple[int, ...] = ()

@@ -109,7 +109,7 @@ def _whole_run(
             for stretch, leg in zip(stretches, legs, strict=True)
         )
     )
-    status, steps_taken, recorded, last, observed, metrics = report
+    status, steps_taken, recorded, _, last, observed, metrics = report
     ledger = Ledger(status, steps_taken, recorded, None, observed, metrics, last)
 
     # The report's steps stop counting at 2³¹, so a run that took them all gets the leg's own.

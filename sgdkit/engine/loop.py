@@ -40,6 +40,11 @@ class Loop:
             experiment = dataclasses.replace(experiment, **fixed)
         self.experiment, self.records, self._checkpoint = experiment, experiment.records, checkpoint
         ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
+        if not saved:
+            ledger.steps[:] = experiment.ahead
+            ledger.recorded[:] = ledger.reported[:] = self.records.searchsorted(
+                ledger.steps, "right"
+            )
         self.ledger = ledger._replace(keeps_best=experiment.keeps_best)
         self.ledger.status[np.broadcast_to(experiment.lost, experiment.runs)] = Status.DIVERGED
         self._cut = saved.cut if saved else None  # the next one, while the runs head for it
@@ -260,7 +265,8 @@ class Loop:
         self.ledger.set_last(runs, {VETOED: np.ones(len(runs), np.float32)})
 
     def _arranged(self, runner: Runner, runs: np.ndarray) -> list[Tile]:
-        progress = (self.ledger.steps + self.ledger.recorded)[runs]
+        has_begun = [tile is not None for tile in self.shelf.holders(runs)]
+        progress = 2 * (self.ledger.steps + self.ledger.recorded)[runs] + np.array(has_begun, int)
         return [
             tile for own in np.unique(progress) for tile in runner.arrange(runs[progress == own])
         ]

@@ -68,6 +68,7 @@ class Program(Module):
 
     concludes = False  # whether it has a `conclude`
     ends_early = False  # whether `observe` may end a run that has not diverged
+    names_faults = False  # whether `fault` has codes that are worth keeping
 
     def at(self, values: dict[str, Any]) -> Self:
         """Return the program for one entry of a grid. The hooks below are called on that one."""
@@ -106,6 +107,10 @@ class Program(Module):
     def is_healthy(self, state: Tree, count: Count) -> Array:
         """Return false once the run has blown up."""
         raise NotImplementedError
+
+    def fault(self, state: Tree, count: Count) -> Array:
+        """Return 0 while the run is healthy, and then a code for what is wrong with it."""
+        return (~self.is_healthy(state, count)).astype("int32")
 
     def read(self, state: Tree, count: Count) -> Tree:
         """Return the run's answer so far. Metrics are given this."""

@@ -12,7 +12,10 @@ from sgdkit.engine.judge import Row
 from sgdkit.engine.program import Observation
 from sgdkit.engine.status import Status
 
-VETOED = "<vetoed>"  # In `last`, it is 1 for a run that must never be revived.
+# Names in `last` of what only the host notes.
+VETOED = "<vetoed>"  # 1 for a run that must never be revived
+FAULT = "<fault>"  # the program's code for why the run diverged
+UNCHECKED = "<unchecked>"  # the steps from the last check that it passed to the one that it failed
 
 
 class Ledger(NamedTuple):

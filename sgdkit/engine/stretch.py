@@ -35,6 +35,7 @@ class Report(NamedTuple):
     status: Any
     steps: Any  # taken in this stretch; they stop counting at 2³¹ − 1
     recorded: Any
+    fault: Any
     last: dict[str, Any]  # as in the `Ledger`
     observed: dict[str, Any]
     metrics: dict[str, Any]
@@ -65,7 +66,7 @@ class Stretch(NamedTuple):
             steps = Steps(count, length, leg.begins[index], leg.checks[index])
             going = report.status == _GOING
             advance = self.layout.each_run_sharing(advance_one, program.shared_leaves(), going)
-            carry, diverged_after = advance(program, inputs, old[0], steps)
+            carry, diverged_after, fault = advance(program, inputs, old[0], steps)
             count, elapsed = count + length, elapsed + length
             moment = Moment(count, elapsed, leg.ends & (index == leg.records - 1))
 
@@ -91,6 +92,7 @@ class Stretch(NamedTuple):
                 jnp.where(going, status, report.status),
                 report.steps + jnp.where(going, taken, 0),
                 report.recorded + (going & is_record & sound).astype(jnp.int32),
+                jnp.where(going, fault, report.fault),
                 _where(counts, last, report.last),
                 *_written(report[-2:], row[:2], index, counts),
             )
@@ -113,7 +115,7 @@ class Stretch(NamedTuple):
         axes = *status.shape, len(leg.lengths)
         tables = jax.tree.map(lambda own: _blank(own, (*axes, *own.shape)), row[:2])
         zeros = jnp.zeros(status.shape, jnp.int32)
-        report = Report(status, zeros, zeros, last, *tables)
+        report = Report(status, zeros, zeros, zeros, last, *tables)
         loop = jnp.int32(0), leg.count, leg.elapsed, (carry, memory), report
         # A GPU waits at each test of this loop, so it takes short parts several at a time.
         for parts in sorted({-(-GPU_BLOCK // (self.form.gap or GPU_BLOCK)), 1}, reverse=True):

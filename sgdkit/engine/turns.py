@@ -11,11 +11,12 @@ from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
 from sgdkit.engine import measures
+from sgdkit.engine.blocks import fixed_check_before
 from sgdkit.engine.host import Bar
 from sgdkit.engine.judge import SCORE
 from sgdkit.engine.legs import Leg
 from sgdkit.engine.program import Moment, Observation
-from sgdkit.engine.results import Ledger
+from sgdkit.engine.results import FAULT, UNCHECKED, Ledger
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.status import Status
 from sgdkit.engine.tiles import Tile
@@ -114,6 +115,8 @@ class Turn(NamedTuple):
             report = devices.fetch(report)
         tile.carry, tile.memory = arrays
         ledger.enter(runs[tile.live], _of_runs(tile, report, tile.live), recorded, leg.records)
+        if runner.program.names_faults:
+            self._note_faults(np.ravel(report.fault), gap)
         counts = tile.live & (ledger.status[runs] != Status.DIVERGED)
         ledger.enter_metrics(
             runs[counts],
@@ -122,6 +125,18 @@ class Turn(NamedTuple):
             len(self.records),
         )
         tile.is_moving = False
+
+    def _note_faults(self, faults: np.ndarray, gap: int | None) -> None:
+        runner, tile, ledger = self.runner, self.tile, self.ledger
+        form = runner.stages(tile).form._replace(gap=gap)
+        for i in np.flatnonzero(tile.live & (faults != 0)):
+            steps = int(ledger.steps[run := tile.runs[i]])
+            sound = max(fixed_check_before(runner.first + steps, form) - runner.first, 0)
+            if form.spacing == 1 and (before := np.searchsorted(self.records, steps)):
+                sound = max(sound, self.records[before - 1])
+            ledger.set_last(
+                run, {FAULT: np.float32(faults[i]), UNCHECKED: np.float32(steps - sound)}
+            )
 
     def _metrics_on_host(self) -> dict[str, np.ndarray]:
         runner, found = self.runner, {}

@@ -13,7 +13,7 @@ from sgdkit.methods.base import Method
 from sgdkit.problems.base import Problem
 from sgdkit.schedules import Constant
 from sgdkit.sweeps.dotted import children, method_with, with_value
-from sgdkit.sweeps.grid import Choices, entry, length, stack
+from sgdkit.sweeps.grid import PARENT, Choices, entry, length, stack
 
 
 def _paths(node: Any, prefix: str) -> Iterator[str]:
@@ -81,7 +81,10 @@ def parse(problem: Problem, method: Method, grid: Any, modes: bool = False) -> d
             f'grid must be a dict such as {{"step_size": [0.1, 1.0]}}, or for sweep a list of '
             f"dicts with one value for each key, not {grid!r}."
         )
-    stacked = {key: stack(key, grid[key], check_key(problem, method, key)) for key in grid}
+    stacked = {
+        key: stack(key, grid[key], key != PARENT and check_key(problem, method, key))
+        for key in grid
+    }
     first = {key: entry(values, 0) for key, values in stacked.items()}
     for key, values in stacked.items():
         if isinstance(values, Choices) and not modes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.arrays import as_arrays
+from sgdkit.core.count import Count
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
@@ -22,7 +23,8 @@ from sgdkit.losses.comparison import warn_if_incomparable
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.examples import mesh_of_rows
-from sgdkit.problems.training import Model, loader_of, with_model_state
+from sgdkit.problems.linear.model import LinearModel
+from sgdkit.problems.training import Model, Training, loader_of, with_model_state
 from sgdkit.solving import checkpoints, request, settings
 from sgdkit.solving.descent import outcome
 from sgdkit.solving.descent.program import Descent, descent
@@ -30,9 +32,12 @@ from sgdkit.solving.descent.state import RunState, Start
 from sgdkit.solving.request import Beginning
 from sgdkit.solving.warm_up import warm_up
 from sgdkit.sweeps import resuming, running
+from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import Grid, entry
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.result import Sweep
+from sgdkit.sweeps.resuming import StoredState
+from sgdkit.sweeps.stored_states import paths_of
 
 
 @outside_user_mesh
@@ -47,7 +52,7 @@ def sweep(
     output: str | None = None,
     score: Callable[[Tree], Any] | str | None = None,
     progress: bool | None = None,
-    state: RunState | None = None,
+    state: Sweep | RunState | None = None,
     records: int | Sequence[int] | None = None,
     tile_size: int | None = None,
     mesh: Any = None,
@@ -84,7 +89,9 @@ def sweep(
         keep: With `"best"`, each run has the `x` and the score of its best record.
         on_record: Called at each record with a dict for each run that reached it: the rows of
             `to_frame(curves=True)`. If it raises, the exception's `.runs` has the sweep so far.
-        state: An earlier sweep's `.state`, to go on from.
+        state: An earlier `Sweep`, whose runs go on for `steps` beyond its furthest one. With a
+            grid, each of its settings goes on once for each point. Or its `.state`, with the same
+            grid and seeds.
         tile_size: The most runs in flight on a core or device. By default, what fits its memory.
         mesh: The devices to spread the runs over; by default all of them.
 
@@ -98,7 +105,15 @@ def sweep(
     problem, x0 = devices.without_layout((problem, x0))
     check_method(method)
     request.check_output(problem, output)
-    given = Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
+
+    def parsed(grid: Any, _: Any = ()) -> Grid:
+        return Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
+
+    lineage = Lineage.of("sweep", state, grid, seeds, parsed) if isinstance(state, Sweep) else None
+    given = lineage.grid if lineage else parsed(grid)
+    if lineage:
+        seeds, state = lineage.before.seeds, lineage.before.state
+        x0, init = _example(lineage, problem, x0, init)
     if score is None:
         warn_if_incomparable(given.values, "Give a score, such as a held-out error.")
     options = Options(
@@ -117,12 +132,14 @@ def sweep(
         tile_size=tile_size,
         mesh=mesh,
         progress=progress,
+        lineage=lineage,
     )
-    if state is not None:
-        checks.instance("state", state, RunState, "runs.state")
+    is_stored = isinstance(state, StoredState)
+    if state is not None and not is_stored:
+        checks.instance("state", state, RunState, "an earlier sweep's result")
         request.check_state(state, settings.configure(problem, method, given.at(0))[1], x0, output)
-    count = options.first
-    start = Beginning.of(problem, x0, init, state, options.seed_bits, len(options.shape))
+    count, live = options.first, None if is_stored else state
+    start = Beginning.of(problem, x0, init, live, options.seed_bits, len(options.shape))
     options.check_room(start.template)
     traced = under_jit() or tree.is_traced(
         problem, method, start[:3], given.values, options.seed_bits
@@ -133,8 +150,13 @@ def sweep(
         raise ValueError(
             "The loader decides the batches, so grid cannot vary batch_size or reshuffle."
         )
-    problem, method, loader = request.with_loader(problem, method, count, steps)
+    problem, method, loader = request.with_loader(problem, method, count, options.length)
 
+    if lineage and is_stored:
+        start = _from_file(start, lineage, problem, method)
+        request.check_state(
+            start.state, settings.configure(problem, method, given.at(0))[1], None, output
+        )
     dtype = tree.dtype(start.template)
     typed = given._replace(values={k: _as_numbers(k, v, dtype) for k, v in given.values.items()})
     first = settings.configure(problem, request.for_shards(problem, method), given.at(0))
@@ -160,7 +182,9 @@ def sweep(
     experiment = options.experiment(
         [*map(group, given.groups())],
         traced,
-        warm_up(problem, method, given, int(count), options.steps) if options.halving else 0,
+        warm_up(problem, method, given, int(count) + options.length - options.steps, options.steps)
+        if options.halving
+        else 0,
         history,
         start=Start(start.shared, np.asarray(options.steps, dtype)),
         data_mesh=mesh_of_rows(problem),
@@ -196,6 +220,32 @@ def _program(
     return descent(*request.in_dtype(problem, method, tree.dtype(start.template)), output=output)
 
 
+def _example(lineage: Lineage, problem: Problem, x0: Tree, init: Any) -> tuple[Tree, Any]:
+    """Return x0 and init for going on. They serve only to give a file's arrays their classes."""
+    if not isinstance(lineage.before.state, StoredState):
+        return None, None
+    if x0 is not None or init is not None or isinstance(problem, LinearModel):
+        return x0, init
+    first = lineage.earlier[(0,) * lineage.earlier.value.ndim]
+    return (first.x, first.model_state) if isinstance(problem, Training) else first.x, None
+
+
+def _from_file(fresh: Beginning, lineage: Lineage, problem: Problem, method: Method) -> Beginning:
+    """Return a beginning from the stored arrays, in the structure that a fresh run's state has."""
+    before, bits = lineage.before, np.zeros(2, np.uint32)
+    program = _program(problem, method, lineage.grid, 0, fresh, before.output)
+    dtype = tree.dtype(fresh.template)
+    values = {k: _as_numbers(k, v, dtype) for k, v in entry(lineage.grid.numbers(), 0).items()}
+    start = Start(fresh.of_first_run(), np.ones((), dtype))
+    run = jax.eval_shape(lambda own: program.at(own).init(bits, start, None)[0], values)
+    template = RunState(run.at(Count.of(0)), run.averager, bits, type(method).__name__)
+    stored, axes = before.state, before.value.ndim
+    shapes = [jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype) for leaf in stored.arrays]
+    resuming.check_arrays(stored._paths, shapes, paths_of(template), "this method with x0 or init")
+    state = jax.tree.unflatten(jax.tree.structure(template), stored.arrays)
+    return fresh._replace(shared=None, by_seed=None, state=state)
+
+
 def _as_numbers(key: str, values: Any, dtype: Any) -> Any:
     """Floats, unless they are data, in which integers may be labels or indices."""
     is_data = key.split(".")[:2] in (["problem", "data"], ["problem", "args"], ["problem", "b"])
@@ -222,7 +272,7 @@ def _package(options: Options, experiment: Experiment, method: Method, results: 
         state = RunState(run.at(counts), run.averager, seed_bits, type(method).__name__)
         state = resuming.with_origin(state, options.state, options.grid, fields["status"])
     output = " or ".join(dict.fromkeys(shapes.averager.name for shapes in results.state_shapes))
-    return Sweep(
+    runs = Sweep(
         x=unpack(x),
         model_state=unpack(model_state),
         state=state,
@@ -230,3 +280,4 @@ def _package(options: Options, experiment: Experiment, method: Method, results: 
         output=output,
         **fields,
     )
+    return options.lineage.joined(runs) if options.lineage else runs

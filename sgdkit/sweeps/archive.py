@@ -24,7 +24,7 @@ from sgdkit.sweeps.ragged import Ragged
 
 T = TypeVar("T", bound=type)
 
-FORMAT = 2  # Format 1 is the same without runs that differ in shape.
+FORMAT = 3  # A file takes the lowest format from 2 on that has all of its parts.
 FIELDS = "x", "model_state", "value", "gap", "status", "steps", "score", "seeds", "metrics"
 _HEADER = {
     "keys": list,
@@ -47,7 +47,7 @@ def keeps_its_class(kind: T) -> T:
 
 def write(path: Any, header: dict, contents: Tree) -> None:
     arrays: dict[str, Any] = {}
-    header = {"format": FORMAT, "contents": _encode(contents, arrays), **header}
+    header = {"format": 2, "contents": _encode(contents, arrays), **header}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path = Path(checks.local_path("path", path)).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sgdkit.core.module import Module, checked_replace, sweepable
+from sgdkit.sweeps.grid import PARENT
 
 
 def children(node: Any) -> dict[str, Any]:
@@ -33,5 +34,5 @@ def with_value(node: Any, path: str, value: Any) -> Any:
 def method_with(method: Any, values: Mapping[str, Any]) -> Any:
     """The method of a sweep's entry. Keys that begin with "problem." are not the method's."""
     for key, value in values.items():
-        method = method if key.startswith("problem.") else with_value(method, key, value)
+        method = method if key.startswith(("problem.", PARENT)) else with_value(method, key, value)
     return method

@@ -51,22 +51,31 @@ def entry(values: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], values)
 
 
-class _Path(str):
+def subset(values: Any, positions: np.ndarray) -> Any:
+    if isinstance(values, Choices):
+        return Choices(tuple(values.options[i] for i in positions))
+    return entry(values, positions)
+
+
+PARENT = "(parent)"  # a key that tells apart entries which went on from different settings
+
+
+class Path(str):
     """A dotted key that was written as a dict inside the grid."""
 
 
-def _flattened(grid: Mapping, prefix: str = "") -> Iterator[tuple[Any, Any]]:
+def flattened(grid: Mapping, prefix: str = "") -> Iterator[tuple[Any, Any]]:
     for key, values in grid.items():
         if isinstance(values, Mapping) and values:
-            yield from _flattened(values, f"{prefix}{key}.")
+            yield from flattened(values, f"{prefix}{key}.")
         else:
-            yield _Path(f"{prefix}{key}") if prefix else key, values
+            yield Path(f"{prefix}{key}") if prefix else key, values
 
 
 def nested(point: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
     """Put the point's values back in dicts, wherever the grid with these keys had dicts."""
     point = dict(point)
-    for key in (key for key in keys if isinstance(key, _Path)):
+    for key in (key for key in keys if isinstance(key, Path)):
         *parents, name = key.split(".")
         inner = functools.reduce(lambda own, part: own.setdefault(part, {}), parents, point)
         inner[name] = point[key]  # The dotted key stays, as `best_params` has it.
@@ -81,7 +90,7 @@ class Grid(NamedTuple):
     def of(grid: Any, parse: Callable[[Any], dict[str, Any]]) -> "Grid":
         """`parse` checks and stacks a dict of each key's values."""
         is_list = isinstance(grid, list | tuple)
-        grid = dict(_flattened(grid)) if isinstance(grid, Mapping) else grid
+        grid = dict(flattened(grid)) if isinstance(grid, Mapping) else grid
         return Grid(parse(_columns(grid) if is_list else grid), is_list)
 
     @property
@@ -107,6 +116,11 @@ class Grid(NamedTuple):
             [number] * len(self.values) if is_flat else np.unravel_index(number, self.shape)
         )
         return {k: entry(v, int(i)) for (k, v), i in zip(self.values.items(), index, strict=True)}
+
+    def taken(self, entries: np.ndarray) -> "Grid":
+        """Return a list of these entries."""
+        pairs = self.positions().items()
+        return Grid({k: subset(self.values[k], own[entries]) for k, own in pairs}, bool(pairs))
 
     def compiled_in(self, number: int) -> dict[str, Any]:
         return {k: v for k, v in self.at(number).items() if isinstance(self.values[k], Choices)}
@@ -203,7 +217,7 @@ def _columns(points: Any) -> dict[str, list]:
         if point.keys() != points[0].keys():
             raise ValueError(
                 f"grid[{index}] has the keys {sorted(point)}, but grid[0] has {sorted(points[0])}. "
-                "Give every point the same keys."
+                "Give every point the same keys, or give sweep_loop a base that has the others."
             )
     return {key: [point[key] for point in points] for key in points[0]}
 

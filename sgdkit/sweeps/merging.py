@@ -6,20 +6,17 @@ from collections.abc import Callable
 from numbers import Number
 from typing import Any
 
-import jax
 import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.module import Module
-from sgdkit.core.packing import unpack
 from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.status import Status
-from sgdkit.sweeps import printing, resuming
+from sgdkit.sweeps import printing
 from sgdkit.sweeps.dotted import children
 from sgdkit.sweeps.grid import Choices, Grid, stack
 from sgdkit.sweeps.identities import identity
-from sgdkit.sweeps.ragged import Ragged
-from sgdkit.sweeps.solution import History
+from sgdkit.sweeps.selecting import selected
 
 
 def merged(
@@ -65,58 +62,8 @@ def merged(
         own = [values[point][key] for point in every] if is_list else [*map(named.get, axes[index])]
         return stack(key, own, any(isinstance(g.values[key], Choices) for g in grids))
 
-    def join(first: Any, second: Any) -> Any:
-        a, b = (
-            Ragged.like(x, own.value.shape) for x, own in zip((first, second), sweeps, strict=True)
-        )
-        part_of = np.append(a.part_of, b.part_of + len(a.parts))[rows]
-        return Ragged(a.parts + b.parts, part_of, np.append(a.row_of, b.row_of)[rows]).joined()
-
-    steps = np.union1d(*(own.history.steps for own in sweeps))
-
-    def tables(own: Any) -> tuple:
-        def widened(table: Any) -> np.ndarray:
-            runs, rest = own.value.shape, table.shape[own.value.ndim + 1 :]
-            wide = np.full((*runs, len(steps), *rest), np.nan, table.dtype)
-            wide[(slice(None),) * len(runs) + (np.searchsorted(steps, own.history.steps),)] = table
-            return wide
-
-        return jax.tree.map(widened, (own.history.value, own.metrics or {}))
-
     grid = Grid({key: column(index, key) for index, key in enumerate(keys)}, bool(is_list))
-    names = "x", "model_state", "value", "gap", "status", "steps", "score"
-    fields = {name: unpack(join(*(getattr(own, name) for own in sweeps))) for name in names}
-    if all(own.best_steps is not None for own in sweeps):
-        fields["best_steps"] = join(*(own.best_steps for own in sweeps))
-    history, metrics = join(*map(tables, sweeps))
-    state = None
-    if all(resuming.is_by_grid(own.state) for own in sweeps):
-        state = join(*(resuming.without_origin(own.state) for own in sweeps))
-        state = (
-            None
-            if isinstance(state, Ragged)
-            else resuming.with_origin(state, None, grid, fields["status"])
-        )
-
-    def rebuilt(number: int, x: Any) -> Any:
-        row = int(rows.flat[number * len(seeds)])
-        side = int(row >= sweeps[0].value.size)
-        row -= side * sweeps[0].value.size
-        return sweeps[side]._rebuilt(row // len(sweeps[side].seeds), x)
-
-    return (
-        {"best_steps": None}
-        | fields
-        | {
-            "history": History(steps, history),
-            "metrics": metrics,
-            "state": state,
-            "seeds": np.array(seeds),
-            "_values": tuple(grid.values.values()),
-            "_is_list": grid.is_list,
-            "_rebuilt": rebuilt if all(own._rebuilt for own in sweeps) else None,
-        }
-    )
+    return selected(sweeps, grids, rows, grid, seeds)
 
 
 def _once_for_each(fn: Callable) -> Callable:

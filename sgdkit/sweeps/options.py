@@ -19,6 +19,7 @@ from sgdkit.engine.experiment import Experiment, Group, evenly
 from sgdkit.engine.results import Results
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
+from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.ranking import Standings, score_in
 from sgdkit.sweeps.rules import Countdown, Rules, Tournament
@@ -46,6 +47,7 @@ class Options:
     tile_size: int | None
     mesh: Any
     progress: bool | None
+    lineage: Lineage | None = None
 
     def __post_init__(self) -> None:
         self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
@@ -68,10 +70,25 @@ class Options:
 
     @functools.cached_property
     def first(self) -> Count:
-        """The steps that earlier calls took."""
+        """The steps that earlier calls took, in the run that is furthest behind."""
         if self.state is None:
             return Count.of(0)
-        return resuming.check(self.state, self.grid, self.seed_bits)
+        if self.lineage is None:
+            return resuming.check(self.state, self.grid, self.seed_bits)
+        counts = self.state.count.read().ravel()
+        return Count.of(counts.min(where=~resuming.lost_in(self.state), initial=counts.max()))
+
+    @functools.cached_property
+    def ahead(self) -> np.ndarray:
+        """The steps by which each run is beyond `first`, if some have to catch up."""
+        if self.lineage is None:
+            return np.zeros(1, np.int64)
+        return np.maximum(self.state.count.read().ravel() - int(self.first), 0)
+
+    @property
+    def length(self) -> int:
+        """The steps of the run that is furthest behind."""
+        return int(self.ahead.max()) + self.steps
 
     @property
     def watches(self) -> bool:
@@ -115,12 +132,19 @@ class Options:
         elif records is None:
             records = evenly(self.steps, self.records or 10, [])
         every = self.metrics_every or 1
-        unmeasured = np.delete(records, np.s_[every - 1 :: every]) if every > 1 else None
+        lead, earlier = int(self.ahead.max()), self._records_to_catch_up()
+        records, cuts = lead + records, {lead + step: count for step, count in cuts.items()}
+        skipped = [np.delete(own, np.s_[every - 1 :: every]) for own in (earlier, records)]
+        records, unmeasured = (
+            np.append(earlier, records),
+            np.concatenate(skipped) if every > 1 else None,
+        )
         return Experiment(
             groups,
             self.seed_bits,
             np.union1d(records, np.array([*cuts], np.int64)),
             first=self.first,
+            ahead=self.ahead,
             lost=False if traced else resuming.lost_in(self.state),
             cuts=cuts,
             extra=tuple(step for step in cuts if step not in records),
@@ -136,6 +160,14 @@ class Options:
             on_record=self._reporter(self.on_record),
             **rest,
         )
+
+    def _records_to_catch_up(self) -> np.ndarray:
+        """They are the earlier sweep's, and every step at which a run now is."""
+        if self.lineage is None:
+            return np.zeros(0, np.int64)
+        reached = np.append(self.ahead[~resuming.lost_in(self.state)], self.ahead.max())
+        steps = np.union1d(self.lineage.before.history.steps - int(self.first), reached)
+        return steps[(steps > 0) & (steps <= self.ahead.max())]
 
     def _reporter(self, fn: Callable | None) -> Callable | None:
         if fn is None:

@@ -10,7 +10,7 @@ from sgdkit.core import tree
 from sgdkit.core.module import Module, describe
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.dotted import method_with
-from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.grid import PARENT, Grid
 from sgdkit.sweeps.ranking import Standings
 
 _ROWS = 8
@@ -18,7 +18,9 @@ _ROWS = 8
 
 def method_that_ran(method: Any, grid: Grid) -> str:
     """Its description, with `swept` in place of whatever the grid replaced."""
-    own = {key: value for key, value in grid.at(0).items() if not key.startswith("problem.")}
+    own = {
+        key: value for key, value in grid.at(0).items() if not key.startswith(("problem.", PARENT))
+    }
     if not isinstance(method, Module):  # After `load` it is a description already.
         return str(method)
     text = str(method_with(method, own))
@@ -45,9 +47,11 @@ class Printout(NamedTuple):
     order: np.ndarray
     score_name: str
     unscored: int  # the runs that count as diverged only because their last score was NaN
+    fault: str | None  # what happened to a run whose state diverged
 
     def text(self, method: Any, output: str) -> str:
-        return "\n".join([self._heading(method, output), *self._rows(), *self.warnings()])
+        lines = self._heading(method, output), *self._rows(), self.fault
+        return "\n".join([*filter(None, lines), *self.warnings()])
 
     def _heading(self, method: Any, output: str) -> str:
         status, grid = np.asarray(self.standings.status), self.grid
@@ -100,6 +104,7 @@ class Printout(NamedTuple):
             if (
                 not (tree.is_number_list(labels) and tree.is_scalar(self.grid.at(0)[key]))
                 or best[key] == 0
+                or key == PARENT
             ):
                 continue
             tried = np.unique(labels)

@@ -1,5 +1,6 @@
 """The results of runs that cannot be stacked."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -35,6 +36,23 @@ class Ragged(Module):
         part = _on_arrays(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), pack(x))
         return Ragged.of([part], [np.arange(count)], shape)
 
+    def taken(self, runs: np.ndarray) -> "Ragged":
+        """Return the runs with these numbers, in this shape. It holds no others."""
+        part_of, row_of = np.ravel(self.part_of)[runs.ravel()], np.ravel(self.row_of)[runs.ravel()]
+        places = {i: np.flatnonzero(part_of == i) for i in np.unique(part_of)}
+        parts = [_rows(pack(self.parts[i]), row_of[own]) for i, own in places.items()]
+        return Ragged.of(parts, [*places.values()], runs.shape)
+
+    @staticmethod
+    def chained(several: Sequence["Ragged"]) -> "Ragged":
+        """Return the runs of them all, along one axis."""
+        firsts = np.cumsum([0, *(len(own.parts) for own in several)])
+        part_of = [np.ravel(own.part_of) + n for own, n in zip(several, firsts, strict=False)]
+        row_of = np.concatenate([np.ravel(own.row_of) for own in several])
+        return Ragged(
+            [part for own in several for part in own.parts], np.concatenate(part_of), row_of
+        )
+
     def joined(self) -> Tree:
         """One tree with the grid's axes, if the parts allow it."""
         parts = pack(self.parts)
@@ -65,6 +83,10 @@ class Ragged(Module):
 
     def __repr__(self) -> str:
         return f"<{self.part_of.shape} runs of {len(self.parts)} forms; take one with runs[...].x>"
+
+
+def _rows(part: Tree, rows: np.ndarray) -> Tree:
+    return _on_arrays(lambda leaf: leaf[rows], part)
 
 
 def _form(leaf: Any) -> tuple:

@@ -1,6 +1,7 @@
 """The results of many runs."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,12 +13,24 @@ from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
-from sgdkit.sweeps import archive, identities, merging, printing, resuming, running
+from sgdkit.sweeps import (
+    archive,
+    going_on,
+    identities,
+    merging,
+    printing,
+    resuming,
+    running,
+    selecting,
+    stored_states,
+)
 from sgdkit.sweeps.dotted import method_with
+from sgdkit.sweeps.faults import CURE, Faults
 from sgdkit.sweeps.grid import Choices, Grid, entry
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.ranking import Standings
-from sgdkit.sweeps.solution import History, Solution
+from sgdkit.sweeps.resuming import StoredState
+from sgdkit.sweeps.solution import Divergence, History, Solution
 
 
 class Sweep(Module):
@@ -35,8 +48,8 @@ class Sweep(Module):
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
         metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
             An array's own axes come last.
-        state: Pass it back to `sweep` to go on. `None` if the states did not fit in memory, differ
-            in shape, or were not saved.
+        state: What the runs need to go on, which `state=runs` uses. It is `None` if the states did
+            not fit in memory, differ in shape, or were not saved.
         seeds: The seeds.
         method: The method, before the grid's values were put in.
 
@@ -68,6 +81,7 @@ class Sweep(Module):
     _is_list: bool = static(default=False)
     _method_digest: str | None = static(default=None)  # after `load`, which has no method
     _rebuilt: Any = static(default=None)  # gives one entry's x the static fields that are its own
+    _faults: Faults | None = static(default=None)  # `None` unless it is from `sweep_loop`
 
     @property
     def grid(self) -> dict[str, Any]:
@@ -98,6 +112,9 @@ class Sweep(Module):
                 "No run is best: each entry was pruned for some seed, or diverged. Sweep again "
                 "with less pruning, such as a later first cut for Halving."
             )
+        if xp is np and ranked.lost[best].all() and self._faults:
+            said = self._faults.summary() or f"Each one's last {self._score_name} was NaN."
+            raise ValueError(f"No run is best: each one diverged. {said} {CURE}")
         if xp is np and ranked.lost[best].all():
             raise ValueError(
                 "No run is best: each one diverged or has no value. Try smaller step sizes, and "
@@ -142,7 +159,8 @@ class Sweep(Module):
         if not traced:
             np.broadcast_to(0, self.value.shape)[index]  # JAX would clamp an index out of range.
         ragged = isinstance(self.x, Ragged)
-        state = resuming.without_origin(self.state) if resuming.is_by_grid(self.state) else None
+        is_live = resuming.is_by_grid(self.state) and not isinstance(self.state, StoredState)
+        state = resuming.without_origin(self.state) if is_live else None
         points = pack((None if ragged else self.x, self.model_state))
         (x, model_state), state = jax.tree.map(pick, (points, state))
         numbers = self.value, self.gap, self.status, self.steps, self.history.value, self.metrics
@@ -152,11 +170,13 @@ class Sweep(Module):
             status, steps = Status(int(status)), int(steps)
             if isinstance(self.state, resuming.LoopState):
                 state = self.state._of_run(grid_of(self), index, status is Status.DIVERGED)
-        if self._rebuilt is not None and not traced:
-            x = self._rebuilt(
-                int(np.arange(self.value.size).reshape(self.value.shape)[index]) // len(self.seeds),
-                x,
-            )
+        account: dict[str, Any] = {}
+        if not traced:
+            run = int(np.ravel_multi_index(index, self.value.shape, mode="wrap"))
+            x = x if self._rebuilt is None else self._rebuilt(run // len(self.seeds), x)
+            if self._faults:
+                account["divergence"] = self._faults.by_run.get(run)
+                account["_advice"] = self._faults.advice(run, status, self._score_name)
         if not traced and status in (Status.PRUNED, Status.STOPPED, Status.INTERRUPTED):
             reached = self.history.steps <= steps
             history, metrics = jax.tree.map(
@@ -174,7 +194,28 @@ class Sweep(Module):
             *rest,
             model_state=unpack(model_state),
             metrics=metrics,
+            **account,
         )
+
+    def top(self, count: int) -> "Sweep":
+        """The best settings with all their seeds, as a list of points from the best on."""
+        entries = self._on_host("top", best_first)[: checks.integer("count", count)]
+        rows, grid = np.arange(self.value.size).reshape(-1, len(self.seeds)), grid_of(self)
+        return self._with(rows[entries], grid.taken(entries), self.seeds) if self._keys else self
+
+    def where(self, values: Mapping[str, Any]) -> "Sweep":
+        """The runs with these values, of the grid's keys or of `"seed"`. A value may be a list."""
+        return self._with(*selecting.matching(self._on_host("where", grid_of), self.seeds, values))
+
+    def _on_host(self, name: str, fn: Callable[["Sweep"], Any]) -> Any:
+        if tree.is_traced(self):
+            raise ValueError(
+                f"{name} gives a result whose shape is not known, so call it outside jit."
+            )
+        return fn(self)
+
+    def _with(self, rows: np.ndarray, grid: Grid, seeds: Any) -> "Sweep":
+        return self._replace(**selecting.selected([self], [grid_of(self)], rows, grid, seeds))
 
     def merge(self, other: "Sweep") -> "Sweep":
         """Join a sweep of the same keys, with other points or with other seeds.
@@ -185,11 +226,22 @@ class Sweep(Module):
         checks.instance("other", other, Sweep, "sk.sweep(...)")
         return self._replace(**merging.merged((self, other), (grid_of(self), grid_of(other))))
 
-    def save(self, path: Any) -> None:
-        """Write everything but `state` to one file, which `sk.load` opens without your code."""
+    def save(self, path: Any, *, states: bool = False) -> None:
+        """Write the results to one file, which `sk.load` opens without your code.
+
+        With `states=True` the runs can go on from the loaded sweep.
+        """
         if tree.is_traced(self):
             raise ValueError("save writes a file, so call it outside jit.")
-        archive.write(path, *stored(self))
+        header, contents = stored(self)
+        if states:
+            going_on.check_has_state(self, "save(states=True)")
+            header["state"], contents["state"] = stored_states.stored(self.state)
+        if states or any(
+            np.ndim(own) > self.value.ndim + 1 for own in (self.metrics or {}).values()
+        ):
+            header["format"] = 3
+        archive.write(path, header, contents)
 
     def to_frame(self, curves: bool = False) -> Any:
         """A pandas table with one row for each run; or with `curves`, for each run and record.
@@ -265,8 +317,8 @@ def table_of(runs: Sweep) -> printing.Printout:
     # A run whose state blew up has a history that ends in inf.
     ends = np.asarray(runs.history.value)[..., -1]
     unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & (ends != np.inf)).sum())
-    ranked = standings(runs), best_first(runs)
-    return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored)
+    ranked, fault = (standings(runs), best_first(runs)), runs._faults and runs._faults.summary()
+    return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored, fault)
 
 
 def stored(runs: Sweep) -> tuple[dict, dict]:
@@ -286,6 +338,7 @@ def stored(runs: Sweep) -> tuple[dict, dict]:
         "output": runs.output,
         "score": score_name(runs),
         "maximize": runs.maximize,
+        "divergences": runs._faults and [*runs._faults.by_run.items()],
     }
     contents = {name: getattr(runs, name) for name in archive.FIELDS}
     return header, contents | kept | {"history": tuple(runs.history), "grid": values}
@@ -293,7 +346,8 @@ def stored(runs: Sweep) -> tuple[dict, dict]:
 
 def restored(header: dict, contents: dict) -> Sweep:
     archive.check_sweep(header, contents)
-    return Sweep(
+    found = header.get("divergences")
+    runs = Sweep(
         **{name: contents[name] for name in archive.FIELDS},
         history=History(*contents["history"]),
         state=None,
@@ -306,4 +360,9 @@ def restored(header: dict, contents: dict) -> Sweep:
         _score_name=header["score"],
         _is_list=header["is_list"],
         _method_digest=header.get("method_digest"),
+        _faults=None if found is None else Faults({run: Divergence(*own) for run, own in found}),
     )
+    if "state" not in header:
+        return runs
+    state = stored_states.restored(header["state"], contents["state"])
+    return runs._replace(state=resuming.with_origin(state, None, grid_of(runs), runs.status))

@@ -1,6 +1,7 @@
 """Going on from a sweep's `state`, whose runs must keep their labels."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from sgdkit.core.module import Module, static
 from sgdkit.engine.results import Results
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.grid import Grid, entry
+from sgdkit.sweeps.ragged import Ragged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +28,21 @@ class Origin:
     point: dict | None = dataclasses.field(default=None, compare=False)  # of a run taken alone
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    names: tuple[str, ...]
+
+
+class StoredState(Module):
+    """The state of a `sweep` from a file. The call that goes on from it knows its classes."""
+
+    arrays: list
+    count: Count
+    _paths: tuple[str, ...] = static()
+    _origin: Any = static(default=None)
+
+
 class LoopState(Module):
     """All that the runs of `sweep_loop` need to go on: pass it back as `state=`."""
 
@@ -33,6 +50,28 @@ class LoopState(Module):
     count: Count
     seed_bits: Any
     _origin: Any = static(default=None)
+    _paths: Any = static(default=None)  # for each compiled program, those of its state's arrays
+
+    def _by_run(self, grid: Grid) -> Ragged:
+        """Return each run's arrays, together with their paths."""
+        seeds = self.seed_bits.shape[-2]
+        runs = [(own[:, None] * seeds + np.arange(seeds)).ravel() for own in grid.groups()]
+        paths = map(Paths, self._paths or [()] * len(runs))
+        return Ragged.of(
+            [*zip(jax.device_get(self.arrays), paths, strict=True)], runs, (grid.count * seeds,)
+        )
+
+    @staticmethod
+    def _of_runs(
+        by_run: Ragged, rows: np.ndarray, grid: Grid, count: Count, seed_bits: Any
+    ) -> "LoopState | None":
+        """Collect these runs for this grid. It is `None` if those of one program differ in form."""
+        rows = rows.reshape(grid.count, -1)
+        parts = [by_run.taken(rows[own].ravel()).joined() for own in grid.groups()]
+        if any(isinstance(part, Ragged) for part in parts):
+            return None
+        arrays, paths = zip(*parts, strict=True)
+        return LoopState([*arrays], count, seed_bits, None, tuple(own.names for own in paths))
 
     def _of_run(self, grid: Grid, index: tuple, is_lost: bool) -> "LoopState":
         """Return the state of the run at this index of the sweep's arrays."""
@@ -107,8 +146,8 @@ def check(state: Any, grid: Grid, seed_bits: Any) -> Count:
     steps = state.count.read()
     if origin.was_pruned if origin else _looks_pruned(state, steps):
         raise ValueError(
-            "state holds runs that stopped at different steps, as after pruning. To go on with "
-            "one, pass state=runs.best.state to solve or to sweep_loop."
+            "state holds runs that stopped at different steps, as after pruning. Pass the sweep "
+            "itself, as state=runs or state=runs.top(3), or one run's state=runs.best.state."
         )
     if (
         origin
@@ -133,6 +172,22 @@ def _looks_pruned(state: Any, steps: np.ndarray) -> bool:
     probe = tree.floats(state.method_state.divergence_probe())
     finite = [np.isfinite(np.reshape(leaf, (*steps.shape, -1))).all(-1) for leaf in probe]
     return bool((np.all(finite, 0) & (steps < steps.max())).any())
+
+
+def check_arrays(paths: Any, stored: list, wanted: dict[str, Any], maker: str) -> None:
+    """Refuse stored arrays, which have the runs' axes left out, unless they are the wanted ones."""
+    forms = [f"{leaf.dtype}{[*leaf.shape]}" for leaf in stored]
+    expected = {path: f"{leaf.dtype}{[*leaf.shape]}" for path, leaf in wanted.items()}
+    names = paths or [*wanted, *(f"[{i}]" for i in range(len(wanted), len(stored)))]
+    found = dict(zip(names, forms, strict=False))
+    for path, other in itertools.zip_longest(expected, found):
+        if path != other or found[path] != expected[path]:
+            path = other if path is None or (path in found and other not in expected) else path
+            raise ValueError(
+                f"state has other arrays than {maker} makes: state{path} is "
+                f"{found.get(path, 'absent')}, where {maker} gives {expected.get(path, 'none')}. "
+                "Pass the same functions again, and change no setting that shapes the state."
+            )
 
 
 def with_earlier_losses(results: Results, earlier: Any, first: Count) -> Results:

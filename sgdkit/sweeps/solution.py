@@ -26,6 +26,19 @@ class History(NamedTuple):
     value: Any
 
 
+class Divergence(NamedTuple):
+    """Where a run of `sweep_loop` turned to NaN."""
+
+    array: str  # the path of the state's first array that held NaN
+    sound_at: int  # the steps at the last check that it passed
+    found_at: int
+
+    def __str__(self) -> str:
+        return (
+            f"state{self.array} turned to NaN between steps {self.sound_at:,} and {self.found_at:,}"
+        )
+
+
 class Solution(Module):
     """What `solve` returns. Print it to see what happened.
 
@@ -41,6 +54,8 @@ class Solution(Module):
         output: Which of the iterates, or which mean of them, `x` is.
         model_state: For a `Training`, the model's state after the last step.
         metrics: Each metric and log by name, laid out like `history.value`.
+        divergence: For a run of `sweep_loop` whose state turned to NaN, the `.array` that held it,
+            and the steps that it was last `.sound_at` and that the NaN was `.found_at`.
 
     >>> problem = sk.LinearModel([[1.0], [2.0]], [2.0, 4.0], sk.losses.Squared())
     >>> solution = sk.solve(problem, sk.GradientDescent(0.2), steps=1)
@@ -62,6 +77,7 @@ class Solution(Module):
     _tol: Any = None
     model_state: Tree = dataclasses.field(default=None, kw_only=True)
     metrics: Any = dataclasses.field(default=None, kw_only=True)
+    divergence: Divergence | None = static(default=None, kw_only=True)
     _advice: str | None = static(default=None, kw_only=True)  # for a run that stopped short
 
     def __repr__(self) -> str:
@@ -75,6 +91,8 @@ class Solution(Module):
             "method": f"{self.method}" + (f", chosen for {self._reason}" if self._reason else ""),
             "x": f"{describe(self.x)}, output {self.output!r}",
         }
+        if isinstance(self.method, str) and np.isinf(self.gap):
+            del rows["gap"]
         if self.method is None:
             del rows["method"]
         lines = (

@@ -1,7 +1,6 @@
 """Many runs of a user's own training loop."""
 
 import functools
-import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -25,7 +24,11 @@ from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
 from sgdkit.sweeps import loaders, resuming, running
-from sgdkit.sweeps.grid import Grid, entry, stack
+from sgdkit.sweeps.config import Config
+from sgdkit.sweeps.faults import Faults
+from sgdkit.sweeps.going_on import Lineage
+from sgdkit.sweeps.grid import entry
+from sgdkit.sweeps.loop_grid import GridReader
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.result import Sweep
@@ -41,24 +44,26 @@ class StepName(str):
 
 @outside_user_mesh
 def sweep_loop(
-    init: Callable[[Any, dict], Tree],
-    step: Callable[[Tree, Any, Any, dict], tuple[Tree, Mapping[str, Any]]],
+    init: Callable[[Any, Any], Tree],
+    step: Callable[[Tree, Any, Any, Any], tuple[Tree, Mapping[str, Any]]],
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     *,
+    base: Any = None,
     static: Collection[str] = (),
     data: Any = None,
     batch_size: int | None = None,
+    reshuffle: bool = False,
     seeds: Any = 1,
     steps: int,
-    metrics: Mapping[str, Callable[[Tree, dict], Any]] | Callable | None = None,
-    score: Callable[[Tree, dict], Any] | str | None = None,
+    metrics: Mapping[str, Callable[[Tree, Any], Any]] | Callable | None = None,
+    score: Callable[[Tree, Any], Any] | str | None = None,
     maximize: bool | None = None,
     keep: str = "last",
     prune: Any = None,
     on_record: Callable[[list[dict]], Any] | None = None,
     records: int | Sequence[int] | None = None,
     metrics_every: int | None = None,
-    state: LoopState | None = None,
+    state: Sweep | LoopState | None = None,
     checkpoint: Any = None,
     tile_size: int | None = None,
     mesh: Any = None,
@@ -77,11 +82,14 @@ def sweep_loop(
             number, an array, an `sk.Mean`, or a tree of them.
         grid: Each name's values, or a list of points. A dict inside it sweeps its own keys. With
             arrays as `data`, the key `"batch_size"` takes the place of that argument.
+        base: A dict, a dataclass or a named tuple. Then `hp` is a copy of it with the run's values,
+            the grid's keys are dotted paths into it, and a point may leave keys out.
         static: The keys to compile in, such as a width; `hp` has their values as they are. So it
             is with any key whose values are not numbers. The others' values are traced.
         data: `None`; arrays to sample `batch_size` rows from; or a loader, whose batches all the
             runs share. That is an iterable of batches, or a function of the first step that
             returns one.
+        reshuffle: Take the rows in epochs without replacement, in each seed's own order.
         metrics: Functions `metric(state, hp)` by name, or one that returns a dict.
         score: Such a function, or the name of a metric or a log. By default it is `"loss"`.
 
@@ -95,10 +103,20 @@ def sweep_loop(
     checks.function("step", step, "step(state, batch, key, hp)")
     samples = data is not None and not loaders.is_loader(data)
     samples &= type(data) is not list or batch_size is not None
-    parse = functools.partial(_parse, static, samples)
-    given = Grid.of(resuming.points_of(state) if grid is None else grid, parse)
-    if isinstance(state, LoopState):
-        given, seeds, state = state._narrowed(given, seeds, parse)
+    config = None if base is None else Config.of(base)
+    reader = GridReader(
+        [static] if isinstance(static, str) else [*static], samples, batch_size, config
+    )
+    lineage = None
+    if isinstance(state, Sweep):
+        lineage = Lineage.of("sweep_loop", state, grid, seeds, reader.grid)
+        given, seeds, state = lineage.grid, state.seeds, lineage.before.state
+    else:
+        given = reader.grid(resuming.points_of(state) if grid is None else grid)
+        if isinstance(state, LoopState):
+            given, seeds, state = state._narrowed(given, seeds, reader.parse)
+    if config is not None and not tree.is_traced(given.values):
+        config = config.for_grid(given)
     options = Options(
         given,
         seeds=seeds,
@@ -115,14 +133,17 @@ def sweep_loop(
         tile_size=tile_size,
         mesh=mesh,
         progress=progress,
+        lineage=lineage,
     )
     if state is not None:
-        checks.instance("state", state, LoopState, "the state of an earlier sweep_loop")
+        checks.instance("state", state, LoopState, "an earlier sweep_loop's result")
     values = {key: _traceable(key, own) for key, own in given.numbers().items()}
     batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
     fixed = [given.compiled_in(entries[0]) for entries in given.groups()]
     sizes = [own.get("batch_size", batch_size) if samples else batch_size for own in fixed]
-    is_loaded = _is_loaded(data, sizes[0])
+    is_loaded, reshuffle = _is_loaded(data, sizes[0]), bool(reshuffle)
+    if reshuffle and not samples:
+        raise ValueError("reshuffle orders the rows of arrays, but data is a loader or None.")
     traced = under_jit() or tree.is_traced(
         values, options.seed_bits, state, None if is_loaded else data
     )
@@ -133,12 +154,12 @@ def sweep_loop(
         loader = None
         if is_loaded:
             done, notes = position(folder)
-            loader = loaders.Loader(data, int(options.first), options.steps, notes)
+            loader = loaders.Loader(data, int(options.first), options.length, notes)
             data = loaders.stand_in(loader.first_batch(done))
         elif data is not None:
             data = on_device(checked_rows("data", devices.without_layout(data), finite=False))
         codes = [
-            UserCode(init, step, own, entry(values, entries[0]))
+            UserCode(init, step, own, entry(values, entries[0]), config)
             for own, entries in zip(fixed, given.groups(), strict=True)
         ]
         first, pairs = Count.of(0) if is_loaded else None, zip(codes, sizes, strict=True)
@@ -149,17 +170,24 @@ def sweep_loop(
         options.score = _score(updates, measures, score, maximize)
         groups = []
         for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
-            starts = _starts(state, i, code.start)
-            loop = UserLoop(code.start, updates[i], data, sizes[i], first)
-            loop = loop.sharing(values, starts, len(options.seeds))._replace(step_for=code.step_for)
+            starts = _starts(state, i, code, lineage is not None)
+            if lineage and lineage.new_keys:
+                settings = code.settings(updates[i], lineage.new_keys)
+                starts = _with_settings(
+                    starts, settings, code.start, entry(values, entries), len(entries)
+                )
+            loop = UserLoop(code.start, updates[i], data, sizes[i], first, reshuffle)
+            if not options.ahead.any():  # Otherwise two runs' arrays may be equal only by chance.
+                loop = loop.sharing(values, starts, len(options.seeds))
+            loop = loop._replace(step_for=code.step_for)
             own = measures[i]._replace(score=measures[i].score or options.score)
             groups.append(Group(loop, entries, values, own, starts))
         traced = traced or tree.is_traced([group.program for group in groups])
         experiment = options.experiment(groups, traced, feed=loader)
         identity = options.identity(given, measures[0].metrics) | {
             "data": (
-                (None if is_loaded else data, batch_size),
-                "other data, or another batch_size",
+                (None if is_loaded else data, batch_size, *[True] * reshuffle),
+                "other data, or another batch_size or reshuffle",
             ),
             "start": ((state, options.seed_bits), "another call: the state or the seeds differ"),
             "length": ((options.steps, options.schedule), "another call: steps or records differ"),
@@ -173,36 +201,6 @@ def _batch(data: Tree, rows: int | None) -> Tree:
     """Return the shapes of so many rows of the data, or with `None`, of one batch of a chunk."""
     axes = () if rows is None else (rows,)
     return jax.tree.map(lambda v: jax.ShapeDtypeStruct(axes + v.shape[1:], v.dtype), data)
-
-
-def _parse(static: Any, samples: bool, grid: Any) -> dict[str, Any]:
-    """`samples` says whether batches are drawn from arrays, so that a key can set their size."""
-    grid, static = {} if grid is None else grid, [static] if isinstance(static, str) else static
-    checks.instance("grid", grid, Mapping, '{"rate": [0.1, 1.0]}, or a list of dicts')  # type: ignore[type-abstract]
-    if unknown := [key for key in static if key not in grid]:
-        raise ValueError(f"static names {unknown}, but the grid's keys are {[*grid]}.")
-    if taken := [
-        key for key in grid if key in ("seed", "steps", "value", "gap", "score", "status")
-    ]:
-        raise ValueError(
-            f"grid key {taken[0]!r} is also a column of the result. Give it another name."
-        )
-    static = [*static, *["batch_size"] * samples]
-    parsed = {k: stack(k, own, k in static or not _are_numbers(own)) for k, own in grid.items()}
-    for size in parsed["batch_size"].options if samples and "batch_size" in grid else ():
-        checks.integer("Each of grid['batch_size']", size)
-    return parsed
-
-
-def _are_numbers(values: Any) -> bool:
-    """A flag is not one, since it is there for an `if`."""
-
-    def is_number(value: Any) -> bool:
-        if hasattr(value, "dtype"):
-            return value.dtype.kind in "fiucV"
-        return isinstance(value, numbers.Number) and not isinstance(value, bool)
-
-    return is_number(values) or (isinstance(values, Collection) and all(map(is_number, values)))
 
 
 def _traceable(key: str, values: Any) -> Any:
@@ -253,17 +251,35 @@ def _score(
     return score
 
 
-def _starts(state: LoopState | None, number: int, start: Traced) -> Tree:
+def _starts(state: LoopState | None, number: int, code: UserCode, by_name: bool) -> Tree:
     if state is None:
         return None
-    given = [
-        (v.shape[1:], v.dtype) for own in state.arrays[number : number + 1] for v in own.leaves
-    ]
-    if given != [(leaf.shape, leaf.dtype) for leaf in start.shapes]:
-        raise ValueError(
-            "state has other arrays than init makes. Pass the same init, grid and static again."
-        )
+    leaves = [v for own in state.arrays[number : number + 1] for v in own.leaves]
+    stored = [jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for v in leaves]
+    paths = state._paths[number] if by_name and state._paths else None
+    resuming.check_arrays(
+        paths, stored, dict(zip(code.paths, code.start.shapes, strict=True)), "init"
+    )
     return state.arrays[number]
+
+
+def _with_settings(
+    starts: Tree, positions: list[int], start: Traced, values: dict, entries: int
+) -> Tree:
+    """Give the numbers at these positions of the states the values that `init` now gives them."""
+    if not positions:
+        return starts
+
+    def settings(values: dict) -> list:
+        leaves = start(np.zeros(2, np.uint32), values)
+        return [leaves[i] for i in positions]
+
+    leaves = [*starts.leaves]
+    for i, own in zip(
+        positions, jax.jit(jax.vmap(settings, axis_size=entries))(values), strict=True
+    ):
+        leaves[i] = np.repeat(np.asarray(own), len(leaves[i]) // entries)
+    return starts._replace(leaves=leaves)
 
 
 def _package(
@@ -280,24 +296,35 @@ def _package(
     x = Ragged.of(parts, [*map(experiment.runs_of, experiment.groups)], options.shape).joined()
     state = None
     if states[0] is not None:
-        state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)))
+        paths = tuple(tuple(code.paths) for code in codes)
+        state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)), None, paths)
         state = resuming.with_origin(state, options.state, options.grid, fields["status"])
+
+    entries, values = [own.entries for own in experiment.groups], experiment.groups[0].values
 
     def rebuilt(number: int, x: Tree) -> Tree:
         """With this entry's own numbers in its static fields."""
-        group = next(i for i, own in enumerate(experiment.groups) if number in own.entries)
-        values = entry(experiment.groups[group].values, number)
-        return codes[group].state(jax.tree.leaves(x), jax.tree.map(_plain, values))
+        code = next(code for code, own in zip(codes, entries, strict=True) if number in own)
+        return code.state(jax.tree.leaves(x), jax.tree.map(_plain, entry(values, number)))
 
     captures = any(code.captures for code in codes)
-    return Sweep(
+    faults = Faults()
+    if not tree.is_traced(counts):
+        floats = [
+            (experiment.runs_of(g), code.float_paths)
+            for g, code in zip(experiment.groups, codes, strict=True)
+        ]
+        faults = Faults.of(results.ledger, int(experiment.first), floats)
+    runs = Sweep(
         x=unpack(x),
         state=state,
         method=StepName(name),
         output=options.keep,
         _rebuilt=rebuilt if captures else None,
+        _faults=faults,
         **fields,
     )
+    return options.lineage.joined(runs) if options.lineage else runs
 
 
 def _plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ import itertools
 import sys
 import traceback
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -28,7 +28,8 @@ from sgdkit.engine.dependence import Varies, of_results
 from sgdkit.engine.functions import Traced, part_of, trace
 from sgdkit.engine.measures import Measures
 from sgdkit.sweeps import statics
-from sgdkit.sweeps.grid import nested
+from sgdkit.sweeps.config import Config
+from sgdkit.sweeps.grid import PARENT, nested
 
 T = TypeVar("T")
 _BITS = np.zeros(2, np.uint32)
@@ -47,18 +48,22 @@ class UserCode:
     Args:
         fixed: The values of those keys.
         values: An example of the others' values, which are traced.
+        config: What `hp` is a copy of, if it is not a plain dict of the values.
 
     Attributes:
         start: `init`, as a function of a seed's bits and the values. `traced` sets it.
+        paths: Those of the state's arrays.
         captures: Whether a static field of the state, such as an optimiser, holds a swept number.
     """
 
     start: Traced
     _tracing: str | None  # the function that an error would come from
 
-    def __init__(self, init: Callable, step: Callable, fixed: dict, values: dict) -> None:
+    def __init__(
+        self, init: Callable, step: Callable, fixed: dict, values: dict, config: Config | None
+    ) -> None:
         self._init, self._step = unjitted(init), unjitted(step)
-        self._fixed, self._values = fixed, values
+        self._fixed, self._values, self._config = fixed, values, config
         self._steps: dict[Any, Traced] = {}
         self.captures = False
 
@@ -88,7 +93,7 @@ class UserCode:
         inputs, results = step.code.jaxpr.invars[len(step.constants) :], step.code.jaxpr.outvars
         suspects = {
             path
-            for path, how, old, new in zip(self._paths, varies, inputs, results, strict=False)
+            for path, how, old, new in zip(self.paths, varies, inputs, results, strict=False)
             if how == Varies.BY_ENTRY and not old.aval.shape and old is not new
         }
         for key, number in self._numbers().items() if suspects else ():
@@ -104,6 +109,27 @@ class UserCode:
                     f"a swept number is an array. Add static={[key]}, which compiles once for each "
                     "value; or have step read it from hp."
                 )
+
+    @property
+    def float_paths(self) -> list[str]:
+        pairs = zip(self.paths, self.start.shapes, strict=True)
+        return [path for path, leaf in pairs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+    def settings(self, step: Traced, keys: Collection[str]) -> list[int]:
+        """Return the positions of the state's numbers that only hold a setting.
+
+        The step leaves them alone. They come from these keys, or from `optax.inject_hyperparams`.
+        """
+        chosen = [Varies.BY_ENTRY * (key in keys) for key in sorted(self._values)]
+        varies = of_results(self.start, [Varies.BY_SEED, *chosen])
+        inputs, results = step.code.jaxpr.invars[len(step.constants) :], step.code.jaxpr.outvars
+        leaves = enumerate(zip(self.paths, varies, inputs, results, strict=False))
+        return [
+            i
+            for i, (path, how, old, new) in leaves
+            if old is new and not old.aval.shape
+            if how == Varies.BY_ENTRY or (how == Varies.NEVER and "hyperparams" in path)
+        ]
 
     def _numbers(self) -> dict:
         return {
@@ -121,8 +147,11 @@ class UserCode:
         structure = self._built(_BITS, values)[1] if self.captures else self.structure
         return unpack(structure.unflatten(leaves))
 
-    def _hp(self, values: dict) -> dict:
-        return nested({**values, **self._fixed}, [*self._values, *self._fixed])
+    def _hp(self, values: dict) -> Any:
+        point = {key: own for key, own in (values | self._fixed).items() if key != PARENT}
+        if self._config is not None:
+            return self._config.at(point)
+        return nested(point, [*self._values, *self._fixed])
 
     def _unflattened(self, leaves: list) -> Tree:
         return unpack(self.structure.unflatten(leaves))
@@ -161,7 +190,7 @@ class UserCode:
             pairs, self.structure = self._built(seed_bits, values | known)
             if not pairs:
                 raise ValueError("init must return a state that holds at least one array.")
-            self._paths = [jax.tree_util.keystr(path) for path, _ in pairs]
+            self.paths = [jax.tree_util.keystr(path) for path, _ in pairs]
             leaves = [jnp.asarray(leaf, jnp.asarray(leaf).dtype) for _, leaf in pairs]
             self._shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
             self._tracing = "step"
@@ -208,10 +237,10 @@ class UserCode:
         return trace(step, self._shapes, batch, _BITS, self._values)
 
     def _checked(self, result: Any) -> tuple[list, dict]:
-        old = dict(zip(self._paths, self._shapes, strict=True))
+        old = dict(zip(self.paths, self._shapes, strict=True))
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(pack(result))]
         is_pair = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
-        if not is_pair or paths == self._paths:
+        if not is_pair or paths == self.paths:
             raise TypeError(
                 'step must return the pair (state, logs), with logs such as {"loss": loss}, but '
                 f"returned {type(result).__name__} of {len(paths)} arrays with no logs."

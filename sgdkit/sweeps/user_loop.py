@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgdkit.core import random, tree
@@ -37,10 +38,12 @@ class UserLoop(Program):
     data: Tree
     batch_size: int | None = static(default=None)
     first: Count | None = None
+    reshuffle: bool = static(default=False)
     shared: tuple[tuple[int, int], ...] = static(default=())
     values: Any = None
 
     calls_user_code = False  # It is all traced already.
+    names_faults = True
     step_for = None  # on the host, what traces the step for batches of another shape
 
     def sharing(self, values: dict[str, Any], starts: State | None, seeds: int) -> "UserLoop":
@@ -72,9 +75,15 @@ class UserLoop(Program):
 
     def draw(self, seed_bits: Array, count: Count) -> tuple:
         key = random.step_key(seed_bits, count)
-        rows = self.batch_size and random.indices(
-            key, len(jax.tree.leaves(self.data)[0]), self.batch_size
-        )
+        rows = None
+        if self.batch_size is not None:
+            sizes = len(jax.tree.leaves(self.data)[0]), self.batch_size
+            in_epochs = self.reshuffle
+            rows = (
+                random.reshuffled(seed_bits, count, *sizes)
+                if in_epochs
+                else random.indices(key, *sizes)
+            )
         return rows, jax.random.key_data(key)
 
     def _batch(self, rows: Any, count: Count) -> Tree:
@@ -89,8 +98,11 @@ class UserLoop(Program):
         objective = {} if jnp.ndim(logs.get("loss", 0)) else renamed(logs, "loss", OBJECTIVE)
         return state._replace(leaves=leaves), logs | objective
 
-    def is_healthy(self, state: State, count: Count) -> Array:
-        return ~(holds_anywhere(jnp.isnan, state.leaves) & state.began_finite).any()
+    def fault(self, state: State, count: Count) -> Array:
+        """The code is 1 plus the position, among the floats, of the first that has turned NaN."""
+        flags = holds_anywhere(jnp.isnan, state.leaves) & state.began_finite
+        codes = jnp.where(flags, np.arange(1, len(flags) + 1, dtype=np.int32), len(flags) + 1)
+        return codes.min(initial=len(flags) + 1) % (len(flags) + 1)
 
     def read(self, state: State, count: Count) -> list:
         return state.leaves

@@ -129,6 +129,7 @@ class Checkpoint:
         groups, code, experiment = [], [], self._runners[0].experiment
         for runner, probes in zip(self._runners, self._probes, strict=True):
             runs = runner.runs[(ledger.steps + ledger.recorded)[runner.runs] > 0]
+            runs = runs[np.array([tile is not None for tile in self._shelf.holders(runs)], bool)]
             arrays = self._shelf.on_host(runs, lambda tile: (tile.carry, tile.memory))
             groups.append({"runs": runs, "arrays": arrays})
             healthy = runs[ledger.status[runs] != Status.DIVERGED][:1].tolist()

@@ -1,0 +1,160 @@
+"""Going on from a `Sweep`: each of its settings as it is, or once for each point of a grid."""
+
+import ast
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sgdkit.core import tree
+from sgdkit.core.xla.control import under_jit
+from sgdkit.sweeps.faults import Faults
+from sgdkit.sweeps.grid import PARENT, Choices, Grid, Label, Path, entry, flattened, length, stack
+from sgdkit.sweeps.identities import identity
+from sgdkit.sweeps.resuming import LoopState
+from sgdkit.sweeps.selecting import selected, tables_at
+from sgdkit.sweeps.solution import History
+
+
+def check_has_state(runs: Any, what: str) -> None:
+    if runs.state is None:
+        raise ValueError(
+            f"{what} needs the runs' states, but this sweep has none. Save it with states=True. A "
+            "live sweep lacks them if they did not fit in memory, or for sweep if they differ in "
+            "shape; use checkpoint= there."
+        )
+
+
+class Lineage(NamedTuple):
+    """The runs of a call that goes on from a sweep.
+
+    Attributes:
+        earlier: The sweep as it was given.
+        before: The same without `x`, and with a copy of each run for each that goes on from it.
+        grid: Its own and the new values together.
+        new_keys: Those that this call sets.
+    """
+
+    earlier: Any
+    before: Any
+    grid: Grid
+    new_keys: tuple[str, ...]
+
+    @staticmethod
+    def of(
+        name: str, earlier: Any, given: Any, seeds: Any, parse: Callable[[Any, list], Grid]
+    ) -> "Lineage":
+        """`name` is the caller's. `parse` takes a user's grid, and keys that must stay static."""
+        if under_jit() or tree.is_traced(earlier):
+            raise ValueError("state is a Sweep, which needs the host. Under jit, pass its .state.")
+        check_has_state(earlier, "state=")
+        maker = "sweep_loop" if isinstance(earlier.state, LoopState) else "sweep"
+        if maker != name:
+            raise TypeError(f"state comes from {maker}, so only {maker} can go on from it.")
+        own_seeds = np.asarray(earlier.seeds).tolist()
+        if np.asarray(seeds).tolist() not in (1, len(own_seeds), own_seeds):
+            raise ValueError(
+                f"The runs go on with their own seeds, {own_seeds}. Leave seeds out, or choose "
+                'some with state=runs.where({"seed": [...]}).'
+            )
+        old = Grid(dict(zip(earlier._keys, earlier._values, strict=True)), earlier._is_list)
+        known, given = _with_real_values(old, given)
+        static = [key for key, own in old.values.items() if isinstance(own, Choices)]
+        together, branches, new_keys = _branched(known, given)
+        grid = parse(together, static)
+        rows = np.arange(earlier.value.size).reshape(old.count, -1).repeat(branches, 0)
+        bare = earlier._replace(x=None, model_state=None, _rebuilt=None)
+        fields = selected([bare], [old], rows.reshape(*grid.shape, -1), grid, own_seeds)
+        if fields["state"] is None:
+            raise ValueError(
+                "state holds runs whose arrays differ in shape, but grid gives them the same "
+                "static values. Go on from each shape on its own, with state=runs.where(...)."
+            )
+        return Lineage(earlier, bare._replace(**fields), grid, new_keys)
+
+    def joined(self, later: Any) -> Any:
+        """Return the later sweep, with the earlier curves in front of its own."""
+        before, axes = self.before, later.value.ndim
+        steps = np.union1d(before.history.steps, later.history.steps)
+        (old_values, old), (new_values, new) = (tables_at(own, steps) for own in (before, later))
+        is_old = steps <= before.state.count.read()[..., None]
+        # The earlier sweep may have had runs that went further than any of these.
+        kept = np.isin(steps, later.history.steps) | (steps <= np.max(before.state.count.read()))
+
+        def join(first: Any, second: Any) -> np.ndarray:
+            if first is None or (second is not None and first.shape != second.shape):
+                first = np.full_like(second, np.nan)
+            flags = is_old.reshape(is_old.shape + (1,) * (first.ndim - is_old.ndim))
+            return np.where(flags, first, np.nan if second is None else second).compress(kept, axes)
+
+        faults = later._faults and Faults(
+            (before._faults or Faults()).by_run | later._faults.by_run
+        )
+        return later._replace(
+            history=History(steps[kept], join(old_values, new_values)),
+            metrics={name: join(old.get(name), new.get(name)) for name in old | new},
+            _faults=faults,
+        )
+
+
+def _options(values: Any) -> list:
+    return [entry(values, index) for index in range(length(values))]
+
+
+def _with_real_values(old: Grid, given: Any) -> tuple[Grid, Any]:
+    """Replace the labels that a file has of some values. The grid may be there to supply those."""
+    given = dict(flattened(given)) if isinstance(given, Mapping) else given
+    points = given if isinstance(given, list | tuple) else [given or {}]
+    values = {}
+    for key, own in old.values.items():
+        labels = [v for v in getattr(own, "options", ()) if isinstance(v, Label)]
+        offered = [*given.get(key, ())] if labels and isinstance(given, dict) else []
+        real = {identity(value): value for value in (*map(_literal, labels), *offered)}
+        missing = [label for label in labels if label.identity not in real]
+        if missing and not all(key in point for point in points):
+            raise ValueError(
+                f"The file has only the label of {key}={missing[0]}, since it holds no code. Give "
+                f"the values again, as grid={{{key!r}: [...]}}."
+            )
+        if not missing and not all(identity(_literal(v)) == v.identity for v in labels):
+            del given[key]
+        if labels and not missing:
+            own = Choices(
+                tuple(real[v.identity] if isinstance(v, Label) else v for v in own.options)
+            )
+        # A file does not say which dotted keys were dicts, and `hp` has such a key in both forms.
+        is_nested = "." in key and key.partition(".")[0] not in old.values
+        values[Path(key) if is_nested else key] = own
+    return old._replace(values=values), given
+
+
+def _literal(label: Label) -> Any:
+    with contextlib.suppress(ValueError, SyntaxError):
+        return ast.literal_eval(str(label))
+    return None
+
+
+def _branched(old: Grid, given: Any) -> tuple[Any, int, tuple[str, ...]]:
+    """Return the old and the new values as one grid, the new points' count, and their keys."""
+    if isinstance(given, list | tuple) and given and all(isinstance(p, Mapping) for p in given):
+        points = [*given]
+    else:
+        new = Grid.of({} if given is None else given, _listed)
+        if not (old.is_list or old.values.keys() & new.values.keys()):
+            axes = {key: _options(own) for key, own in (old.values | new.values).items()}
+            return axes, new.count, tuple(new.values)
+        points = [*map(new.at, range(new.count))]
+    keys = {key for point in points for key in (*point, *dict(flattened(point)))}
+    parents = [*map(old.at, range(old.count))]
+    kept = {tuple(identity(v) for k, v in own.items() if k not in keys) for own in parents}
+    if keys and len(kept) < old.count:
+        parents = [own | {PARENT: number} for number, own in enumerate(parents)]
+    return [own | point for own in parents for point in points], len(points), tuple(keys)
+
+
+def _listed(grid: Any) -> dict[str, Choices]:
+    """The values stay as they were given, since the caller parses them with the old ones."""
+    if not isinstance(grid, Mapping):
+        raise TypeError(f"grid must be a dict of lists, or a list of dicts, not {grid!r}.")
+    return {key: stack(key, own, is_mode=True) for key, own in grid.items()}
