@@ -78,6 +78,7 @@ def test_a_set_that_ignores_the_metric_is_not_trusted_with_one(disc):
     close(sk.solve(sk.LinearModel(scaled, B, SQUARED, constraint=disc)).value, best, 1e-4)
 
 
+@pytest.mark.slow
 def test_parts_are_swept_and_saved(tmp_path):
     def run(strength, **options):
         problem = sk.LinearModel(A, B, LogCosh(1.0), penalty=Cubic(strength))
@@ -92,6 +93,7 @@ def test_parts_are_swept_and_saved(tmp_path):
         run(1.0, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_solution_has_derivatives_in_a_parts_numbers():
     def minimiser(strength):  # x − 2 + strength · x² = 0
         return sk.solve(sk.Objective(lambda x: (x - 2) ** 2 / 2, penalty=Cubic(strength)), x0=0.5).x

@@ -143,6 +143,7 @@ def test_the_public_api_is_as_pinned():
     assert lines == (ROOT / "tests/public_api.txt").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_importing_has_no_side_effects_and_needs_no_extra():
     program = """
 import os, sys, jax

@@ -116,6 +116,7 @@ def test_a_methods_state_can_be_donated(name):
     assert_can_be_donated(x0, method.init(sk.LinearModel(*toy(), **arguments), x0))
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_a_sweep_is_one_tile_and_stays_there(pretend):
     problem = sk.LinearModel(*toy(), sk.losses.Logistic())
     expected = sk.sweep(problem, sk.SGD(), GRID, seeds=3, steps=50)
@@ -150,6 +151,7 @@ def test_a_tpu_fits_float64_in_float32_and_says_so(pretend):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_method_gets_row_numbers_on_every_device():
     class FirstRow(sk.Stochastic):
         def update(self, problem, state, batch):

@@ -113,6 +113,7 @@ def test_rounded_products_change_no_certificate_and_no_exact_method(arithmetic):
 @pytest.mark.parametrize(
     ("loss", "rough"), [(sk.losses.Logistic(), True), (sk.losses.Huber(), False)]
 )
+@pytest.mark.slow
 def test_the_allowance_for_log_and_exp_follows_the_platform(loss, rough):
     problem = sk.LinearModel(*toy(), loss, penalty=sk.penalties.SquaredL2(0.1))
     with branches_of("tpu"):

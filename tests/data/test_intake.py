@@ -70,6 +70,7 @@ def test_an_integer_among_the_floats_of_a_start():
         sk.solve(problem, sk.SGD(0.1), x0={"a": 0.0, "b": 0}, steps=1)
 
 
+@pytest.mark.slow
 def test_a_sparse_stream_equals_a_dense_one():
     thin, method = A * (np.abs(A) > 0.7), sk.SGD(0.1, 4)
     expected = sk.solve_stream(L.Logistic(), (thin, B), method, shuffle=False).x
@@ -93,6 +94,7 @@ def test_a_point_with_an_intercept_on_a_model_without():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["Unix times", "years"])
+@pytest.mark.slow
 def test_columns_far_from_zero_fit_without_a_warning(kind):
     years = np.arange(1985.0, 2025)
     X = np.c_[years, years**2] if kind == "years" else 1.7e9 + 60 * years[:, None]

@@ -100,6 +100,7 @@ def test_every_format_is_the_same_matrix(convert):
     assert getattr(A, "nnz", None) == entries
 
 
+@pytest.mark.slow
 def test_a_traced_bcoo_works():
     def run(A):
         return sk.solve(sk.LinearModel(A, LABELS, L.Logistic()), sk.SGD(0.1, 3), steps=50).x
@@ -108,6 +109,7 @@ def test_a_traced_bcoo_works():
         close(jax.jit(run)(jax_sparse.BCOO.fromdense(RAGGED)), run(RAGGED))
 
 
+@pytest.mark.slow
 def test_one_long_row_does_not_pad_the_rest():
     A = sp.vstack(
         [sp.random_array((2000, 10**4), density=1e-3, random_state=0), np.ones((1, 10**4))]
@@ -115,6 +117,7 @@ def test_one_long_row_does_not_pad_the_rest():
     assert sk.LinearModel(A, np.ones(2001), L.Squared()).A.entries < 3 * A.nnz
 
 
+@pytest.mark.slow
 def test_the_intercept_is_as_for_dense_data():
     A = sp.csr_array([[0.0], [1.0], [2.0]])
     solution = sk.solve(sk.LinearModel(A, [100, 101, 102], L.Squared(), intercept=True))

@@ -31,6 +31,7 @@ def test_a_rule_for_vmap():
     assert [after_one_step(made(factor))[0] for factor in (2, 3)] == [2, 3]
 
 
+@pytest.mark.slow
 def test_a_rule_for_a_derivative():
     def made(factor):
         fn = jax.custom_jvp(lambda x: x + 0)

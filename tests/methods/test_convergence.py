@@ -66,6 +66,7 @@ def test_reaches_the_optimum_of_cvxpy_on_real_data(method, geometry, budget):
     assert problem.constraint is None or problem.constraint.contains(solution.x)
 
 
+@pytest.mark.slow
 def test_variance_reduction_is_linear_where_sgd_levels_off(x64):
     A, b = toy(200, dtype=float)
     problem = sk.LinearModel(A, b, L.Logistic(), penalty=P.SquaredL2(0.01))
@@ -115,6 +116,7 @@ def test_default_steps_take_weights_into_account(method):
     )
 
 
+@pytest.mark.slow
 def test_the_elastic_net_does_not_stop_at_zero():
     problem = sk.LinearModel(
         [[-1], [0], [1]], [-1, 0, 1], L.Squared(), penalty=P.ElasticNet(0.5, 0.3)

@@ -79,6 +79,7 @@ def kinked(x, y):
     return jnp.abs(x - y).sum()
 
 
+@pytest.mark.slow
 def test_a_learner_and_a_sweep_give_the_same_numbers():
     method, box = sk.Optax(optax.adam, learning_rate=0.1), sk.sets.LinfBall(2.0)
     swept = sk.online.play(
@@ -103,6 +104,7 @@ def test_refusals():
         sk.online.play(sk.SGD(), kinked, STREAM, jnp.ones(3))
 
 
+@pytest.mark.slow
 def test_adaptive_bounds_come_from_the_gradients_seen():
     rng, x0, box = np.random.default_rng(0), jnp.zeros(20), sk.sets.LinfBall(1.0)
     g = np.float32(rng.normal(size=(300, 20)) * (rng.random((300, 20)) < 1 / np.arange(1, 21) ** 2))

@@ -103,6 +103,7 @@ def test_weights_are_factors_that_a_new_strength_keeps(kind):
     close(runs.x[0, 0], kind(0.5 * weights, **options).prox(x, 1.0))
 
 
+@pytest.mark.slow
 def test_a_vector_of_weights_follows_the_features():
     penalty = P.L1(10.0, weights=[0, 1])
     solution = sk.solve(sk.LinearModel(A[:, :2], NOISY, L.Squared(), penalty=penalty))

@@ -163,6 +163,7 @@ def test_a_row_of_weight_0_may_overflow_in_a_finite_sum():
     np.testing.assert_allclose(slopes, [np.e - 2, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_row_of_weight_0_may_have_a_fill_value_as_its_target():
     targets, weights = np.array([1, 3, 9.97e36]), np.array([1, 1, 0])
     solution = sk.solve(

@@ -35,6 +35,7 @@ PROBLEM = sk.Training(loss, (A, B), 0.1)
 
 
 @pytest.mark.parametrize("method", [sk.SGD(0.1, 4), sk.SGD(0.1, 4, reshuffle=True)], ids=str)
+@pytest.mark.slow
 def test_a_run_equals_a_loop_by_hand(method):
     (w, state), keys = init(jax.random.key(3)), set()
     for k in range(12):
@@ -79,6 +80,7 @@ def test_the_history_is_the_mean_of_the_steps_own_losses_from_one_forward_pass()
     assert len(passes) == 6 + 1
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_seed_its_start_and_equals_solve():
     runs = sk.sweep(
         PROBLEM, sk.SGD(0.1, 4), {"problem.args.0": [0.0, 0.1]}, init=init, seeds=2, steps=9

@@ -248,6 +248,7 @@ def test_a_penalty_that_leaves_a_parameter_free_converges_without_a_proof():
 @pytest.mark.parametrize(
     "way", [{}, {"method": sk.SGD(0.05, "full"), "steps": 400}], ids=["rows", "batch"]
 )
+@pytest.mark.slow
 def test_it_reports_records_and_resumes_from_a_checkpoint(way, tmp_path):
     problem = sk.FiniteSum(lambda x, y: jnp.sum((x - y) ** 2), jnp.linspace(1, 3, 9)[:, None])
 

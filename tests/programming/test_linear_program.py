@@ -59,6 +59,7 @@ def test_a_mismatch_is_named():
         linear_program([1, 1], [[1, 1]], [1, 2])
 
 
+@pytest.mark.slow
 def test_no_scenario_of_many_holds_up_the_batch():
     omega = np.random.default_rng(0).uniform([1, 1 / 3], [5, 1], (10_000, 2))
     G = -np.stack([omega, np.ones_like(omega)], 2)

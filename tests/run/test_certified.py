@@ -89,17 +89,20 @@ def test_awkward_columns_never_give_a_false_claim(loss):
         assert solution.value <= optimum(sk.LinearModel(A, b, loss, True, penalty=penalty)) * 1.001
 
 
+@pytest.mark.slow
 def test_without_a_certificate_the_result_says_so():
     solution = check(sk.LinearModel(*real(L.Squared()), L.Squared(), True))
     assert (solution.status, solution.gap) == (sk.Status.CONVERGED, np.inf)
     assert "no proof" in str(solution)
 
 
+@pytest.mark.slow
 def test_separable_classes_are_not_called_converged():
     A, _ = toy()
     assert sk.solve(sk.LinearModel(A, A[:, 0] > 0, L.Logistic())).status != sk.Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_says_how_to_turn_x64_on():
     problem = sk.LinearModel(*toy(dtype=float), L.Logistic(), penalty=P.SquaredL2(0.1))
     solution = sk.solve(problem, tol=1e-12)
@@ -107,6 +110,7 @@ def test_a_tolerance_out_of_reach_says_how_to_turn_x64_on():
     assert "jax_enable_x64" in str(solution)
 
 
+@pytest.mark.slow
 def test_float64_reaches_it(x64):
     problem = sk.LinearModel(*toy(dtype=float), L.Hinge(), penalty=P.L1(0.1))
     assert check(problem, tol=1e-8).status == sk.Status.CONVERGED
@@ -136,6 +140,7 @@ def test_many_parameters_and_no_certificate():
     assert solution.value < 1 + 1e-4
 
 
+@pytest.mark.slow
 def test_a_path_agrees_with_scikit_learn():
     A, b = real(L.Squared(), scaled=True)
     problem = sk.LinearModel(A, b, L.Squared(), True, penalty=P.L1(1.0))

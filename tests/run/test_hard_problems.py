@@ -51,6 +51,7 @@ def test_a_constant_in_the_function_does_not_stop_a_run_early(geometry, method):
         close(solution.x, np.full(2, 2), 0.015)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_optimum_converges():
     assert sk.solve(sk.Objective(jnp.cosh), x0=1e-6).status == CONVERGED
 
@@ -124,6 +125,7 @@ def test_a_lasso_on_nearly_dependent_columns():
     close(solution.value / optimum(problem), 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_polynomial_of_high_degree(x64):
     t = np.linspace(-9, -3, 82)
     A, b = t[:, None] ** np.arange(1, 11), np.sin(2 * t) + gaussian(82) / 100
@@ -192,6 +194,7 @@ def test_a_path_scales_an_array_of_strengths(penalty):
         sk.sweep(problem, sk.SGD(0.1), {"problem.penalty.strength": [1.0]}, steps=1)
 
 
+@pytest.mark.slow
 def test_a_path_starts_where_the_set_lets_a_coefficient_move():
     geometry = {"penalty": P.L1(1.0), "constraint": S.NonNegative()}
     close(
@@ -212,6 +215,7 @@ def test_a_margin_too_fine_for_float32_is_finished_in_float64(penalty):
     assert solution.value - optimum(problem) <= solution.gap <= 5e-6 * solution.value
 
 
+@pytest.mark.slow
 def test_a_flat_hessian_does_not_hide_the_gradient():
     A, b = toy()
     problem = sk.LinearModel(A, 1e3 * (b + A[:, 0]), L.Huber())

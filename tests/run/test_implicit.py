@@ -61,6 +61,7 @@ def centre(c, steps):
     )
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     few, many = (
         jax.jit(jax.grad(centre), static_argnums=1).lower(3.0, k).compile() for k in (10**3, 10**7)
@@ -71,6 +72,7 @@ def test_memory_does_not_grow_with_the_steps():
     close(few(3.0), 12)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_would_be_wrong_is_refused():
     with pytest.raises(ValueError, match="far from a minimiser"):
         jax.grad(centre)(3.0, 2)

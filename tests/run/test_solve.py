@@ -40,6 +40,7 @@ def test_the_spelling_of_a_number_compiles_nothing():
     assert len(set(map(float, results))) == 1
 
 
+@pytest.mark.slow
 def test_inside_jit_and_vmap():
     def run(radius, seed, **stop):
         problem = sk.LinearModel(*toy(), sk.losses.Logistic(), constraint=sk.sets.L2Ball(radius))

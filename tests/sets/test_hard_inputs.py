@@ -125,6 +125,7 @@ def test_repeated_singular_values_have_a_finite_derivative(x64):
         close(fn(x)[1], (fn(x + 1e-6 * dx)[0] - fn(x - 1e-6 * dx)[0]) / 2e-6)
 
 
+@pytest.mark.slow
 def test_a_degenerate_polyhedron_agrees_with_the_set_that_it_describes():
     corners = np.array(np.meshgrid(*[[-1.0, 1.0]] * 4)).reshape(4, -1).T
     subject = S.Polyhedron(np.vstack([corners, corners]), np.ones(32))

@@ -46,6 +46,7 @@ def test_a_family_agrees_with_statsmodels(name):
     assert list(table.index) == ["intercept", "age", "pay"]
 
 
+@pytest.mark.slow
 def test_least_squares_with_two_targets_and_sparse_rows():
     targets = pd.DataFrame({"n": COUNTS, "sum": AMOUNTS})
     table = summarise(scipy.sparse.csr_array(FRAME), targets, L.Squared(), True).to_frame()

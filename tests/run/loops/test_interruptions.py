@@ -22,6 +22,14 @@ from sgdkit.engine.turns import Turn
 from tests.helpers import interrupted, same, toy
 
 
+@pytest.fixture(autouse=True)
+def _keyboard():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def step(state, batch, key, hp):
     x = state[0] * (1 - hp["rate"]) + 0.01 * jax.random.normal(key)
     return (x + (0 if batch is None else batch.sum()), state[1] + 1), {"loss": x**2}
@@ -131,6 +139,7 @@ def test_the_folder_is_tried_before_the_first_step():
 
 
 @pytest.mark.filterwarnings("ignore:data gave a batch of another shape")
+@pytest.mark.slow
 def test_it_resumes_just_before_a_short_batch(tmp_path):
     def epochs(first):
         return (np.ones(1 if n % 10 == 9 else 4, np.float32) for n in itertools.count(first))
@@ -215,3 +224,14 @@ def test_ctrl_c_that_python_drops_still_ends_the_call():
     with pytest.raises(KeyboardInterrupt) as caught:
         swept(on_record=dropping)
     assert caught.value.runs.steps.max() == 9
+
+
+@pytest.mark.slow
+def test_a_grain_iterator_at_the_checkpoints_step_is_not_moved_on_again(tmp_path):
+    data = pytest.importorskip("grain").MapDataset.source(np.arange(200.0)).batch(2)
+    with interrupted(9):
+        swept(data=iter(data), checkpoint=tmp_path)
+    (moved := iter(data)).set_state({"next_index": 9})
+    with pytest.raises(ValueError, match="does not begin where it did"):
+        swept(data=moved, checkpoint=tmp_path)
+    same(outcome(swept(data=iter(data), checkpoint=tmp_path)), outcome(swept(data=data)))

@@ -96,6 +96,7 @@ def noisy(grid, seeds):
     return sk.sweep(problem, sk.SGD(), grid, x0=0.0, seeds=seeds, steps=9, metrics={"miss": miss})
 
 
+@pytest.mark.slow
 def test_merging_points_and_seeds_equals_one_sweep(tmp_path):
     whole = noisy({"step_size": [0.1, 0.2, 0.3]}, [0, 1])
     noisy({"step_size": [0.3]}, [0]).save(tmp_path / "runs")

@@ -81,6 +81,7 @@ def loaded(runs, folder):
     return sk.load(folder / "runs")
 
 
+@pytest.mark.slow
 def test_optimisers_with_one_label_stay_apart_and_equal_ones_join(tmp_path):
     low, high = ([*map(optax.sgd, own)] for own in ((0.001, 0.01), (0.1, 0.5)))
     both = loaded(by_optimiser(low), tmp_path).merge(loaded(by_optimiser(high), tmp_path))

@@ -130,6 +130,7 @@ def swept(init, step, grid=None, **options):
     ],
     ids=["nnx", "nnx with Adam", "linen", "equinox"],
 )
+@pytest.mark.slow
 def test_a_model_trains_as_in_its_librarys_own_loop(library):
     init, step, jit, arrays = library()
     runs, hp = swept(init, step), {"rate": RATES[1]}

@@ -65,6 +65,7 @@ def test_runs_of_different_widths_equal_loops_by_hand(tmp_path):
         swept({"rate": [0.02, 0.2], "width": [2, 3]}, steps=15, records=7, metrics=metrics)
 
 
+@pytest.mark.slow
 def test_rows_are_sampled_by_seed_and_a_state_goes_on():
     options = {"grid": {"rate": [0.1, 0.1], "width": [2]}, "data": (A, B), "batch_size": 4}
     whole, first = swept(**options), swept(**options, steps=5)
@@ -182,6 +183,7 @@ def test_frozen_weights_are_an_argument_that_all_runs_share():
     same(result, np.array([200, 400]))
 
 
+@pytest.mark.slow
 def test_a_pruned_search_resumes_to_the_same_bits_and_refuses_another_step(tmp_path):
     points = sk.random_grid({"rate": [0.001, 0.01, 0.1], "width": sk.log_integers(2, 3)}, 4)
     options = {"grid": points, "prune": sk.Halving(2), "data": (A, B), "batch_size": 4}

@@ -37,6 +37,7 @@ def swept():
     )
 
 
+@pytest.mark.slow
 def test_a_result_comes_back_whole(tmp_path):
     runs = swept()
     runs.save(tmp_path / "new" / "runs.npz")

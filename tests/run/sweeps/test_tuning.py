@@ -24,6 +24,7 @@ def tuned(grid=RATES, **options):
     return sk.sweep(PROBLEM, METHOD, grid, metrics={"margin": margin}, **options)
 
 
+@pytest.mark.slow
 def test_a_metric_is_recorded_at_each_record_and_can_be_maximised():
     runs = tuned()
     assert runs.metrics["margin"].shape == (9, 2, 10)
@@ -91,12 +92,14 @@ def test_compiled_in_keys_look_like_any_other():
         sk.sweep(PROBLEM, METHOD, {"problem.loss": [sk.losses.Squared()]}, steps=1)
 
 
+@pytest.mark.slow
 def test_optimisers_whose_states_differ_are_swept_together():
     grid = {"optimizer": [optax.sgd, optax.adam], "learning_rate": [0.1]}
     runs = sk.sweep(PROBLEM, sk.Optax(optax.sgd), grid, steps=5)
     close(runs[1, 0, 0].x, sk.solve(PROBLEM, sk.Optax(optax.adam, learning_rate=0.1), steps=5).x)
 
 
+@pytest.mark.slow
 def test_a_random_grid_is_even_and_has_one_axis():
     space = {"step_size": scipy.stats.loguniform(1e-4, 1), "batch_size": scipy.stats.randint(1, 3)}
     points = sk.random_grid(space, 8)
@@ -109,6 +112,7 @@ def test_a_random_grid_is_even_and_has_one_axis():
 
 
 @pytest.mark.parametrize("grid", [RATES, {**RATES, "batch_size": [2, 4]}], ids=len)
+@pytest.mark.slow
 def test_survivors_equal_unpruned_runs_and_the_rest_keep_their_records(grid):
     runs, whole = tuned(grid, prune=sk.Halving()), tuned(grid, records=9)
     count, kept = runs.score.size // 2, np.asarray(runs.status) != sk.Status.PRUNED
@@ -150,6 +154,7 @@ def test_a_pruned_sweep_resumes_after_a_crash(tmp_path):
     same((runs.x, runs.metrics, runs.status), (whole.x, whole.metrics, whole.status))
 
 
+@pytest.mark.slow
 def test_the_warm_up_equals_optaxs_and_its_peak_is_swept():
     ours, counts = sk.schedules.WarmupCosine(0.5, 3, 11, 0.1, 0.05), jnp.arange(14)
     with jax.numpy_dtype_promotion("standard"):
@@ -184,6 +189,7 @@ def test_bad_input_is_named_before_compiling(options, message):
         sk.sweep(PROBLEM, METHOD, steps=7, **options)
 
 
+@pytest.mark.slow
 def test_the_plots_of_a_pruned_search():
     runs = tuned(
         [{"step_size": rate, "batch_size": 4} for rate in RATES["step_size"]], prune=sk.Halving()
