@@ -36,6 +36,7 @@ nav:
       - sweeps.md
       - tuning.md
       - any-loop.md
+      - going-on.md
       - networks.md
       - fitting.md
       - methods.md
