@@ -83,7 +83,9 @@ class Ledger(NamedTuple):
 
     def enter_metrics(self, runs: np.ndarray, found: dict, column: int, records: int) -> None:
         """Enter what the host measured of these runs at one of so many records."""
-        shapes = {k: jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for k, own in found.items()}
+        shapes: dict = {
+            k: jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for k, own in found.items()
+        }
         self.make_room(Row({}, shapes, {}), {}, records)
         for name, numbers in found.items():
             self.metrics[name][runs, column] = numbers
@@ -108,7 +110,7 @@ class Ledger(NamedTuple):
         last = {k: np.where(won, now.get(k, own), own) for k, own in self.last.items()}
         return self._replace(last=last), won
 
-    def set_last(self, runs: np.ndarray, numbers: dict[str, np.ndarray]) -> None:
+    def set_last(self, runs: np.ndarray, numbers: dict[str, Any]) -> None:
         self.make_room(Row({}, {}, {}), numbers, 0)
         for name, own in numbers.items():
             self.last[name][runs] = own

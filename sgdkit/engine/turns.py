@@ -139,7 +139,8 @@ class Turn(NamedTuple):
             )
 
     def _metrics_on_host(self) -> dict[str, np.ndarray]:
-        runner, found = self.runner, {}
+        runner = self.runner
+        found: dict[str, np.ndarray] = {}
         for key in runner.on_host:
             own = self._on_host(key)
             if both := own.keys() & (found.keys() | runner.traced_names):

@@ -175,7 +175,7 @@ def sweep(
         )
 
     history = None
-    if not (metrics or options.watches or np.ndim(records)):
+    if not (metrics or options.watches or isinstance(options.records, list)):
         history = request.history_steps(
             *first, start.template, options.steps, records, math.prod(options.shape)
         )
@@ -232,7 +232,8 @@ def _example(lineage: Lineage, problem: Problem, x0: Tree, init: Any) -> tuple[T
 
 def _from_file(fresh: Beginning, lineage: Lineage, problem: Problem, method: Method) -> Beginning:
     """Return a beginning from the stored arrays, in the structure that a fresh run's state has."""
-    before, bits = lineage.before, np.zeros(2, np.uint32)
+    before = lineage.before
+    bits: Any = np.zeros(2, np.uint32)
     program = _program(problem, method, lineage.grid, 0, fresh, before.output)
     dtype = tree.dtype(fresh.template)
     values = {k: _as_numbers(k, v, dtype) for k, v in entry(lineage.grid.numbers(), 0).items()}

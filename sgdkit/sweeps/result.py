@@ -317,7 +317,7 @@ def table_of(runs: Sweep) -> printing.Printout:
     # A run whose state blew up has a history that ends in inf.
     ends = np.asarray(runs.history.value)[..., -1]
     unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & (ends != np.inf)).sum())
-    ranked, fault = (standings(runs), best_first(runs)), runs._faults and runs._faults.summary()
+    ranked, fault = (standings(runs), best_first(runs)), (runs._faults or Faults()).summary()
     return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored, fault)
 
 

@@ -129,7 +129,7 @@ def _matches(key: str, values: Any, wanted: Any) -> np.ndarray:
         is_text = isinstance(own, str) and not isinstance(own, Label)
         return own == label if is_text else identity(own) == identity(option)
 
-    is_several = isinstance(wanted, list | range) or getattr(wanted, "ndim", 0)
+    is_several = isinstance(wanted, list | range) or getattr(wanted, "shape", ()) != ()
     is_several |= type(wanted) is tuple and not (
         isinstance(values, Choices) and any(map(is_it, options, labels, [wanted] * len(labels)))
     )

@@ -18,6 +18,7 @@ import pytest
 import sgdkit as sk
 from sgdkit.core import random
 from sgdkit.core.count import Count
+from sgdkit.sweeps.rules import Tournament
 from tests.helpers import interrupted, toy
 
 A, B = toy()
@@ -37,7 +38,8 @@ def step(state, batch, key, hp):
     loss, slope = jax.value_and_grad(error)(state["w"], batch)
     w = state["w"] - hp["rate"] * (slope + 0.1 * jax.random.normal(key, slope.shape))
     w = jnp.where(state["count"] < hp["lasts"], w, jnp.nan)
-    return {"w": w, "count": state["count"] + 1}, {"loss": loss}
+    some = sk.Mean(loss, where=state["count"] % 5 == 0)
+    return {"w": w, "count": state["count"] + 1}, {"loss": loss, "more": (some, w.mean(1))}
 
 
 def metric(state, hp):
@@ -69,6 +71,11 @@ class Case(NamedTuple):
     interrupted_at: int | None
     tile_size: int | None
     jit: bool
+    every: int | None
+    reshuffle: bool
+    with_base: bool
+    vetoes: bool
+    goes_on: bool
 
     @staticmethod
     def draw(seed):
@@ -88,7 +95,7 @@ class Case(NamedTuple):
         ]
         points[0]["lasts"] = 999
         on_host = not jit
-        return Case(
+        case = Case(
             points,
             seeds=pick(1, 2, 3),
             steps=steps,
@@ -103,35 +110,63 @@ class Case(NamedTuple):
             interrupted_at=pick(None, int(rng.integers(1, 10))) if on_host else None,
             tile_size=pick(None, 1, 4),
             jit=jit,
+            every=pick(None, None, 2, 3),
+            reshuffle=pick(False, True),
+            with_base=pick(False, True),
+            vetoes=on_host and pick(False, False, True),
+            goes_on=on_host and seed % 4 == 3,
+        )
+        if case.goes_on:  # These options see only one call's records.
+            case = case._replace(
+                records=9, halving=False, keep="last", patience=None, every=None, vetoes=False
+            )
+        return case
+
+    @property
+    def asked(self):
+        return np.ceil(np.linspace(0, self.steps, min(self.records, self.steps) + 1))[1:].astype(
+            int
         )
 
+    def is_vetoed(self, rate, steps):
+        return self.vetoes and rate > 0.1 and self.steps / 2 < steps < self.steps
+
     def swept(self, **more):
+        if self.goes_on and "state" not in more:
+            middle, rest = self.asked[3], self.asked[4:] - self.asked[3]
+            first = self.swept(state=None, steps=middle, records=[*self.asked[:4]])
+            return self.swept(state=first, grid=None, steps=rest[-1], records=[*rest], **more)
         rules = [sk.Halving(2)] * self.halving
         rules += [sk.Patience(self.patience)] if self.patience else []
+        if self.vetoes:
+            rules.append(lambda rows: [self.is_vetoed(row["rate"], row["steps"]) for row in rows])
+        arrays = {"data": (A, B), "batch_size": BATCH, "reshuffle": self.reshuffle}
+        options = {"grid": self.points, "steps": self.steps, "records": self.records}
         return sk.sweep_loop(
             init,
             step,
-            self.points,
+            base=self.points[0] if self.with_base else None,
             static=["width"],
-            **{"data": loader} if self.loaded else {"data": (A, B), "batch_size": BATCH},
+            **{"data": loader} if self.loaded else arrays,
             seeds=self.seeds,
-            steps=self.steps,
-            records=self.records,
             metrics={"metric": in_numpy if self.score == "host" else metric},
+            metrics_every=self.every,
             score={"function": metric, "host": "metric"}.get(self.score, self.score),
             maximize=self.maximize,
             keep=self.keep,
-            prune=rules or None,
             tile_size=self.tile_size,
-            **more,
+            **options | {"prune": rules or None} | more,
         )
 
 
-@jax.jit
-def draws(seed):
+@functools.partial(jax.jit, static_argnums=1)
+def draws(seed, reshuffle):
     def draw(count):
         key = random.step_key(random.seed_bits(seed), count)
-        return random.indices(key, len(B), BATCH), jax.random.key_data(key)
+        in_epoch = random.reshuffled(random.seed_bits(seed), count, len(B), BATCH)
+        return in_epoch if reshuffle else random.indices(key, len(B), BATCH), jax.random.key_data(
+            key
+        )
 
     return jax.vmap(draw)(Count.of(np.arange(MOST_STEPS)))
 
@@ -142,62 +177,80 @@ def jitted(state, batch, bits, width, rate, lasts):
     return step(state, batch, jax.random.wrap_key_data(bits), hp)
 
 
+class Record(NamedTuple):
+    w: np.ndarray
+    numbers: dict
+    score: float
+    is_judged: bool
+
+
 def by_hand(case, hp, seed, records):
-    """At each record: the weights, the mean loss, the metric, and whether a cut alone wants it."""
-    asked = np.ceil(np.linspace(0, case.steps, min(case.records, case.steps) + 1))
-    state, losses, found = init(jax.random.key(seed), hp), [], []
-    for count, rows, bits, loaded in zip(range(case.steps), *draws(seed), loader(0), strict=False):
+    state, logged, found = init(jax.random.key(seed), hp), [], []
+    planned = {*case.asked[(case.every or 1) - 1 :: case.every], case.steps}
+    cuts = Tournament(sk.Halving(2), 1, False).cuts(6, case.steps) if case.halving else {}
+    drawn = zip(range(1, case.steps + 1), *draws(seed, case.reshuffle), loader(0), strict=False)
+    for steps, rows, bits, loaded in drawn:
         batch = loaded if case.loaded else (A[rows], B[rows])
         state, logs = jitted(state, batch, bits, hp["width"], hp["rate"], hp["lasts"])
-        losses.append(float(logs["loss"]))
-        if count + 1 in records:
-            found.append(
-                (w := np.asarray(state["w"]), np.mean(losses), error(w), count + 1 not in asked)
+        logged.append((float(logs["loss"]), steps % 5 == 1, np.asarray(logs["more"][1])))
+        if steps in records:
+            w, (losses, counted, means) = (
+                np.asarray(state["w"]),
+                map(np.array, zip(*logged, strict=True)),
             )
-            losses = losses if found[-1][-1] else []
+            numbers = {"loss": losses.mean(), "more/1": means.mean(0)}
+            numbers["more/0"] = losses[counted].mean() if counted.any() else np.nan
+            numbers["metric"] = error(w) if steps in planned or steps in cuts else np.nan
+            name, judged = ("loss", case.asked) if case.score == "loss" else ("metric", planned)
+            found.append(Record(w, numbers, numbers[name], steps in judged))
+            logged = [] if steps in case.asked else logged
     return found
 
 
 def ending(case, curve, pruned=False):
     """The last record that an unpruned run takes, its best record, and its status."""
-    signed = [(-1 if case.maximize else 1) * own[1 if case.score == "loss" else 2] for own in curve]
-    best = None
-    for column, (w, *_, is_extra) in enumerate(curve):
-        if np.isnan(w).any():
+    signed, best, waited = [(-1 if case.maximize else 1) * own.score for own in curve], None, 0
+    for column, own in enumerate(curve):
+        if np.isnan(own.w).any():
             return column - 1, best, sk.Status.DIVERGED
-        if is_extra and not (pruned and column == len(curve) - 1):
+        if np.isnan(own.score) or not (own.is_judged or (pruned and column == len(curve) - 1)):
             continue
-        best = column if best is None or signed[column] < signed[best] else best
-        if case.patience and column - best >= case.patience and column < len(curve) - 1:
+        is_best = best is None or signed[column] < signed[best]
+        best, waited = (column, 0) if is_best else (best, waited + 1)
+        if case.patience and waited >= case.patience and column < len(curve) - 1:
             return column, best, sk.Status.STOPPED
     return len(curve) - 1, best, sk.Status.MAX_STEPS
 
 
 def check_run(case, runs, entry, seed):
-    records, run = runs.history.steps.tolist(), runs[entry, seed]
-    curve = by_hand(case, case.points[entry], seed, records)
+    records, run, point = runs.history.steps.tolist(), runs[entry, seed], case.points[entry]
+    curve = by_hand(case, point, seed, records)
     last, best, status = ending(case, curve)
-    if case.halving and run.status == sk.Status.PRUNED:
+    if run.status == sk.Status.PRUNED:
+        assert case.halving or case.is_vetoed(point["rate"], run.steps)
         assert records.index(run.steps) <= last
         last, best, _ = ending(case, curve[: records.index(run.steps) + 1], pruned=True)
     else:
         assert run.status == status
+    assert not any(case.is_vetoed(point["rate"], own) for own in records[: max(last, 0)])
     if run.status == sk.Status.DIVERGED:
-        assert case.points[entry]["lasts"] < run.steps <= records[last + 1]
+        assert point["lasts"] < run.steps <= records[last + 1]
+        assert case.jit or run.divergence.sound_at <= point["lasts"]
     else:
         assert run.steps == records[last]
     near = functools.partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-4)
-    for name, position in ("loss", 1), ("metric", 2):
-        expected = [own[position] if i <= last else np.nan for i, own in enumerate(curve)]
-        near(runs.metrics[name][entry, seed], expected)
+    for name, table in runs.metrics.items():
+        expected = [own.numbers[name] * (1 if i <= last else np.nan) for i, own in enumerate(curve)]
+        near(table[entry, seed], expected, err_msg=name)
     result = best if case.keep == "best" else None if run.status == sk.Status.DIVERGED else last
     if result is None:
         assert runs.score[entry, seed] == (-np.inf if case.maximize else np.inf)
-    else:
-        near(run.x["w"], curve[result][0])
-        assert run.x["count"] == records[result]
-        assert case.keep == "last" or runs.best_steps[entry, seed] == records[result]
-        near(runs.score[entry, seed], curve[result][1 if case.score == "loss" else 2])
+        return
+    near(run.x["w"], curve[result].w)
+    assert run.x["count"] == records[result]
+    assert case.keep == "last" or runs.best_steps[entry, seed] == records[result]
+    if not np.isnan(curve[result].score):
+        near(runs.score[entry, seed], curve[result].score)
 
 
 def check(seed):
@@ -212,15 +265,19 @@ def check(seed):
         runs = jax.jit(case.swept)() if case.jit else case.swept(**options)
     for entry, own in itertools.product(range(len(case.points)), range(case.seeds)):
         check_run(case, runs, entry, own)
-    if case.reported:
-        table = runs.to_frame(curves=True)
+    if case.reported and not case.goes_on:
+        table = runs.to_frame(curves=True).drop(columns="more/1")
         order = ["rate", "seed", "steps"]
         seen = type(table)(rows).sort_values(order)
         np.testing.assert_array_equal(seen[table.columns], table.sort_values(order))
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=pytest.mark.slow if seed > 4 else ()) for seed in range(20)]
+    "seed",
+    [
+        pytest.param(seed, marks=pytest.mark.slow if seed not in (1, 2, 4) else ())
+        for seed in range(20)
+    ],
 )
 def test_each_run_is_a_plain_loop(seed):
     check(seed)
