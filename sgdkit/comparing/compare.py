@@ -58,7 +58,8 @@ def compare(
         target: A score. The result has the budget that each method took to reach it.
         optimum: The least value, which makes the scores and `target` gaps. By default `solve` finds
             it, where it can prove it and there is no `score`. With `False` they stay values.
-        **options: Those of `sweep`, apart from `grid` and `state`. `Halving` acts only on tuning.
+        **options: Those of `sweep`, apart from `grid` and `state`. `Halving` and a function as
+            `prune` act only on tuning.
 
     >>> problem = sk.LinearModel([[1.0], [2.0]], [1.0, 3.0], sk.losses.Squared())
     >>> methods = {"SGD": (sk.SGD(0.1), None), "SAGA": (sk.SAGA(), {"step_size": [0.001, 0.1]})}

@@ -173,6 +173,10 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
         """What `solve` returns, such as `"last"` or `"mean"`, for a step size from the user."""
         return "last"
 
+    def _resumed(self, state: State) -> State:
+        """Return a stored state with this method's settings, if its memory holds any."""
+        return state
+
     def _advice(self, state: State, value: float, value_at: Callable[[Tree], Any]) -> str | None:
         """Return a warning for a run that took all its steps, if this method was chosen for it."""
         return None

@@ -101,6 +101,7 @@ def sweep(
     >>> runs.value.shape, runs.best_params
     ((3, 1), {'step_size': 1.0})
     """
+    arguments = dict(locals())
     check_problem(problem)
     problem, x0 = devices.without_layout((problem, x0))
     check_method(method)
@@ -112,6 +113,8 @@ def sweep(
     lineage = Lineage.of("sweep", state, grid, seeds, parsed) if isinstance(state, Sweep) else None
     given = lineage.grid if lineage else parsed(grid)
     if lineage:
+        if lineage.catches_up_first(lambda key: True, loader_of(problem)):
+            return lineage.in_two_calls(sweep, arguments)
         seeds, state = lineage.before.seeds, lineage.before.state
         x0, init = _example(lineage, problem, x0, init)
     if score is None:
@@ -175,7 +178,7 @@ def sweep(
         )
 
     history = None
-    if not (metrics or options.watches or isinstance(options.records, list)):
+    if steps and not (metrics or options.watches or isinstance(options.records, list)):
         history = request.history_steps(
             *first, start.template, options.steps, records, math.prod(options.shape)
         )

@@ -32,6 +32,13 @@ class Config(NamedTuple):
     def has(self, path: str) -> bool:
         return path in _paths(self.base)
 
+    def batch_size(self, given: int | None) -> int | None:
+        """Return the size of the batches, which the argument or base may give."""
+        own = _paths(self.base).get("batch_size")
+        if None not in (own, given) and own != given:
+            raise ValueError(f"batch_size is {given}, but base has {own}. Leave the argument out.")
+        return own if given is None else given
+
     def check(self, keys: Iterable[Any]) -> None:
         valid = [*_paths(self.base)]
         for key in (key for key in keys if key not in valid):

@@ -2,17 +2,19 @@
 
 import ast
 import contextlib
+import dataclasses
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sgdkit.core import tree
+from sgdkit.core import checks, tree
 from sgdkit.core.xla.control import under_jit
 from sgdkit.sweeps.faults import Faults
-from sgdkit.sweeps.grid import PARENT, Choices, Grid, Label, Path, entry, flattened, length, stack
+from sgdkit.sweeps.grid import PARENT, Choices, Dotted, Grid, Label, entry, flattened, length, stack
 from sgdkit.sweeps.identities import identity
-from sgdkit.sweeps.resuming import LoopState
+from sgdkit.sweeps.resuming import LoopState, lost_in
 from sgdkit.sweeps.selecting import selected, tables_at
 from sgdkit.sweeps.solution import History
 
@@ -30,16 +32,18 @@ class Lineage(NamedTuple):
     """The runs of a call that goes on from a sweep.
 
     Attributes:
-        earlier: The sweep as it was given.
+        earlier: The sweep as it was given, with real values in place of a file's labels.
         before: The same without `x`, and with a copy of each run for each that goes on from it.
         grid: Its own and the new values together.
-        new_keys: Those that this call sets.
+        given: The user's grid, without the keys that only supplied those values.
+        changed: For each key that this call sets, a flag for each entry whose value is new.
     """
 
     earlier: Any
     before: Any
     grid: Grid
-    new_keys: tuple[str, ...]
+    given: Any
+    changed: dict[str, np.ndarray]
 
     @staticmethod
     def of(
@@ -71,7 +75,55 @@ class Lineage(NamedTuple):
                 "state holds runs whose arrays differ in shape, but grid gives them the same "
                 "static values. Go on from each shape on its own, with state=runs.where(...)."
             )
-        return Lineage(earlier, bare._replace(**fields), grid, new_keys)
+        if fields["_faults"]:  # A run whose state is sound goes on, though it had no score.
+            is_lost = np.isin(np.arange(rows.size), [*fields["_faults"].by_run])
+            origin = dataclasses.replace(fields["state"]._origin, lost=is_lost)
+            fields["state"] = fields["state"]._replace(_origin=origin)
+
+        def is_new(key: str, number: int) -> bool:
+            before = known.at(number // branches)
+            return key not in before or identity(before[key]) != identity(grid.at(number)[key])
+
+        changed = {
+            key: np.array([is_new(key, number) for number in range(grid.count)])
+            for key in grid.values
+            if key in new_keys
+        }
+        earlier = earlier._replace(_values=tuple(known.values.values()))
+        return Lineage(earlier, bare._replace(**fields), grid, given, changed)
+
+    def catches_up_first(self, has_default: Callable[[str], bool], loader: Any) -> bool:
+        """Return whether runs are behind that must catch up under their own settings, to branch."""
+        state = self.before.state
+        counts = state.count.read().ravel()
+        behind = counts[(counts < counts.max()) & ~lost_in(state)]
+        if not behind.size:
+            return False
+        keys = [key for key, flags in self.changed.items() if flags.any()]
+        is_known = [key in self.earlier._keys or has_default(key) for key in keys]
+        is_iterable = loader is not None and not callable(loader)
+        if any(is_known) and (is_iterable or not all(is_known)):
+            raise ValueError(
+                "state has runs that are behind the others, and they must catch up under their own "
+                "settings before they branch. Do that in a call with no grid and steps=0."
+            )
+        if is_iterable:
+            checks.warn(
+                f"state has runs that must catch up from step {behind.min():,}, so data is taken "
+                "to begin there. To be sure of that, give a function of the first step."
+            )
+        return any(is_known)
+
+    def in_two_calls(self, fn: Callable, arguments: dict[str, Any]) -> Any:
+        """Let the runs catch up, and then branch. `arguments` are those of the user's call."""
+        folder = arguments["checkpoint"] and Path(
+            checks.local_path("checkpoint", arguments["checkpoint"])
+        )
+        level = {"state": self.earlier, "grid": None, "steps": 0, "records": None, "prune": None}
+        level |= {"keep": "last", "checkpoint": folder and folder / "catching up"}
+        if "static" in arguments:
+            level["static"] = ()  # The earlier sweep knows its own.
+        return fn(**arguments | {"state": fn(**arguments | level), "grid": self.given})
 
     def joined(self, later: Any) -> Any:
         """Return the later sweep, with the earlier curves in front of its own."""
@@ -125,7 +177,7 @@ def _with_real_values(old: Grid, given: Any) -> tuple[Grid, Any]:
             )
         # A file does not say which dotted keys were dicts, and `hp` has such a key in both forms.
         is_nested = "." in key and key.partition(".")[0] not in old.values
-        values[Path(key) if is_nested else key] = own
+        values[Dotted(key) if is_nested else key] = own
     return old._replace(values=values), given
 
 

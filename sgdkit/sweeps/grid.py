@@ -60,7 +60,7 @@ def subset(values: Any, positions: np.ndarray) -> Any:
 PARENT = "(parent)"  # a key that tells apart entries which went on from different settings
 
 
-class Path(str):
+class Dotted(str):
     """A dotted key that was written as a dict inside the grid."""
 
 
@@ -69,13 +69,13 @@ def flattened(grid: Mapping, prefix: str = "") -> Iterator[tuple[Any, Any]]:
         if isinstance(values, Mapping) and values:
             yield from flattened(values, f"{prefix}{key}.")
         else:
-            yield Path(f"{prefix}{key}") if prefix else key, values
+            yield Dotted(f"{prefix}{key}") if prefix else key, values
 
 
 def nested(point: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
     """Put the point's values back in dicts, wherever the grid with these keys had dicts."""
     point = dict(point)
-    for key in (key for key in keys if isinstance(key, Path)):
+    for key in (key for key in keys if isinstance(key, Dotted)):
         *parents, name = key.split(".")
         inner = functools.reduce(lambda own, part: own.setdefault(part, {}), parents, point)
         inner[name] = point[key]  # The dotted key stays, as `best_params` has it.

@@ -50,13 +50,15 @@ class Options:
     lineage: Lineage | None = None
 
     def __post_init__(self) -> None:
-        self.steps, self.seeds = checks.integer("steps", self.steps), as_seeds("seeds", self.seeds)
+        self.steps = checks.integer("steps", self.steps, 0 if self.ahead.any() else 1)
+        self.seeds = as_seeds("seeds", self.seeds)
         _check_count(self.grid.count * len(self.seeds))
         self.records = _as_records(self.records, self.steps)
         for name in "metrics_every", "tile_size":
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
         checks.choice("keep", self.keep, ["last", "best"])
+        self.names_score = self.score is not None
         self.rules = Rules.of(self.prune)
         self.halving, self.patience, _ = self.rules
         if self.state is not None and (self.patience or self.keep == "best"):
@@ -125,6 +127,8 @@ class Options:
     ) -> Experiment:
         """Build the engine's experiment. By default the records are spaced evenly."""
         seeds, maximize = len(self.seeds), bool(self.maximize)
+        if self.lineage is not None:
+            self._warn_of_another_order(self.lineage.earlier)
         pruning = Tournament(self.halving, seeds, maximize) if self.halving else None
         cuts = pruning.cuts(self.grid.count, self.steps, warm_up) if pruning else {}
         if isinstance(self.records, list):
@@ -168,6 +172,21 @@ class Options:
         reached = np.append(self.ahead[~resuming.lost_in(self.state)], self.ahead.max())
         steps = np.union1d(self.lineage.before.history.steps - int(self.first), reached)
         return steps[(steps > 0) & (steps <= self.ahead.max())]
+
+    @property
+    def _name(self) -> str:
+        return self.score if isinstance(self.score, str) else "score" if self.score else "value"
+
+    def _warn_of_another_order(self, earlier: Any) -> None:
+        name = earlier._score_name.removeprefix("best ")
+        is_same = name == self._name or {name, self._name} == {"score", "value"}
+        if self.maximize is None and (earlier.maximize or not (is_same or self.names_score)):
+            end = "highest" if earlier.maximize else "lowest"
+            checks.warn(
+                f"The earlier sweep ranked its runs by the {end} {name}, and this call ranks them "
+                f"by the lowest {self._name}. Pass score and maximize again, or maximize=False to "
+                "silence this."
+            )
 
     def _reporter(self, fn: Callable | None) -> Callable | None:
         if fn is None:
@@ -226,12 +245,14 @@ class Options:
         if needs_score:
             is_early = (status == Status.INTERRUPTED.value) | (status == Status.PRUNED.value)
             unscored = xp.isnan(score_in(ledger)) & ~is_early
-            status = xp.where(unscored, Status.DIVERGED.value, status)
-            value = xp.where(unscored, np.inf, value)
+            if results.records[-1] < experiment.records[-1]:  # This is not the runs' end.
+                status = xp.where(unscored, Status.INTERRUPTED.value, status)
+            else:
+                status = xp.where(unscored, Status.DIVERGED.value, status)
+                value = xp.where(unscored, np.inf, value)
         score = Standings.of(ledger, len(self.seeds), experiment.maximize).score.ravel()
         numbers = {"value": value, "gap": gap, "status": status, "score": score.astype(dtype)}
         counts, values, metrics = self.by_grid((counts, history.value, metrics))
-        name = self.score if isinstance(self.score, str) else "score" if self.score else "value"
         return self.placed(self.by_grid(numbers), experiment) | {
             "steps": counts.read(),
             "best_steps": self.by_grid(results.best_steps),
@@ -242,7 +263,7 @@ class Options:
             "_values": tuple(self.grid.values.values()),
             "_keys": tuple(self.grid.values),
             "_is_list": self.grid.is_list,
-            "_score_name": f"best {name}" if self.keep == "best" else name,
+            "_score_name": f"best {self._name}" if self.keep == "best" else self._name,
         }, counts
 
     def every_seed(self, traced: bool) -> Any:
@@ -264,7 +285,7 @@ def _as_records(records: Any, steps: int) -> int | list[int] | None:
             f"records has the step {max(chosen)}, but this call takes only steps={steps}. They "
             "count from its start."
         )
-    return sorted(chosen | {steps})
+    return sorted((chosen | {steps}) - {0})
 
 
 def _check_count(runs: int) -> None:

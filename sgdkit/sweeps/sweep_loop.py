@@ -23,7 +23,7 @@ from sgdkit.engine.measures import Measures, check_direction, check_shape
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
-from sgdkit.sweeps import loaders, resuming, running
+from sgdkit.sweeps import loaders, loop_starts, resuming, running
 from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.faults import Faults
 from sgdkit.sweeps.going_on import Lineage
@@ -99,17 +99,23 @@ def sweep_loop(
     >>> print(runs.best_params, runs.best.x)
     {'rate': 0.5} 0.0
     """
+    arguments = dict(locals())
     checks.function("init", init, "init(key, hp)")
     checks.function("step", step, "step(state, batch, key, hp)")
     samples = data is not None and not loaders.is_loader(data)
     samples &= type(data) is not list or batch_size is not None
     config = None if base is None else Config.of(base)
+    batch_size = config.batch_size(batch_size) if config and samples else batch_size
     reader = GridReader(
         [static] if isinstance(static, str) else [*static], samples, batch_size, config
     )
     lineage = None
     if isinstance(state, Sweep):
         lineage = Lineage.of("sweep_loop", state, grid, seeds, reader.grid)
+        if lineage.catches_up_first(
+            config.has if config else lambda key: False, None if samples else data
+        ):
+            return lineage.in_two_calls(sweep_loop, arguments)
         given, seeds, state = lineage.grid, state.seeds, lineage.before.state
     else:
         given = reader.grid(resuming.points_of(state) if grid is None else grid)
@@ -170,11 +176,11 @@ def sweep_loop(
         options.score = _score(updates, measures, score, maximize)
         groups = []
         for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
-            starts = _starts(state, i, code, lineage is not None)
-            if lineage and lineage.new_keys:
-                settings = code.settings(updates[i], lineage.new_keys)
-                starts = _with_settings(
-                    starts, settings, code.start, entry(values, entries), len(entries)
+            starts = loop_starts.checked(state, i, code, bool(lineage)) if state else None
+            if starts and lineage:
+                chosen, changed = entry((values, lineage.changed), entries)
+                starts = loop_starts.with_settings(
+                    starts, code, updates[i], chosen, changed, len(entries)
                 )
             loop = UserLoop(code.start, updates[i], data, sizes[i], first, reshuffle)
             if not options.ahead.any():  # Otherwise two runs' arrays may be equal only by chance.
@@ -249,37 +255,6 @@ def _score(
     measures[0].check_score(score, updates[0].shapes[1])
     check_direction(score, maximize)
     return score
-
-
-def _starts(state: LoopState | None, number: int, code: UserCode, by_name: bool) -> Tree:
-    if state is None:
-        return None
-    leaves = [v for own in state.arrays[number : number + 1] for v in own.leaves]
-    stored = [jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for v in leaves]
-    paths = state._paths[number] if by_name and state._paths else None
-    resuming.check_arrays(
-        paths, stored, dict(zip(code.paths, code.start.shapes, strict=True)), "init"
-    )
-    return state.arrays[number]
-
-
-def _with_settings(
-    starts: Tree, positions: list[int], start: Traced, values: dict, entries: int
-) -> Tree:
-    """Give the numbers at these positions of the states the values that `init` now gives them."""
-    if not positions:
-        return starts
-
-    def settings(values: dict) -> list:
-        leaves = start(np.zeros(2, np.uint32), values)
-        return [leaves[i] for i in positions]
-
-    leaves = [*starts.leaves]
-    for i, own in zip(
-        positions, jax.jit(jax.vmap(settings, axis_size=entries))(values), strict=True
-    ):
-        leaves[i] = np.repeat(np.asarray(own), len(leaves[i]) // entries)
-    return starts._replace(leaves=leaves)
 
 
 def _package(

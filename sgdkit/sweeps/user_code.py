@@ -11,7 +11,7 @@ import itertools
 import sys
 import traceback
 import types
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -114,22 +114,6 @@ class UserCode:
     def float_paths(self) -> list[str]:
         pairs = zip(self.paths, self.start.shapes, strict=True)
         return [path for path, leaf in pairs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-
-    def settings(self, step: Traced, keys: Collection[str]) -> list[int]:
-        """Return the positions of the state's numbers that only hold a setting.
-
-        The step leaves them alone. They come from these keys, or from `optax.inject_hyperparams`.
-        """
-        chosen = [Varies.BY_ENTRY * (key in keys) for key in sorted(self._values)]
-        varies = of_results(self.start, [Varies.BY_SEED, *chosen])
-        inputs, results = step.code.jaxpr.invars[len(step.constants) :], step.code.jaxpr.outvars
-        leaves = enumerate(zip(self.paths, varies, inputs, results, strict=False))
-        return [
-            i
-            for i, (path, how, old, new) in leaves
-            if old is new and not old.aval.shape
-            if how == Varies.BY_ENTRY or (how == Varies.NEVER and "hyperparams" in path)
-        ]
 
     def _numbers(self) -> dict:
         return {

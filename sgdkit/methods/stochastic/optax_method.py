@@ -142,6 +142,19 @@ class Optax(Stochastic):
             optimizer = optimizer.gradient_transformation()
         return optax.with_extra_args_support(optimizer)
 
+    def _resumed(self, state: State) -> State:
+        """`optax.inject_hyperparams` reads its settings from the memory."""
+        pairs, structure = jax.tree.flatten_with_path(state.memory)
+        is_setting = ["hyperparams" in jax.tree_util.keystr(path) for path, _ in pairs]
+        if not any(is_setting):
+            return state
+        fresh = jax.tree.leaves(self._build(state.point).init(trainable(state.point)))
+        if len(fresh) != len(pairs):
+            return state
+        leaves = zip(is_setting, fresh, pairs, strict=True)
+        kept = (jnp.asarray(new, old.dtype) if flag else old for flag, new, (_, old) in leaves)
+        return state._replace(memory=jax.tree.unflatten(structure, kept))
+
     def check(self, problem: Problem, x0: Tree) -> None:
         super().check(problem, x0)
         memory = jax.eval_shape(lambda m, x: m._build(x).init(trainable(x)), self, x0)

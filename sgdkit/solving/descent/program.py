@@ -83,7 +83,7 @@ class Descent(Program):
         problem = with_column_sizes(problem) if self.measure else problem
         rule, resumed = Rule(self.method, problem), isinstance(point, RunState | State)
         if isinstance(point, RunState):
-            state, averager = point.method_state, point.output
+            state, averager = self.method._resumed(point.method_state), point.output
         elif resumed:
             setup = rule.setup(point.x, shared.horizon, "last", seed_bits)
             state, averager = point, outputs.begin(self.output or "last", setup, point)

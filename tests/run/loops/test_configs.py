@@ -114,6 +114,8 @@ def test_each_epoch_takes_every_row_once_in_its_seeds_order():
         return jnp.append(rows[len(batch) :], batch), {"loss": 0.0}
 
     options = {"data": np.arange(12), "reshuffle": True, "seeds": 2, "steps": 8, "base": {}}
+    with pytest.raises(ValueError, match="base has 4"):
+        sk.sweep_loop(lambda *_: 0, step, batch_size=3, **options | {"base": {"batch_size": 4}})
     runs = sk.sweep_loop(lambda *_: jnp.zeros(24, int), step, {"batch_size": [3, 6]}, **options)
     epochs = np.reshape(runs.x, (2, 4, 12))
     assert (np.sort(epochs) == np.arange(12)).all()

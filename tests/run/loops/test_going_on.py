@@ -135,6 +135,74 @@ def test_a_new_rate_reaches_the_optimiser_and_no_weight(optimizer, static):
     assert runs.top(2)[1, 0].x.apply_gradients(grads={"w": 1.0}).params["w"] == -62
 
 
+@pytest.mark.slow
+@jax.numpy_dtype_promotion("standard")  # MultiSteps needs it.
+def test_a_new_rate_reaches_a_wrapped_optimiser():
+    def optimizer(learning_rate):
+        return optax.MultiSteps(optax.inject_hyperparams(optax.sgd)(learning_rate), 2)
+
+    def step(state, batch, key, hp):
+        move, memory = optimizer(hp["rate"]).update(1.0, state[1])
+        return (state[0] + move, memory), {"loss": 0.0}
+
+    def run(grid, **options):
+        return sk.sweep_loop(
+            lambda _, hp: (0.0, optimizer(hp["rate"]).init(0.0)), step, grid, steps=2, **options
+        )
+
+    assert run({"rate": [0.0, 10.0]}, state=run({"rate": [1.0]})).x[0].ravel().tolist() == [-1, -11]
+    parts = sk.Objective(lambda x: x), sk.Optax(optimizer, learning_rate=1.0)
+    runs = sk.sweep(*parts, x0=0.0, steps=2)
+    runs = sk.sweep(*parts, {"learning_rate": [0.0, 10.0]}, state=runs, steps=2)
+    assert runs.x.ravel().tolist() == [-1, -11]
+
+
+@pytest.mark.slow
+def test_what_was_trained_carries_over():
+    def run(grid, **options):
+        def step(state, batch, key, hp):
+            return state if hp["frozen"] else state + 1, {"loss": 0.0}
+
+        return sk.sweep_loop(lambda _, hp: hp["start"], step, grid, steps=5, **options)
+
+    trained = run({"start": [1.0], "frozen": [False]})
+    assert run({"start": [1.0], "frozen": [True]}, state=trained).best.x == 6
+    with pytest.warns(UserWarning, match="'start' have no effect"):
+        assert run({"start": [2.0]}, state=trained).best.x == 11
+
+
+def summing(x, batch, key, hp):
+    x, t = x[0] + hp["rate"], x[1] + 1
+    return (x, t), {"loss": x, "rare": sk.Mean(x, where=t % 30 == 0)}
+
+
+def sums(grid=None, **options):
+    return sk.sweep_loop(lambda *_: (0.0, 0), summing, grid, **options)
+
+
+@pytest.mark.slow
+def test_runs_catch_up_under_their_own_settings_before_they_branch(tmp_path):
+    pruned = sums({"rate": [1.0, 2.0, 3.0]}, steps=30, prune=sk.Halving())
+    runs = sums({"rate": [100.0]}, state=pruned, steps=10, checkpoint=tmp_path)
+    assert runs.x[0].ravel().tolist() == [1030, 1060, 1090]
+    with pytest.raises(ValueError, match="steps=0"):
+        sums({"rate": [100.0], "other": [1]}, state=pruned, steps=10)
+    with pytest.warns(UserWarning, match="catch up from step 10"):
+        assert (sums(state=pruned, steps=0, data=batches(10)).steps == 30).all()
+
+
+@pytest.mark.slow
+def test_a_sound_run_that_had_no_score_goes_on():
+    options = {"score": "rare", "maximize": True, "records": 3}
+    with pytest.raises(ZeroDivisionError) as caught:
+        sums({"rate": [1.0]}, steps=30, on_record=lambda rows: 1 / 0, **options)
+    assert caught.value.runs.status == sk.Status.INTERRUPTED
+    for runs in caught.value.runs, sums({"rate": [1.0]}, steps=10, **options):
+        assert sums(state=runs, steps=20, **options).score == 30
+    with pytest.warns(UserWarning, match="by the highest rare, and this call"):
+        sums(state=runs, steps=20)
+
+
 def test_refusals(first):
     def renamed(key, hp):
         return {k.replace("w", "weight"): own for k, own in init(key, hp).items()}
