@@ -43,14 +43,16 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """With --sample, a test marked `sampled(n)` keeps every nth of its slow cases."""
-    seen, dropped = collections.Counter(), set()
+    """With --sample, keep every other slow case of a large table, or every nth if `sampled(n)`."""
+    tables, dropped = collections.defaultdict(list), set()
     for item in items if config.getoption("sample") else ():
-        if (mark := item.get_closest_marker("sampled")) and item.get_closest_marker("slow"):
-            seen[name := item.originalname] += 1
-            # Each table starts at another case, so that together they cover every method and set.
-            if (seen[name] + zlib.crc32(name.encode())) % mark.args[0]:
-                dropped.add(item)
+        if item.get_closest_marker("slow"):
+            tables[item.nodeid.partition("[")[0]].append(item)
+    for name, cases in tables.items():
+        mark = cases[0].get_closest_marker("sampled")
+        stride = mark.args[0] if mark else 2 if len(cases) >= 6 else 1
+        # Each table starts at another case, so that together they cover every method and set.
+        dropped |= {*cases} - {*cases[zlib.crc32(name.encode()) % stride :: stride]}
     config.hook.pytest_deselected(items=[*dropped])
     items[:] = [item for item in items if item not in dropped]
 

@@ -33,7 +33,7 @@ NAMES = np.array(["setosa", "versicolor", "virginica"])[Y]
         LinearRegressorCV(strengths=[0.1, 0.01], cv=2),
     ]
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -190,6 +190,7 @@ PAGES |= {
 
 @pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]])
 @pytest.mark.slow
+@pytest.mark.sampled(1)
 def test_the_code_in_the_docs_runs(page):
     with jax.numpy_dtype_promotion("standard"):  # as users have it, and as optax needs
         exec("\n".join(PAGES[page]), {"__name__": "docs"})

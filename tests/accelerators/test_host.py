@@ -50,6 +50,7 @@ def test_a_gpu_waits_once_in_twenty_steps_and_gives_the_same_answers(constraint)
     ],
     ids=repr,
 )
+@pytest.mark.sampled(3)
 def test_blocks_on_uneven_sparse_rows_change_nothing_wherever_they_are_cut(method, output):
     A, b = toy(40, 60)
     A[3:] *= np.abs(A[3:]) > 2

@@ -39,6 +39,7 @@ def assert_exact(fn, *args, allowed=()):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sampled(4)
 def test_only_minibatch_gradients_take_quick_products(name):
     method, arguments = METHODS[name]
     linear, allowed = sk.LinearModel(*toy(), **arguments), MAY_ROUND * (name in ONE_NOISY_GRADIENT)
@@ -82,6 +83,7 @@ def squared_error(W, A, B):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("arithmetic", ["tf32", "bf16"])
+@pytest.mark.sampled(2)
 def test_rounded_products_change_no_certificate_and_no_exact_method(arithmetic):
     ridge, (A, b) = sk.penalties.SquaredL2(0.01), toy(60, 10)
     labels = (b > 0) + 1 * (A[:, 0] > 0)

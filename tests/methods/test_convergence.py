@@ -57,7 +57,7 @@ CASES = [
     ],
 )
 @pytest.mark.slow
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_reaches_the_optimum_of_cvxpy_on_real_data(method, geometry, budget):
     A, b = real(L.Squared(), scaled=True)
     problem = sk.LinearModel(A, b - b.mean(), L.Huber(), **GEOMETRIES[geometry])

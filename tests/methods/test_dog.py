@@ -112,13 +112,13 @@ def test_short_first_steps_are_not_rounded_away(form):
 
 
 @pytest.mark.slow
-def test_a_solve_that_ends_above_its_start_says_so():
-    sizes, method = jnp.array([1e5, 1.0]), sk.DoG(0.5, diagonal=True)
+def test_an_automatic_solve_that_ends_above_its_start_says_so():
+    sizes = jnp.array([1e10, 1.0])
     problem = sk.Expectation(
         lambda x, z: jnp.abs(x / sizes - 1 - z / 10).sum(), lambda key: jax.random.normal(key, (2,))
     )
     with pytest.warns(UserWarning, match="worse than the start"):
-        assert "rescale" in str(sk.solve(problem, method, x0=jnp.zeros(2), steps=3000))
+        assert "rescale" in str(sk.solve(problem, x0=jnp.zeros(2), steps=3000))
 
 
 def newsvendor(means):

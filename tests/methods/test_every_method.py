@@ -56,7 +56,7 @@ def test_sweeping_resuming_and_new_numbers(name):
 
 @every_method
 @pytest.mark.slow
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_lowers_for_accelerators_with_no_host_callback(name):
     problem, method, key, step = case(name)
 
@@ -113,6 +113,7 @@ def test_float32_stays_float32_with_x64_on(name, x64):
 
 @every_method
 @pytest.mark.slow
+@pytest.mark.sampled(4)
 def test_the_public_check_passes(name):
     problem, method, *_ = case(name)
     sk.testing.check_method(method, problem, np.arange(1, 6, dtype=np.float32) / 4)

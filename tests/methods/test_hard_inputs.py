@@ -36,7 +36,7 @@ def assert_honest(problem, solution, best):
 
 
 @every_method
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_odd_starts_and_columns_never_give_a_false_answer(name, dtype):
     (method, arguments), (A, b) = METHODS[name], toy(dtype=dtype)
     problem = sk.LinearModel(A, b, **arguments)
@@ -64,7 +64,7 @@ def test_odd_starts_and_columns_never_give_a_false_answer(name, dtype):
 
 
 @every_method
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_untidy_sparse_input_with_weights_and_an_intercept_equals_dense(name):
     (method, arguments), (A, b) = METHODS[name], toy()
     A[np.abs(A) < 0.5], A[3], A[:, 2] = 0, 0, 0

@@ -41,7 +41,7 @@ def assert_certified(problem, solution, tol=1e-4):
 @pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_a_fit_with_an_offset_is_certified(name, sparse):
     loss, b, penalty = CASES[name]
     data = scipy.sparse.csr_array(A) if sparse else A

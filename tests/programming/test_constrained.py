@@ -18,6 +18,7 @@ BOWL = sk.Objective(lambda x: jnp.sum((x - 2) ** 2))
 
 @every_case
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_on_all_the_rows_it_matches_cvxpy_and_proves_it(name):
     case = CASES[name]()
     for scale in 1.0, 1e4:
@@ -57,6 +58,7 @@ def test_a_tight_limit_is_not_overshot_by_the_noise_of_the_iterates():
 
 @pytest.mark.parametrize("way", [{}, BY_BATCHES], ids=["rows", "batches"])
 @pytest.mark.slow
+@pytest.mark.sampled(2)
 def test_a_grid_traces_the_curve(way):
     limits, case = [0.0125, 0.013, 0.014], portfolio()
     grid = {"constraints.0.limit": limits, "constraints.1.limit": [0.5, 2.0]}

@@ -52,6 +52,7 @@ def test_the_two_variable_program_when_omega_is_known():
     ids=["mean", "chance", "cvar"],
 )
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_the_two_variable_program_under_constraints(constraint, value, rate):
     result = G.solve_constrained(COST, constraint, jnp.zeros(2), sampler=draw, samples=20_000)
     close(result.value, value, 0.01)

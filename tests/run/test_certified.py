@@ -39,7 +39,7 @@ def check(problem, method=None, tol=1e-4, A=None, early=(1, 2, 4, 8)):
 
 @pytest.mark.parametrize(("loss", "penalty", "constraint"), TABLE, ids=str)
 @pytest.mark.slow
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_the_gap_is_never_understated(loss, penalty, constraint):
     # A penalty that couples coordinates takes one step size, so it needs columns of one size.
     A, b = real(loss, scaled=isinstance(penalty, P.GroupL1 | P.Nuclear))

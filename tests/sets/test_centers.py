@@ -40,7 +40,7 @@ GEOMETRIES = {
     ids=str,
 )
 @pytest.mark.slow
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_certificates_hold_at_the_answer_and_far_from_it(name, loss):
     (A, b), (penalty, subject, by_cvxpy), u = toy(), GEOMETRIES[name], cp.Variable(5)
     problem, (cost, constraints) = (

@@ -41,6 +41,7 @@ def test_projection_agrees_with_cvxpy_and_is_optimal(name, weighted):
 
 @every_set
 @pytest.mark.slow
+@pytest.mark.sampled(3)
 def test_the_public_check_passes(name):
     sk.testing.check_set(SETS[name][0], np.zeros(SHAPE, np.float32))
 

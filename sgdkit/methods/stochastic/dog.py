@@ -126,7 +126,7 @@ class DoG(Stochastic):
             return None
         return (
             f"The result is worse than the start, whose value is {start:.6g}. If the parameters "
-            "differ in size by thousands, rescale them; or take larger batches, as "
+            "differ in size by millions, rescale them; or take larger batches, as "
             "sk.DoG(batch_size=32) does."
         )
 

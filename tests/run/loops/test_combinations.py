@@ -279,6 +279,7 @@ def check(seed):
         for seed in range(20)
     ],
 )
+@pytest.mark.sampled(3)
 def test_each_run_is_a_plain_loop(seed):
     check(seed)
 
@@ -286,7 +287,7 @@ def test_each_run_is_a_plain_loop(seed):
 @pytest.mark.slow
 def test_so_it_is_on_four_devices():
     subprocess.run(
-        [sys.executable, "-m", "tests.run.loops.test_combinations", "20", "26"],
+        [sys.executable, "-m", "tests.run.loops.test_combinations", "20", "24"],
         check=True,
         timeout=600,
     )

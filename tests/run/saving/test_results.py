@@ -76,11 +76,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
-def test_a_later_format_is_refused(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT", 3)
-        sk.load(STORED).save(tmp_path / "runs")
-    with pytest.raises(ValueError, match="format 3"):
+def test_a_later_format_is_refused(tmp_path):
+    archive.write(tmp_path / "runs", {"format": 4}, {})
+    with pytest.raises(ValueError, match="format 4"):
         sk.load(tmp_path / "runs")
 
 

@@ -34,6 +34,7 @@ def stored(tmp_path_factory):
         for name in [*RUNS, "state"]
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_stored_run_goes_on_from_its_step(name, stored):
     start = pickle.loads((stored / "start.pickle").read_bytes())
     x, value, state, method = pickle.loads((stored / name / "result.pickle").read_bytes())
