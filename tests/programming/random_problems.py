@@ -121,7 +121,10 @@ def draw(seed):
     constraints, limits = zip(*map(constraint, kinds), strict=True)
     box = subject and sk.sets.Box(np.float32(-2 * units), np.float32(2 * units))
     reference = cp.Problem(cp.Minimize(cp.mean(terms)), [*limits, *[cp.abs(u) <= 2] * bool(box)])
-    reference.solve(cp.CLARABEL)
+    try:
+        reference.solve(cp.CLARABEL)
+    except cp.SolverError:
+        reference.solve(cp.SCS, eps=1e-9)
     typical = 0 if u.value is None else np.abs(terms.value).mean()
 
     def miss(x):
