@@ -174,7 +174,6 @@ class Method(Part, defined_by=("update",), shortcuts=("dual",)):
         return "last"
 
     def _resumed(self, state: State) -> State:
-        """Return a stored state with this method's settings, if its memory holds any."""
         return state
 
     def _advice(self, state: State, value: float, value_at: Callable[[Tree], Any]) -> str | None:
@@ -295,3 +294,8 @@ def descend(problem: Problem | Geometry, x: Tree, step: Tree, g: Tree) -> Tree:
 def usable(step: Array) -> Array:
     """A default step of 0/0 or 1/0 means that gradients vanish, and then any step will do."""
     return jnp.where(jnp.isfinite(step), step, 1)
+
+
+def resumed(method: Method, state: State) -> State:
+    """Return a stored state with the method's present settings, if its memory holds any."""
+    return method._resumed(state)

@@ -18,7 +18,7 @@ from sgdkit.engine.compiling import holds_code, is_library_code
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.program import OBJECTIVE, Moment, Observation, Program, Rhythm, Trial
 from sgdkit.engine.status import Status, code
-from sgdkit.methods.base import Method
+from sgdkit.methods.base import Method, resumed
 from sgdkit.methods.rule import Rule
 from sgdkit.methods.state import State
 from sgdkit.problems.base import Problem, Traits, split_start, with_fetched
@@ -81,10 +81,10 @@ class Descent(Program):
     def init(self, seed_bits: Array, shared: Start, own: Any) -> tuple[Run, Earlier | None]:
         problem, point = self.beginning(seed_bits, shared, own)
         problem = with_column_sizes(problem) if self.measure else problem
-        rule, resumed = Rule(self.method, problem), isinstance(point, RunState | State)
+        rule, goes_on = Rule(self.method, problem), isinstance(point, RunState | State)
         if isinstance(point, RunState):
-            state, averager = self.method._resumed(point.method_state), point.output
-        elif resumed:
+            state, averager = resumed(self.method, point.method_state), point.output
+        elif goes_on:
             setup = rule.setup(point.x, shared.horizon, "last", seed_bits)
             state, averager = point, outputs.begin(self.output or "last", setup, point)
         else:
@@ -92,7 +92,7 @@ class Descent(Program):
             averager = outputs.begin(str(setup.output), setup, state)
         run = Run(state._replace(count=None), averager)
         return self._with_first_value(
-            problem, run, lambda: averager.read(problem, state) if resumed else state.x
+            problem, run, lambda: averager.read(problem, state) if goes_on else state.x
         )
 
     def _with_first_value(self, problem: Problem, run: Run, x: Callable[[], Tree]) -> tuple:

@@ -163,17 +163,17 @@ def test_jit_picks_the_same_winner_when_a_loss_is_nan_at_one_step(step):
 
 
 def test_a_large_state_is_checked_seldom_but_always_at_the_end(monkeypatch):
-    checks, is_healthy = [], UserLoop.is_healthy
+    checks, fault = [], UserLoop.fault
 
     def counted(*args):
         jax.debug.callback(lambda: checks.append(1))
-        return is_healthy(*args)
+        return fault(*args)
 
     def step(state, batch, key, hp):
         buffer, count = state
         return (buffer.at[count].set(jnp.where(count == 2990, jnp.nan, 1)), count + 1), {"loss": 0}
 
-    monkeypatch.setattr(UserLoop, "is_healthy", counted)
+    monkeypatch.setattr(UserLoop, "fault", counted)
     runs = sk.sweep_loop(lambda *_: (jnp.zeros(10**6), 0), step, steps=3000, records=1000)
     jax.effects_barrier()
     assert (runs.status[0], runs.steps[0], len(checks)) == (sk.Status.DIVERGED, 3000, 1)

@@ -217,7 +217,7 @@ def test_a_pruned_search_resumes_to_the_same_bits_and_refuses_another_step(tmp_p
             r"state\['w'\] changed from float32\[5,",
         ),
         (lambda s, *_: (s | {"steps": s["best"]}, {"loss": 0}), r"from int32\[\] to float32\[\]"),
-        (lambda s, *_: (s, {"loss": s["w"]}), r"logs\['loss'\] is float32\[5,2\]"),
+        (lambda s, *_: (s, {"loss": s["w"]}), "'loss' must have one shape"),
         (lambda s, *_: (s, {"a": 0, "b": 0}), "score is needed"),
     ],
 )

@@ -178,7 +178,7 @@ def test_the_warm_up_equals_optaxs_and_its_peak_is_swept():
     ("options", "message"),
     [
         ({"metrics": {"margin": margin}, "score": "margn"}, "Did you mean 'margin'"),
-        ({"metrics": {"all": jnp.abs}}, r"metrics\['all'\] must return one number"),
+        ({"metrics": {"all": jnp.abs}, "score": "all"}, "score='all' has the shape"),
         ({"maximize": True}, "needs a score"),
         ({"grid": [{"step_size": 1.0}, {"batch_size": 2}]}, "the same keys"),
         ({"prune": sk.Halving(first=7)}, "below steps"),
