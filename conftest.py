@@ -48,11 +48,12 @@ def pytest_collection_modifyitems(config, items):
     for item in items if config.getoption("sample") else ():
         if item.get_closest_marker("slow"):
             tables[item.nodeid.partition("[")[0]].append(item)
-    for name, cases in tables.items():
+    for cases in tables.values():
         mark = cases[0].get_closest_marker("sampled")
         stride = mark.args[0] if mark else 2 if len(cases) >= 6 else 1
         # Each table starts at another case, so that together they cover every method and set.
-        dropped |= {*cases} - {*cases[zlib.crc32(name.encode()) % stride :: stride]}
+        first = ~zlib.crc32(cases[0].originalname.encode()) % stride
+        dropped |= {*cases} - {*cases[first::stride]}
     config.hook.pytest_deselected(items=[*dropped])
     items[:] = [item for item in items if item not in dropped]
 
