@@ -18,13 +18,14 @@ from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.training import loader_of
 from sgdkit.solving import request, settings
 from sgdkit.solving.sweep import sweep
-from sgdkit.solving.tune import check_sweeps, in_subfolder, step_key, tune
+from sgdkit.solving.tune import check_sweeps, step_key, tune
 from sgdkit.sweeps import running
 from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
 from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.result import Sweep, best_first, best_merits, grid_of
 from sgdkit.sweeps.rules import Rules
+from sgdkit.sweeps.running import in_subfolder
 from sgdkit.sweeps.solution import is_travelling
 
 _RECORDS = 40

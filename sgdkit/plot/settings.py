@@ -7,7 +7,8 @@ import numpy as np
 
 from sgdkit.core import checks
 from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide
-from sgdkit.sweeps.result import Sweep, best_first, grid_of, score_name, standings
+from sgdkit.sweeps.ranking import score_name
+from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
 
 
 def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None = None) -> Any:

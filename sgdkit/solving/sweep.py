@@ -37,7 +37,7 @@ from sgdkit.sweeps.grid import Grid, entry
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import StoredState
-from sgdkit.sweeps.stored_states import paths_of
+from sgdkit.sweeps.storing import paths_of
 
 
 @outside_user_mesh
@@ -119,24 +119,7 @@ def sweep(
         x0, init = _example(lineage, problem, x0, init)
     if score is None:
         warn_if_incomparable(given.values, "Give a score, such as a held-out error.")
-    options = Options(
-        given,
-        seeds=seeds,
-        steps=steps,
-        records=records,
-        metrics_every=metrics_every,
-        score=score,
-        maximize=maximize,
-        keep=keep,
-        prune=prune,
-        on_record=on_record,
-        state=state,
-        checkpoint=checkpoint,
-        tile_size=tile_size,
-        mesh=mesh,
-        progress=progress,
-        lineage=lineage,
-    )
+    options = Options.of(given, arguments, seeds=seeds, state=state, lineage=lineage)
     is_stored = isinstance(state, StoredState)
     if state is not None and not is_stored:
         checks.instance("state", state, RunState, "an earlier sweep's result")

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +21,7 @@ from sgdkit.solving.sweep import sweep
 from sgdkit.sweeps import merging, running
 from sgdkit.sweeps.ranking import Standings
 from sgdkit.sweeps.result import Sweep, grid_of, standings
+from sgdkit.sweeps.running import in_subfolder
 from sgdkit.sweeps.tuning import Survey, first_round
 
 _MOST_ROUNDS = 8
@@ -125,15 +125,6 @@ def check_sweeps(name: str, problem: Problem, options: dict) -> None:
             f"{name} reads the data once for each sweep, but the loader is an iterator. Give an "
             "iterable, or a function of the first step that returns one."
         )
-
-
-def in_subfolder(options: dict, name: str) -> dict:
-    """The options of one of several sweeps, each of which has its own checkpoints."""
-    if options.get("checkpoint") is None:
-        return options
-    return options | {
-        "checkpoint": Path(checks.local_path("checkpoint", options["checkpoint"])) / name
-    }
 
 
 def step_key(method: Method) -> str:

@@ -24,7 +24,7 @@ from sgdkit.sweeps.ragged import Ragged
 
 T = TypeVar("T", bound=type)
 
-FORMAT = 3  # A file takes the lowest format from 2 on that has all of its parts.
+FORMAT = 3  # the latest
 FIELDS = "x", "model_state", "value", "gap", "status", "steps", "score", "seeds", "metrics"
 _HEADER = {
     "keys": list,
@@ -47,7 +47,7 @@ def keeps_its_class(kind: T) -> T:
 
 def write(path: Any, header: dict, contents: Tree) -> None:
     arrays: dict[str, Any] = {}
-    header = {"format": 2, "contents": _encode(contents, arrays), **header}
+    header = {"contents": _encode(contents, arrays), **header}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path = Path(checks.local_path("path", path)).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -53,3 +54,12 @@ class Faults:
             return None
         first = min(self.by_run.values(), key=lambda own: own.found_at)
         return f"In the first run to diverge, {first}."
+
+
+def blew_up(runs: Any) -> np.ndarray:
+    """Flag the runs of a sweep whose state diverged. Other diverged runs only lack a score."""
+    # Such a run's history ends in inf, which is all that a sweep made under jit knows of it.
+    values = np.asarray(runs.history.value)
+    last = np.isnan(values[..., ::-1]).argmin(-1, keepdims=True)
+    ends_in_inf = np.take_along_axis(values[..., ::-1], last, -1)[..., 0] == np.inf
+    return (np.asarray(runs.status) == Status.DIVERGED) & ends_in_inf

@@ -4,17 +4,17 @@ import ast
 import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sgdkit.core import checks, tree
 from sgdkit.core.xla.control import under_jit
-from sgdkit.sweeps.faults import Faults
-from sgdkit.sweeps.grid import PARENT, Choices, Dotted, Grid, Label, entry, flattened, length, stack
+from sgdkit.sweeps.faults import Faults, blew_up
+from sgdkit.sweeps.grid import PARENT, Choices, Dotted, Grid, Label, each_of, flattened, stack
 from sgdkit.sweeps.identities import identity
 from sgdkit.sweeps.resuming import LoopState, lost_in
+from sgdkit.sweeps.running import in_subfolder
 from sgdkit.sweeps.selecting import selected, tables_at
 from sgdkit.sweeps.solution import History
 
@@ -50,47 +50,15 @@ class Lineage(NamedTuple):
         name: str, earlier: Any, given: Any, seeds: Any, parse: Callable[[Any, list], Grid]
     ) -> "Lineage":
         """`name` is the caller's. `parse` takes a user's grid, and keys that must stay static."""
-        if under_jit() or tree.is_traced(earlier):
-            raise ValueError("state is a Sweep, which needs the host. Under jit, pass its .state.")
-        check_has_state(earlier, "state=")
-        maker = "sweep_loop" if isinstance(earlier.state, LoopState) else "sweep"
-        if maker != name:
-            raise TypeError(f"state comes from {maker}, so only {maker} can go on from it.")
-        own_seeds = np.asarray(earlier.seeds).tolist()
-        if np.asarray(seeds).tolist() not in (1, len(own_seeds), own_seeds):
-            raise ValueError(
-                f"The runs go on with their own seeds, {own_seeds}. Leave seeds out, or choose "
-                'some with state=runs.where({"seed": [...]}).'
-            )
-        old = Grid(dict(zip(earlier._keys, earlier._values, strict=True)), earlier._is_list)
+        _check_source(name, earlier, seeds)
+        old = Grid.of_sweep(earlier)
         known, given = _with_real_values(old, given)
-        static = [key for key, own in old.values.items() if isinstance(own, Choices)]
         together, branches, new_keys = _branched(known, given)
-        grid = parse(together, static)
-        rows = np.arange(earlier.value.size).reshape(old.count, -1).repeat(branches, 0)
-        bare = earlier._replace(x=None, model_state=None, _rebuilt=None)
-        fields = selected([bare], [old], rows.reshape(*grid.shape, -1), grid, own_seeds)
-        if fields["state"] is None:
-            raise ValueError(
-                "state holds runs whose arrays differ in shape, but grid gives them the same "
-                "static values. Go on from each shape on its own, with state=runs.where(...)."
-            )
-        if fields["_faults"]:  # A run whose state is sound goes on, though it had no score.
-            is_lost = np.isin(np.arange(rows.size), [*fields["_faults"].by_run])
-            origin = dataclasses.replace(fields["state"]._origin, lost=is_lost)
-            fields["state"] = fields["state"]._replace(_origin=origin)
-
-        def is_new(key: str, number: int) -> bool:
-            before = known.at(number // branches)
-            return key not in before or identity(before[key]) != identity(grid.at(number)[key])
-
-        changed = {
-            key: np.array([is_new(key, number) for number in range(grid.count)])
-            for key in grid.values
-            if key in new_keys
-        }
+        grid = parse(together, [key for key, own in old.values.items() if isinstance(own, Choices)])
+        before = _copies(earlier, grid, branches)
+        changed = {k: _changes(k, known, grid, branches) for k in grid.values if k in new_keys}
         earlier = earlier._replace(_values=tuple(known.values.values()))
-        return Lineage(earlier, bare._replace(**fields), grid, given, changed)
+        return Lineage(earlier, before, grid, given, changed)
 
     def catches_up_first(self, has_default: Callable[[str], bool], loader: Any) -> bool:
         """Return whether runs are behind that must catch up under their own settings, to branch."""
@@ -116,14 +84,11 @@ class Lineage(NamedTuple):
 
     def in_two_calls(self, fn: Callable, arguments: dict[str, Any]) -> Any:
         """Let the runs catch up, and then branch. `arguments` are those of the user's call."""
-        folder = arguments["checkpoint"] and Path(
-            checks.local_path("checkpoint", arguments["checkpoint"])
-        )
-        level = {"state": self.earlier, "grid": None, "steps": 0, "records": None, "prune": None}
-        level |= {"keep": "last", "checkpoint": folder and folder / "catching up"}
+        level = in_subfolder(arguments, "catching up") | {"state": self.earlier, "grid": None}
+        level |= {"steps": 0, "records": None, "prune": None, "keep": "last"}
         if "static" in arguments:
             level["static"] = ()  # The earlier sweep knows its own.
-        return fn(**arguments | {"state": fn(**arguments | level), "grid": self.given})
+        return fn(**arguments | {"state": fn(**level), "grid": self.given})
 
     def joined(self, later: Any) -> Any:
         """Return the later sweep, with the earlier curves in front of its own."""
@@ -150,8 +115,49 @@ class Lineage(NamedTuple):
         )
 
 
-def _options(values: Any) -> list:
-    return [entry(values, index) for index in range(length(values))]
+def _check_source(name: str, earlier: Any, seeds: Any) -> None:
+    if under_jit() or tree.is_traced(earlier):
+        raise ValueError("state is a Sweep, which needs the host. Under jit, pass its .state.")
+    check_has_state(earlier, "state=")
+    maker = "sweep_loop" if isinstance(earlier.state, LoopState) else "sweep"
+    if maker != name:
+        raise TypeError(f"state comes from {maker}, so only {maker} can go on from it.")
+    own_seeds = np.asarray(earlier.seeds).tolist()
+    if np.asarray(seeds).tolist() not in (1, len(own_seeds), own_seeds):
+        raise ValueError(
+            f"The runs go on with their own seeds, {own_seeds}. Leave seeds out, or choose "
+            'some with state=runs.where({"seed": [...]}).'
+        )
+
+
+def _copies(earlier: Any, grid: Grid, branches: int) -> Any:
+    """Return the sweep without `x`, and with each entry once for each of its branches."""
+    old, bare = Grid.of_sweep(earlier), earlier._replace(x=None, model_state=None, _rebuilt=None)
+    rows = np.arange(earlier.value.size).reshape(old.count, -1).repeat(branches, 0)
+    runs = bare._replace(
+        **selected([bare], [old], rows.reshape(*grid.shape, -1), grid, earlier.seeds)
+    )
+    if runs.state is None:
+        raise ValueError(
+            "state holds runs whose arrays differ in shape, but grid gives them the same "
+            "static values. Go on from each shape on its own, with state=runs.where(...)."
+        )
+    if not isinstance(runs.state, LoopState):
+        return runs
+    # A run whose state is sound goes on, though it had no score.
+    origin = dataclasses.replace(runs.state._origin, lost=blew_up(runs))
+    return runs._replace(state=runs.state._replace(_origin=origin))
+
+
+def _changes(key: str, old: Grid, new: Grid, branches: int) -> np.ndarray:
+    """Flag the entries whose value of this key is not that of the entry which they go on from."""
+    if key not in old.values:
+        return np.ones(new.count, bool)
+    before, now = (
+        np.array([*map(identity, each_of(own.values[key])), None], object)[own.positions()[key]]
+        for own in (old, new)
+    )
+    return before.repeat(branches) != now
 
 
 def _with_real_values(old: Grid, given: Any) -> tuple[Grid, Any]:
@@ -194,7 +200,7 @@ def _branched(old: Grid, given: Any) -> tuple[Any, int, tuple[str, ...]]:
     else:
         new = Grid.of({} if given is None else given, _listed)
         if not (old.is_list or old.values.keys() & new.values.keys()):
-            axes = {key: _options(own) for key, own in (old.values | new.values).items()}
+            axes = {key: each_of(own) for key, own in (old.values | new.values).items()}
             return axes, new.count, tuple(new.values)
         points = [*map(new.at, range(new.count))]
     keys = {key for point in points for key in (*point, *dict(flattened(point)))}

@@ -51,6 +51,10 @@ def entry(values: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], values)
 
 
+def each_of(values: Any) -> list:
+    return [entry(values, index) for index in range(length(values))]
+
+
 def subset(values: Any, positions: np.ndarray) -> Any:
     if isinstance(values, Choices):
         return Choices(tuple(values.options[i] for i in positions))
@@ -92,6 +96,10 @@ class Grid(NamedTuple):
         is_list = isinstance(grid, list | tuple)
         grid = dict(flattened(grid)) if isinstance(grid, Mapping) else grid
         return Grid(parse(_columns(grid) if is_list else grid), is_list)
+
+    @staticmethod
+    def of_sweep(runs: Any) -> "Grid":
+        return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -175,7 +183,7 @@ def is_plain(value: Any) -> bool:
 
 
 def _labels(values: Any) -> list:
-    options = [entry(values, index) for index in range(length(values))]
+    options = each_of(values)
     names = [_label(option, index) for index, option in enumerate(options)]
     if not isinstance(values, Choices):
         return names

@@ -17,7 +17,7 @@ import numpy as np
 
 from sgdkit.core.module import Module
 from sgdkit.engine.digests import bytes_of
-from sgdkit.sweeps.grid import Choices, Label, entry, is_plain, length
+from sgdkit.sweeps.grid import Choices, Label, each_of, is_plain
 
 _LIBRARIES = {"builtins", "equinox", "flax", "jax", "ml_dtypes", "numpy", "optax", "sgdkit"}
 
@@ -91,8 +91,7 @@ def to_store(values: Any) -> list | None:
     """Return, for one key's values, the identity of each that a file holds only the label of."""
     if isinstance(values, np.ndarray):
         return None
-    options = [entry(values, index) for index in range(length(values))]
-    found = [None if _is_stored_whole(own) else identity(own) for own in options]
+    found = [None if _is_stored_whole(own) else identity(own) for own in each_of(values)]
     unique = {own: uuid.uuid4().hex for own in found if isinstance(own, tuple)}
     return [unique.get(own, own) for own in found]  # type: ignore[arg-type]
 

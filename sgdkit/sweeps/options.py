@@ -49,6 +49,13 @@ class Options:
     progress: bool | None
     lineage: Lineage | None = None
 
+    @staticmethod
+    def of(grid: Grid, arguments: dict[str, Any], **replaced: Any) -> "Options":
+        """Take the options from the arguments of the user's call."""
+        names = (field.name for field in dataclasses.fields(Options))
+        own = {name: arguments[name] for name in names if name in arguments}
+        return Options(**own | {"grid": grid} | replaced)
+
     def __post_init__(self) -> None:
         self.steps = checks.integer("steps", self.steps, 0 if self.ahead.any() else 1)
         self.seeds = as_seeds("seeds", self.seeds)

@@ -88,3 +88,9 @@ class Standings(NamedTuple):
         order = np.lexsort(merits.T[::-1])
         tied = (merits == merits[order[min(count, len(order)) - 1]]).all(1)
         return np.union1d(entries[order[:count]], entries[tied])
+
+
+def score_name(runs: Any) -> str:
+    """Return what to call the number that ranks a sweep's runs."""
+    same = np.array_equal(runs.score, runs.value, equal_nan=True)
+    return "value" if same and runs._score_name == "score" else runs._score_name

@@ -1,7 +1,7 @@
 """The results of many runs."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,21 +16,20 @@ from sgdkit.engine.status import Status
 from sgdkit.sweeps import (
     archive,
     going_on,
-    identities,
     merging,
     printing,
     resuming,
     running,
     selecting,
-    stored_states,
+    storing,
 )
 from sgdkit.sweeps.dotted import method_with
-from sgdkit.sweeps.faults import CURE, Faults
+from sgdkit.sweeps.faults import CURE, Faults, blew_up
 from sgdkit.sweeps.grid import Choices, Grid, entry
 from sgdkit.sweeps.ragged import Ragged
-from sgdkit.sweeps.ranking import Standings
+from sgdkit.sweeps.ranking import Standings, score_name
 from sgdkit.sweeps.resuming import StoredState
-from sgdkit.sweeps.solution import Divergence, History, Solution
+from sgdkit.sweeps.solution import History, Solution
 
 
 class Sweep(Module):
@@ -199,20 +198,21 @@ class Sweep(Module):
 
     def top(self, count: int) -> "Sweep":
         """The best settings with all their seeds, as a list of points from the best on."""
-        entries = self._on_host("top", best_first)[: checks.integer("count", count)]
+        self._check_untraced("top")
+        entries = best_first(self)[: checks.integer("count", count)]
         rows, grid = np.arange(self.value.size).reshape(-1, len(self.seeds)), grid_of(self)
         return self._with(rows[entries], grid.taken(entries), self.seeds) if self._keys else self
 
     def where(self, values: Mapping[str, Any]) -> "Sweep":
         """The runs with these values, of the grid's keys or of `"seed"`. A value may be a list."""
-        return self._with(*selecting.matching(self._on_host("where", grid_of), self.seeds, values))
+        self._check_untraced("where")
+        return self._with(*selecting.matching(grid_of(self), self.seeds, values))
 
-    def _on_host(self, name: str, fn: Callable[["Sweep"], Any]) -> Any:
+    def _check_untraced(self, name: str) -> None:
         if tree.is_traced(self):
             raise ValueError(
                 f"{name} gives a result whose shape is not known, so call it outside jit."
             )
-        return fn(self)
 
     def _with(self, rows: np.ndarray, grid: Grid, seeds: Any) -> "Sweep":
         return self._replace(**selecting.selected([self], [grid_of(self)], rows, grid, seeds))
@@ -233,15 +233,9 @@ class Sweep(Module):
         """
         if tree.is_traced(self):
             raise ValueError("save writes a file, so call it outside jit.")
-        header, contents = stored(self)
         if states:
             going_on.check_has_state(self, "save(states=True)")
-            header["state"], contents["state"] = stored_states.stored(self.state)
-        if states or any(
-            np.ndim(own) > self.value.ndim + 1 for own in (self.metrics or {}).values()
-        ):
-            header["format"] = 3
-        archive.write(path, header, contents)
+        archive.write(path, *storing.stored(self, states))
 
     def to_frame(self, curves: bool = False) -> Any:
         """A pandas table with one row for each run; or with `curves`, for each run and record.
@@ -288,8 +282,7 @@ def _cells(column: np.ndarray) -> Any:
     return column if column.ndim == 1 else [*column]
 
 
-def grid_of(runs: Sweep) -> Grid:
-    return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list)
+grid_of = Grid.of_sweep
 
 
 def standings(runs: Sweep) -> Standings:
@@ -308,61 +301,11 @@ def best_merits(runs: Sweep) -> tuple:
     return ranked.pruned[best], *(merits[best] for merits in ranked.merits())
 
 
-def score_name(runs: Sweep) -> str:
-    same = np.array_equal(runs.score, runs.value, equal_nan=True)
-    return "value" if same and runs._score_name == "score" else runs._score_name
-
-
 def table_of(runs: Sweep) -> printing.Printout:
-    # A run whose state blew up has a history that ends in inf.
-    ends = np.asarray(runs.history.value)[..., -1]
-    unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & (ends != np.inf)).sum())
+    unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & ~blew_up(runs)).sum())
     ranked, fault = (standings(runs), best_first(runs)), (runs._faults or Faults()).summary()
     return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored, fault)
 
 
-def stored(runs: Sweep) -> tuple[dict, dict]:
-    """The header and the contents of its file."""
-    grid = grid_of(runs)
-    values = [
-        own if isinstance(own, np.ndarray) else Choices(tuple(labels))
-        for own, labels in zip(runs._values, grid.labels().values(), strict=True)
-    ]
-    kept = {} if runs.best_steps is None else {"best_steps": runs.best_steps}
-    header = {
-        "keys": runs._keys,
-        "is_list": runs._is_list,
-        "method": printing.method_that_ran(runs.method, grid),
-        "method_digest": merging.method_digest(runs, grid),
-        "identities": [*map(identities.to_store, runs._values)],
-        "output": runs.output,
-        "score": score_name(runs),
-        "maximize": runs.maximize,
-        "divergences": runs._faults and [*runs._faults.by_run.items()],
-    }
-    contents = {name: getattr(runs, name) for name in archive.FIELDS}
-    return header, contents | kept | {"history": tuple(runs.history), "grid": values}
-
-
 def restored(header: dict, contents: dict) -> Sweep:
-    archive.check_sweep(header, contents)
-    found = header.get("divergences")
-    runs = Sweep(
-        **{name: contents[name] for name in archive.FIELDS},
-        history=History(*contents["history"]),
-        state=None,
-        method=header["method"],
-        best_steps=contents.get("best_steps"),
-        _values=identities.restored(contents["grid"], header.get("identities")),
-        _keys=tuple(header["keys"]),
-        output=header["output"],
-        maximize=header["maximize"],
-        _score_name=header["score"],
-        _is_list=header["is_list"],
-        _method_digest=header.get("method_digest"),
-        _faults=None if found is None else Faults({run: Divergence(*own) for run, own in found}),
-    )
-    if "state" not in header:
-        return runs
-    state = stored_states.restored(header["state"], contents["state"])
-    return runs._replace(state=resuming.with_origin(state, None, grid_of(runs), runs.status))
+    return Sweep(**storing.restored(header, contents))

@@ -1,6 +1,7 @@
 """Calling the engine for a user: its reports, its loader, and what an exception is given."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -60,6 +61,14 @@ def attach(error: BaseException, name: str, progress: Any) -> None:
         setattr(error, name, progress)
         if note not in getattr(error, "__notes__", ()):
             error.add_note(note)
+
+
+def in_subfolder(options: dict, name: str) -> dict:
+    """Return the options of one of several sweeps, each of which has its own checkpoints."""
+    if options.get("checkpoint") is None:
+        return options
+    folder = Path(checks.local_path("checkpoint", options["checkpoint"]))
+    return options | {"checkpoint": folder / name}
 
 
 def check_traced(**options: Any) -> None:

@@ -10,7 +10,7 @@ from sgdkit.core import checks
 from sgdkit.core.packing import pack, unpack
 from sgdkit.sweeps import resuming
 from sgdkit.sweeps.faults import Faults
-from sgdkit.sweeps.grid import Choices, Grid, Label, entry, length, subset
+from sgdkit.sweeps.grid import Choices, Grid, Label, each_of, length, subset
 from sgdkit.sweeps.identities import identity
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.resuming import LoopState
@@ -120,8 +120,7 @@ def matching(grid: Grid, seeds: Any, wanted: Any) -> tuple[np.ndarray, Grid, np.
 
 
 def _matches(key: str, values: Any, wanted: Any) -> np.ndarray:
-    labels = Grid({key: values}, False).labels()[key]
-    options = [entry(values, index) for index in range(len(labels))]
+    options, labels = each_of(values), Grid({key: values}, False).labels()[key]
 
     def is_it(option: Any, label: Any, own: Any) -> bool:
         if isinstance(own, float | np.floating | jax.Array) and isinstance(label, int | float):

@@ -123,24 +123,7 @@ def sweep_loop(
             given, seeds, state = state._narrowed(given, seeds, reader.parse)
     if config is not None and not tree.is_traced(given.values):
         config = config.for_grid(given)
-    options = Options(
-        given,
-        seeds=seeds,
-        steps=steps,
-        records=records,
-        metrics_every=metrics_every,
-        score=score,
-        maximize=maximize,
-        keep=keep,
-        prune=prune,
-        on_record=on_record,
-        state=state,
-        checkpoint=checkpoint,
-        tile_size=tile_size,
-        mesh=mesh,
-        progress=progress,
-        lineage=lineage,
-    )
+    options = Options.of(given, arguments, seeds=seeds, state=state, lineage=lineage)
     if state is not None:
         checks.instance("state", state, LoopState, "an earlier sweep_loop's result")
     values = {key: _traceable(key, own) for key, own in given.numbers().items()}

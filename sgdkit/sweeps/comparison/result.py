@@ -11,7 +11,9 @@ from sgdkit.core import checks
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import archive
 from sgdkit.sweeps.comparison import printing, scores
-from sgdkit.sweeps.result import Sweep, grid_of, restored, score_name, stored
+from sgdkit.sweeps.ranking import score_name
+from sgdkit.sweeps.result import Sweep, grid_of, restored
+from sgdkit.sweeps.storing import stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +160,7 @@ class Comparison:
             methods.append({"name": name, "sweeps": [s[0] for s in sweeps], **counts})
             contents.append([own.passes, own.bound, [s[1] for s in sweeps]])
         header = {
+            "format": max(sweep["format"] for own in methods for sweep in own["sweeps"]),
             "kind": "comparison",
             "curve": self._curve,
             "one_order": self._one_order,

@@ -203,6 +203,19 @@ def test_a_sound_run_that_had_no_score_goes_on():
         sums(state=runs, steps=20)
 
 
+def test_a_run_that_diverged_under_jit_stays_where_it_did():
+    def grow(x, batch, key, hp):
+        return jnp.sqrt(x - hp["drop"]), {"loss": x}
+
+    def run(grid=None, **options):
+        return sk.sweep_loop(lambda key, hp: 1.0, grow, grid, steps=4, records=1, **options)
+
+    first = jax.jit(lambda: run({"drop": [0.0, 2.0]}))()
+    later = run(state=first)
+    assert later.steps.ravel().tolist() == [8, first.steps[1, 0]]
+    assert later[1, 0].status is sk.Status.DIVERGED
+
+
 def test_refusals(first):
     def renamed(key, hp):
         return {k.replace("w", "weight"): own for k, own in init(key, hp).items()}
