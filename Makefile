@@ -8,9 +8,8 @@ OFFLINE := unshare -rn env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_WORKER_HOS
 FOR_GPU := $(OFFLINE) PYTHONPATH=$(VENV)/cuda PATH="$(CURDIR)/$(VENV)/cuda/nvidia/cu13/bin:$$PATH"
 FOR_TPU := $(OFFLINE) PYTHONPATH=$(VENV)/tpu
 JAX = $$($(RUN) -c 'import jax; print(jax.__version__)')
-# A plugin can be published later than its JAX, so each compiler brings the newest JAX that has one.
-cuda_packages = "jax[cuda13-local]<=$(JAX)" nvidia-cuda-nvcc
-tpu_packages = "jax[tpu]<=$(JAX)"
+cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
+tpu_packages = "jax[tpu]==$(JAX)"
 SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/transforms
 
 .PHONY: demo test test-all compilers accelerators lint examples bench bench-device bench-gpu-counts docs
