@@ -43,6 +43,7 @@ def test_a_ridge_on_complex_data_and_a_sweep():
 
 
 @jax.numpy_dtype_promotion("standard")
+@pytest.mark.slow
 def test_an_optax_optimiser_sees_complex_numbers():
     optimizer = optax.adam(0.1)
 

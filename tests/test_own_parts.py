@@ -72,6 +72,7 @@ def test_the_automatic_solve_reaches_cvxpys_optimum():
 
 
 @pytest.mark.parametrize("disc", [Disc(), FirstReleaseDisc()])
+@pytest.mark.slow
 def test_a_set_that_ignores_the_metric_is_not_trusted_with_one(disc):
     scaled, u = A * np.float32([0.3, 1, 3, 10, 1]), cp.Variable(5)
     best = minimize(cp.sum_squares(scaled @ u - B) / 80, [cp.norm(u) <= 0.1])

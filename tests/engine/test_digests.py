@@ -46,6 +46,7 @@ def test_a_rule_for_a_derivative():
         after_one_step(made(2))
 
 
+@pytest.mark.slow
 def test_the_index_map_of_a_kernel():
     def made(block):
         def copy(source, target):
@@ -59,6 +60,7 @@ def test_the_index_map_of_a_kernel():
         assert after_one_step(made(block), jnp.arange(4.0), [1.0])[0, 0] == 2 * block
 
 
+@pytest.mark.slow
 def test_a_setting_of_the_random_numbers():
     for flag in True, False:
 
@@ -91,6 +93,7 @@ def test_a_name_that_is_read_only_for_a_short_batch(monkeypatch):
         assert sk.solve(problem, sk.SGD(1.0), x0=(0.0, None), steps=2, output="last").x == -factor
 
 
+@pytest.mark.slow
 def test_a_checkpoint_compares_a_callback_by_its_values(tmp_path):
     def made(factor):
         def body(x):

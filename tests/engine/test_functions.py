@@ -109,6 +109,7 @@ def fresh_sweep(seed):
     return weakref.ref(A), weakref.ref(validation.A)
 
 
+@pytest.mark.slow
 def test_fresh_closures_compile_nothing_and_their_data_is_freed():
     first = fresh_sweep(0)
     second = fresh_sweep(1)

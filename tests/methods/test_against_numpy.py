@@ -175,6 +175,8 @@ def compare(method, arguments, rule, steps=K, tol=2e-5):
 
 
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_iterates(name):
     compare(*METHODS[name], RULES[name])
 
@@ -200,6 +202,8 @@ def test_a_random_anchor_is_uniform_over_the_round():
     "output",
     ["last", "mean", "step_weighted", "linear", "geometric", "shifted_mean", "suffix", "best"],
 )
+@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_outputs(output):
     schedule, mu, steps = sk.schedules.InverseSqrt(0.5), 0.3, 100
     problem = sk.LinearModel(

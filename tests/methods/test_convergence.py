@@ -83,6 +83,7 @@ def test_variance_reduction_is_linear_where_sgd_levels_off(x64):
         assert third - second < 1.3 * (second - first)
 
 
+@pytest.mark.slow
 def test_steps_grow_like_kappa_and_its_root(x64):
     def fun(x, curvatures):
         return 1 + curvatures @ x**2 / 2

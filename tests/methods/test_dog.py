@@ -37,6 +37,7 @@ VENDOR = sk.Expectation(
 )
 
 
+@pytest.mark.slow
 def test_the_automatic_solve_finds_a_far_minimiser_and_says_when_it_has_not():
     solution = sk.solve(VENDOR, x0=0.0)
     assert abs(solution.x / 1134.9 - 1) < 0.01

@@ -9,6 +9,7 @@ from tests.helpers import close, minimize, optimum, toy
 SEARCH = {"batch_size": "full", "backtracking": True}
 
 
+@pytest.mark.slow
 def test_a_d_optimal_design_converges():
     V = np.random.default_rng(0).normal(size=(60, 4)).astype(np.float32)
     problem = sk.Objective(

@@ -42,6 +42,7 @@ def test_one_that_finds_it_does_not():
 
 
 @jax.numpy_dtype_promotion("standard")
+@pytest.mark.slow
 def test_a_schedule_free_optimiser_returns_its_evaluation_point():
     optimizer, x = optax.contrib.schedule_free_sgd(0.5), jnp.zeros(5)
     state = optimizer.init(x)

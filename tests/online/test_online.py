@@ -118,6 +118,7 @@ def test_adaptive_bounds_come_from_the_gradients_seen():
         assert result.regret < result.bound
 
 
+@pytest.mark.slow
 def test_a_metric_that_depends_on_past_gradients():
     def metric(x, g, squares):
         return jnp.sqrt(squares + g * g), squares + g * g

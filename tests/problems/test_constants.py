@@ -30,6 +30,7 @@ def test_large_smoothness_is_a_close_upper_bound(shape):
     assert exact * (1 - 1e-6) <= bound <= 1.03 * exact
 
 
+@pytest.mark.slow
 def test_constants_follow_the_batch_and_the_geometry():
     A, b = toy()
     problem = sk.LinearModel(A, b, sk.losses.Absolute(), constraint=sk.sets.Simplex())
@@ -40,6 +41,7 @@ def test_constants_follow_the_batch_and_the_geometry():
     close(in_linf, np.sqrt(np.mean(np.abs(A).max(1) ** 2)))
 
 
+@pytest.mark.slow
 def test_other_problems_have_marked_estimates():
     A, b = toy()
     given = sk.Constants(distance=2.0)

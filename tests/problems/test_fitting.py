@@ -126,6 +126,7 @@ def test_other_rows_are_matched_by_name_and_need_their_offset():
 
 
 @pytest.mark.parametrize("loss", [L.Softmax(), L.Poisson()], ids=str)
+@pytest.mark.slow
 def test_derivatives_along_a_line_agree_with_autodiff(loss):
     b = np.arange(60) % 3 if loss.task == "multiclass" else COUNTS
     problem = sk.LinearModel(A, b, loss, True, WEIGHTS)

@@ -88,6 +88,7 @@ def test_weighted_multiclass_value_agrees_with_scikit_learn():
     same(problem.predict(x, A), np.array(["a", "b", "c"])[scores.argmax(1)])
 
 
+@pytest.mark.slow
 def test_the_five_kinds_agree_on_one_problem():
     A, b = map(jnp.asarray, toy(3000))
     x, loss = jnp.linspace(-1, 1, 5), lambda x, row: (row[0] @ x - row[1]) ** 2 / 2

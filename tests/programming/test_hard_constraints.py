@@ -15,6 +15,7 @@ BY_BATCHES = {"method": sk.DoG(batch_size=32), "steps": 20_000}
 both_ways = pytest.mark.parametrize("way", [{}, BY_BATCHES], ids=["rows", "batches"])
 
 
+@pytest.mark.slow
 def test_a_penalty_that_runs_away_is_raised():
     ball, limits = G.Inequality(lambda x: jnp.abs(x).sum()), np.array([1e-3, 20, 1000, 1e7])
     grid = {"constraints.0.limit": limits}

@@ -47,6 +47,7 @@ def test_agrees_with_highs(kind):
         assert max(ours.primal_residual.max(), ours.dual_residual.max()) <= 1e-4
 
 
+@pytest.mark.slow
 def test_bounds_alone_and_a_proven_gap():
     solution = linear_program([1, -1], lower=[-2, 0], upper=3)
     close((solution.x, solution.value), (np.array([-2, 3]), -5))

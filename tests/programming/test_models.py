@@ -136,6 +136,7 @@ def test_a_minimum_cvar_portfolio_agrees_with_cvxpy():
     assert -1e-6 <= solution.value - best <= solution.gap
 
 
+@pytest.mark.slow
 def test_a_sampled_cvar_objective():
     problem = G.cvar_objective(
         sk.Expectation(lambda x, y: x * y, jax.random.uniform, constraint=sk.sets.Box(1, 2)), 0.8

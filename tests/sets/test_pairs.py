@@ -63,6 +63,7 @@ def test_sets_that_do_not_meet_give_nan_and_a_warning(base, ball):
 
 
 @pytest.mark.parametrize("kind", [S.SpectralBall, S.NuclearBall])
+@pytest.mark.slow
 def test_a_flattened_kernel_is_one_matrix(kind):
     kernel = np.random.default_rng(0).normal(size=(3, 3, 4, 8)).astype(np.float32)
     flat, plain, matrix = kind(1.0, flatten=True), kind(1.0), kernel.reshape(36, 8)

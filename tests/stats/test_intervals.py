@@ -63,6 +63,7 @@ def test_one_pass_over_a_stream_equals_the_formula_far_from_zero():
     close((found.upper - found.lower) / (2 * half), 1, 0.01)
 
 
+@pytest.mark.slow
 def test_a_data_set_is_passed_over_once():
     A, b = jax.vmap(uneven)(jax.random.split(jax.random.key(0), 20_000))
     problem = sk.LinearModel(A, b, sk.losses.Squared())
@@ -84,6 +85,7 @@ def test_a_data_set_is_passed_over_once():
         (sk.Objective(jnp.sum), METHOD, "random samples"),
     ],
 )
+@pytest.mark.slow
 def test_what_the_theory_does_not_cover_is_refused(problem, method, message):
     with pytest.raises(ValueError, match=message):
         sk.confidence_intervals(problem, method, x0=jnp.zeros(3), steps=2000)

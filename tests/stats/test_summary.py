@@ -85,6 +85,7 @@ def test_errors_that_would_mislead_are_refused(A, b, loss, options, message):
         summarise(A, b, loss, True, **options)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_not_the_minimiser_is_refused():
     problem = sk.LinearModel(FRAME, AMOUNTS, L.Squared(), True)
     with pytest.raises(ValueError, match="not at problem's minimiser"):

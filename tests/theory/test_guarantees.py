@@ -205,6 +205,7 @@ def test_deterministic_bounds_are_at_least_the_worst_case(kind, method, mu, slac
     assert worst * (1 - 1e-4) <= bound <= slack * worst
 
 
+@pytest.mark.slow
 def test_the_remaining_deterministic_rows():
     instance = T.nesterov_max(30)
     problem, x0, method = (

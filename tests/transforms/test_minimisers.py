@@ -47,6 +47,7 @@ def test_the_prox_is_taken_in_the_optimisers_own_metric(build):
     close(train(build(FALLING, **GEOMETRY), EVERY_ROW), minimiser(), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_method_adam_too():
     problem = sk.LinearModel(A, B, sk.losses.Squared(), **GEOMETRY)
     close(sk.solve(problem, sk.Adam(FALLING, "full"), steps=3000).x, minimiser(), 1e-4)

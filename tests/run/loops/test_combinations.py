@@ -275,7 +275,7 @@ def check(seed):
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(seed, marks=pytest.mark.slow if seed not in (1, 2, 4) else ())
+        pytest.param(seed, marks=pytest.mark.slow if seed not in (2, 4) else ())
         for seed in range(20)
     ],
 )

@@ -28,6 +28,7 @@ def swept(grid=None, **options):
 
 
 @pytest.mark.parametrize("options", [{"rules": [sk.Patience(2)]}, {"records": 1}, {"keep": "best"}])
+@pytest.mark.slow
 def test_a_cut_changes_nothing_for_a_survivor(options):
     rules = (options := dict(options)).pop("rules", [])
     score = {"score": lambda state, hp: state[0] - hp["rate"]} if rules else {}

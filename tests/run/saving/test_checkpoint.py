@@ -60,6 +60,7 @@ def stored(tmp_path):
     return Path(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "stored"))
 
 
+@pytest.mark.slow
 def test_format_1_opens_and_goes_on_from_its_step(stored, monkeypatch):
     unbroken = outcome(run("solve", None))
     monkeypatch.setattr(
@@ -98,6 +99,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(stored):
     assert contents(stored) == before
 
 
+@pytest.mark.slow
 def test_time_alone_brings_a_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SECONDS", 1e-9)
     with unwritten_checkpoints() as written:

@@ -49,6 +49,7 @@ def test_a_result_comes_back_whole(tmp_path):
     assert loaded.x["w"].dtype == jnp.bfloat16
 
 
+@pytest.mark.slow
 def test_format_1_opens():
     stored, runs = sk.load(STORED), swept()
     assert stored.best_params == runs.best_params

@@ -50,6 +50,7 @@ def assert_alike(result, expected):
     "name", [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in RUNS]
 )
 @pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_an_interrupted_run_ends_as_it_would_have(name, stored):
     with watching_rounds() as rounds:
         result = RUNS[name][0](checkpoint=stored / name)

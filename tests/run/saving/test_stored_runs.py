@@ -35,6 +35,7 @@ def stored(tmp_path_factory):
     ],
 )
 @pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_a_stored_run_goes_on_from_its_step(name, stored):
     start = pickle.loads((stored / "start.pickle").read_bytes())
     x, value, state, method = pickle.loads((stored / name / "result.pickle").read_bytes())
@@ -61,6 +62,7 @@ def test_a_stored_run_goes_on_from_its_step(name, stored):
         close(next(ends).value, next(ends).value, 1e-4)
 
 
+@pytest.mark.slow
 def test_svrg_that_was_stuck_at_its_start_goes_on_to_the_minimiser(stored):
     result = corrected_runs.one_step_rounds(checkpoint=stored / "one_step_rounds")
     close(result.x, 3.0)

@@ -32,6 +32,7 @@ def stored(tmp_path):
     ],
 )
 @pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_an_interrupted_run_ends_as_it_would_have(name, stored):
     start, expected = (pickle.loads((stored / f"{n}.pickle").read_bytes()) for n in ("start", name))
     run = RUNS[name][0] if name in RUNS else functools.partial(continued, start)

@@ -18,6 +18,7 @@ def swept(grid, method=None, **options):
     return sk.sweep(PROBLEM, method or sk.SGD(0.1), grid, **({"steps": 5} | start | options))
 
 
+@pytest.mark.slow
 def test_a_constant_in_place_of_a_schedule_is_warned_of_and_shown():
     method = sk.Optax(optax.sgd, learning_rate=sk.schedules.WarmupCosine(0.1, 2, 5))
     with pytest.warns(UserWarning, match=r"sweep 'learning_rate\.peak'"):
@@ -40,6 +41,7 @@ def test_a_constant_in_place_of_a_schedule_is_warned_of_and_shown():
         ),
     ],
 )
+@pytest.mark.slow
 def test_values_are_shown_and_saved_by_value_or_name(grid, method, labels, tmp_path):
     runs = swept(grid, method)
     runs.save(tmp_path / "runs")

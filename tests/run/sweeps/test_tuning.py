@@ -146,6 +146,7 @@ def test_a_pruned_run_is_never_best_and_a_diverged_one_stays_so():
     assert runs.best_params == {"step_size": 0.01}
 
 
+@pytest.mark.slow
 def test_a_pruned_sweep_resumes_after_a_crash(tmp_path):
     whole = tuned(prune=sk.Halving())
     with interrupted(after=18):
