@@ -90,3 +90,9 @@ def _close_figures():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def as_users_have_it():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

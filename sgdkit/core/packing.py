@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -62,7 +63,7 @@ def join_complex(x: Tree) -> Tree:
             return leaf
         if isinstance(leaf.real, np.ndarray):  # What is on the host stays there.
             return leaf.real + 1j * leaf.imag
-        return jax.lax.complex(leaf.real, leaf.imag)
+        return jax.lax.complex(jnp.asarray(leaf.real), jnp.asarray(leaf.imag))
 
     return jax.tree.map(one, x, is_leaf=lambda node: isinstance(node, _Complex))
 
@@ -124,7 +125,7 @@ def unpack(node: Tree) -> Tree:
                 variables[leaf.number] = unpack(leaf.variable)
             return variables[leaf.number]
         if isinstance(leaf, _Key):
-            return jax.random.wrap_key_data(leaf.data, impl=leaf.implementation)
+            return jax.random.wrap_key_data(jnp.asarray(leaf.data), impl=leaf.implementation)
         if isinstance(leaf, _Complex):
             return join_complex(leaf)
         return leaf.value if isinstance(leaf, _Constant) else leaf

@@ -1,6 +1,8 @@
 """Moving arrays to and from a mesh of devices, which may span processes."""
 
+import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +19,21 @@ from sgdkit.core.xla.platforms import P, T
 
 AXIS = "sgdkit"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+ON_DEVICE, ON_HOST = "device", "pinned_host"  # kinds of memory
+
+suspended_mesh = contextvars.ContextVar[Mesh | None]("the user's mesh", default=None)
 
 
 def line_of(mesh: Mesh) -> Mesh:
     """The mesh's devices, along one axis and in the order of their processes."""
     checks.instance("mesh", mesh, Mesh, 'jax.make_mesh((jax.device_count(),), ("devices",))')
     return Mesh(np.array(sorted(mesh.devices.flat, key=lambda d: d.process_index)), (AXIS,))
+
+
+def user_mesh() -> Mesh | None:
+    """Return the mesh of any `jax.set_mesh`, unless a `jit` is tracing."""
+    is_set = not (jax.sharding.get_abstract_mesh().empty or under_jit())
+    return jax.sharding.get_mesh() if is_set and not jax.sharding.get_mesh().empty else None
 
 
 def outside_user_mesh(fn: Callable[P, T]) -> Callable[P, T]:
@@ -32,8 +43,12 @@ def outside_user_mesh(fn: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.sharding.get_abstract_mesh().empty or under_jit():
             return fn(*args, **kwargs)
-        with jax.set_mesh(None):
-            return fn(*args, **kwargs)
+        token = suspended_mesh.set(user_mesh())
+        try:
+            with jax.set_mesh(None):
+                return fn(*args, **kwargs)
+        finally:
+            suspended_mesh.reset(token)
 
     return wrapped
 
@@ -71,7 +86,7 @@ def spans_processes(mesh: Mesh | None) -> bool:
     return mesh is not None and mesh.is_multi_process
 
 
-def on_each(fn: Callable, mesh: Mesh, inputs: Any, outputs: Any) -> Callable:
+def on_each(fn: Callable, mesh: Mesh | None, inputs: Any, outputs: Any) -> Callable:
     """`shard_map`, where each device's loops may run for as long as they need."""
     return jax.shard_map(fn, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
@@ -80,10 +95,56 @@ def place(arrays: Tree, mesh: Mesh, spec: PartitionSpec) -> Tree:
     """Arrays of which every process has the whole, on the mesh."""
 
     def put(leaf: Any) -> Any:
+        if tree.is_key(leaf):
+            bits = put(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
         leaf = np.asarray(leaf, jax.dtypes.result_type(leaf))
         return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, spec), leaf.__getitem__)
 
     return jax.tree.map(put, arrays)
+
+
+def whole(array: Any, home: Any) -> jax.Array:
+    """Return the array on each device of this sharding, or with `None` on the default device."""
+    if isinstance(home, NamedSharding):
+        return place(array, home.mesh, WHOLE)  # type: ignore[arg-type]
+    return jax.device_put(array, home)
+
+
+def typed(array: Any, spec: PartitionSpec) -> Any:
+    """Return the array, split along the explicit axes of the current mesh as the spec says."""
+    if not (explicit := jax.sharding.get_abstract_mesh().explicit_axes):
+        return array
+    names = (tuple(name for name in axes_in([own]) if name in explicit) for own in spec)
+    return jax.sharding.reshard(array, PartitionSpec(*(own or None for own in names)))
+
+
+def axes_in(spec: Any) -> list[str]:
+    """Return the names of the mesh's axes that a `PartitionSpec` splits along."""
+    return [name for name in jax.tree.leaves([*spec]) if isinstance(name, str)]
+
+
+def resharded(array: Any, sharding: NamedSharding) -> jax.Array:
+    """Return the array with this sharding, which may be on another mesh."""
+    with jax.set_mesh(None):
+        return jax.device_put(array, sharding)
+
+
+def in_memory(arrays: Tree, kind: str) -> Tree:
+    """Move each shard to its device's or its host's memory. The arrays stay sharded."""
+
+    def move(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or leaf.sharding.memory_kind == kind:
+            return leaf
+        return jax.device_put(leaf, leaf.sharding.with_memory_kind(kind))
+
+    return jax.tree.map(move, arrays)
+
+
+def is_spread(leaf: Any) -> bool:
+    """Return whether this is an array on several devices."""
+    is_array = isinstance(leaf, jax.Array) and not tree.is_traced(leaf)
+    return is_array and len(leaf.sharding.device_set) > 1
 
 
 def fetch(arrays: Tree) -> Tree:
@@ -95,7 +156,8 @@ def fetch(arrays: Tree) -> Tree:
         ):
             from jax.experimental import multihost_utils
 
-            return multihost_utils.process_allgather(leaf, tiled=True)
+            with jax.set_mesh(None):
+                return multihost_utils.process_allgather(in_memory(leaf, ON_DEVICE), tiled=True)
         return np.asarray(leaf)
 
     for leaf in jax.tree.leaves(arrays):  # An accelerator then makes all the copies at once.
@@ -112,9 +174,9 @@ def from_each_process(numbers: Any, mesh: Mesh | None) -> np.ndarray:
     from jax.experimental import multihost_utils
 
     # As 32-bit integers, since x64 may be off.
-    return np.ascontiguousarray(multihost_utils.process_allgather(numbers.view(np.uint32))).view(
-        np.float64
-    )
+    with jax.set_mesh(None):
+        words = multihost_utils.process_allgather(numbers.view(np.uint32))
+    return np.ascontiguousarray(words).view(np.float64)
 
 
 def copy_in(array: Any) -> jax.Array:
@@ -122,11 +184,19 @@ def copy_in(array: Any) -> jax.Array:
     plain = isinstance(array, np.ndarray) and array.dtype.kind in "biuf"
     if not plain or array.nbytes < 2**20 or platforms.platform_of() != "cpu" or under_jit():
         return jnp.asarray(array)
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
-    room = np.empty(array.size * dtype.itemsize + 64, np.uint8)
-    aligned = np.ndarray(array.shape, dtype, room, -room.ctypes.data % 64)
-    aligned[...] = array
-    return jax.device_put(aligned)
+    return jax.device_put(aligned_copy(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return an array that the CPU backend can adopt."""
+    room = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
+
+
+def aligned_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    copy = aligned_empty(array.shape, dtype or array.dtype)
+    copy[...] = array
+    return copy
 
 
 def own_buffers(state: Tree) -> Tree:
