@@ -12,9 +12,10 @@ import sgdkit as sk
 from bench import compilers
 from bench.models import adam_loop, mlp, model
 from sgdkit.core.xla import platforms
-from sgdkit.engine import host
+from sgdkit.engine import machine
 from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.loop import Loop
+from sgdkit.engine.machine import Machine
 
 MEMORY = 64 * 10**9
 NETWORK = model(mlp, [(784, 128), (128, 128), (128, 10)], 64, 400)
@@ -46,10 +47,8 @@ def planned(call):
         stack.enter_context(mock.patch.object(Compiled, "_compile", for_gpu))
         stack.enter_context(mock.patch.object(Loop, "run", stop))
         stack.enter_context(mock.patch.object(platforms, "takes_gpu_forms", lambda *_: True))
-        stack.enter_context(
-            mock.patch.object(host.Machine, "of", lambda *_: host.Machine(False, MEMORY, 1))
-        )
-        stack.enter_context(mock.patch.object(host, "host_memory", lambda: 100 * MEMORY))
+        stack.enter_context(mock.patch.object(Machine, "of", lambda *_: Machine(False, MEMORY, 1)))
+        stack.enter_context(mock.patch.object(machine, "host_memory", lambda: 100 * MEMORY))
         try:
             call()
         except Planned as found:

@@ -13,7 +13,7 @@ from jax import lax
 
 from bench.timing import agree, race, versus
 from sgdkit.engine.functions import trace
-from sgdkit.engine.host import Machine
+from sgdkit.engine.machine import Machine
 from sgdkit.engine.plan import compiler_options
 from sgdkit.engine.rewriting.programs import for_cpu
 from sgdkit.engine.work import Work

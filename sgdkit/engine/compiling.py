@@ -15,6 +15,7 @@ import numpy as np
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
+from sgdkit.engine.constants import Residence, is_large
 from sgdkit.engine.functions import Code, Traced, cache, trace
 from sgdkit.engine.host import as_caller
 
@@ -38,6 +39,8 @@ class Compiled:
         donate: The path, as indices, of an argument whose memory the result may take over.
         copies: Whether an argument that is returned must be copied, so that it can be donated.
         ahead: Whether the arguments' devices are known. If not, it compiles when it is called.
+        home: Where the arrays that it closes over belong, as for a `Residence`.
+        shardings: Given the results' shapes, it returns their shardings. By default XLA decides.
         options: Those of XLA. If this release of XLA lacks one, all are left out.
     """
 
@@ -49,30 +52,42 @@ class Compiled:
         donate: tuple[int, ...] = (),
         copies: bool = False,
         ahead: bool = True,
+        home: Any = None,
+        shardings: Callable[[Tree], Tree] | None = None,
         options: dict | None = None,
     ) -> None:
         self._traced = traced = trace(fn, *args)
         self.shapes = traced.shapes
-        self._constants = jax.device_put(traced.constants) if ahead else traced.constants
+        # A large array is on the devices only while a call of the engine keeps it there.
+        self._home, self.large = home, [*filter(is_large, traced.constants)]
+        self._constants = [
+            c if is_large(c) else Residence(home)(jax.device_put(c) if ahead else c)
+            for c in traced.constants
+        ]
         first, part = len(traced.constants), args
         for index in donate:
             first, part = first + len(jax.tree.leaves(part[:index])), part[index]
         self._donated = tuple(range(first, first + len(jax.tree.leaves(part)))) if donate else ()
         self._copies, self._example = copies or bool(donate), args if ahead else None
+        self._shardings = shardings and tuple(jax.tree.leaves(shardings(self.shapes)))
         self._use(options)
         self._compiled: Any = None
         self._thread: Any = None
 
     def _use(self, options: dict | None) -> None:
-        code, key = self._traced.code, (self._donated, self._copies, str(options))
+        code, key = self._traced.code, (self._donated, self._copies, self._shardings, str(options))
         if key not in code.variants:
-            code.variants[key] = _jitted(code, self._donated, self._copies, options)
+            code.variants[key] = _jitted(code, *key[:-1], options)
         self._jitted, self._sources = code.variants[key]
+
+    def _leaves(self, args: tuple) -> list:
+        constants = Residence(self._home)(self._constants) if self.large else self._constants
+        return [*constants, *jax.tree.leaves(args)]
 
     def begin(self) -> "Compiled":
         args, self._example = self._example, None  # They may hold the user's data.
         if args is not None and self._jitted is not None:
-            leaves = [*self._constants, *jax.tree.leaves(args)]
+            leaves = self._leaves(args)
             self._thread = threading.Thread(
                 target=as_caller(self._compile), args=(leaves,), name=_COMPILER, daemon=True
             )
@@ -97,23 +112,24 @@ class Compiled:
             self._thread.join()
 
     @functools.cached_property
-    def memory(self) -> tuple[int, int]:
-        """XLA's count of the arguments' bytes, and of the further bytes that a call needs."""
+    def further_bytes(self) -> int:
+        """XLA's count of the bytes that a call needs on a device, beyond its arguments."""
         self.wait()
         if (found := self._compiled and self._compiled.memory_analysis()) is None:
-            return 0, 0
-        written = found.output_size_in_bytes - found.alias_size_in_bytes
-        return found.argument_size_in_bytes, written + found.temp_size_in_bytes
+            return 0
+        return found.output_size_in_bytes - found.alias_size_in_bytes + found.temp_size_in_bytes
 
     def __call__(self, *args: Any) -> Tree:
         self.wait()
-        leaves = [*self._constants, *jax.tree.leaves(args)]
+        leaves = self._leaves(args)
         computed = iter(self._trying(lambda: self._jitted(*leaves)) if self._jitted else ())
         results = [next(computed) if i is None else leaves[i] for i in self._sources]
         return self._traced.structure.unflatten(results)
 
 
-def _jitted(code: Code, donated: tuple, copies: Any, options: dict | None) -> tuple[Any, list]:
+def _jitted(
+    code: Code, donated: tuple, copies: Any, shardings: Any, options: dict | None
+) -> tuple[Any, list]:
     """Return a jitted function for the results that must be computed, or `None` if none must.
 
     The list says, for each result, which input it merely hands on. It has `None` for the others.
@@ -128,7 +144,10 @@ def _jitted(code: Code, donated: tuple, copies: Any, options: dict | None) -> tu
 
     if None not in sources:
         return None, sources
-    return jax.jit(program, donate_argnums=donated, compiler_options=options or None), sources
+    how: dict = {"donate_argnums": donated, "compiler_options": options or None}
+    if shardings:
+        how["out_shardings"] = [own for own, i in zip(shardings, sources, strict=True) if i is None]
+    return jax.jit(program, **how), sources
 
 
 class Workspace:
@@ -136,6 +155,11 @@ class Workspace:
 
     def __init__(self, outline: Any) -> None:
         self.outline, self.user_code, self._kept = outline, None, {}  # type: ignore[var-annotated]
+
+    @property
+    def large(self) -> set[int]:
+        """The large arrays that the user's code reads. One that it no longer does is let go."""
+        return {id(c) for c in getattr(self.user_code, "constants", ()) if is_large(c)}
 
     def keep(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._kept:
@@ -167,7 +191,8 @@ class Lookup:
             space.user_code = self._exercise()  # type: ignore[assignment]
         if tree.is_traced(space.user_code):  # The code closes over a value of an enclosing trace.
             return
-        stale = [other for other in self._alike if other is not space][: 1 - _VARIANTS]
+        others = [other for other in self._alike if other is not space]
+        stale = [*others[: 1 - _VARIANTS], *(own for own in others if own.large - space.large)]
         kept = [other for other in self._spaces if other is not space and other not in stale]
         self._spaces[:] = [*kept[1 - _WORKSPACES :], space]
 

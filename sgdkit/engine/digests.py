@@ -44,7 +44,10 @@ class Reader:
 
         def write(variable: Any) -> Any:
             names[variable] = len(names)
-            return getattr(variable.aval, "shape", None), _name(getattr(variable.aval, "dtype", ""))
+            kind = variable.aval
+            spec = getattr(getattr(kind, "sharding", None), "spec", ())
+            form = getattr(kind, "shape", None), _name(getattr(kind, "dtype", ""))
+            return (*form, str(spec)) if any(spec) else form
 
         inner = getattr(jaxpr, "jaxpr", jaxpr)
         lines: list = [self._value(list(getattr(jaxpr, "consts", ())))]

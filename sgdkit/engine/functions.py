@@ -15,9 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sgdkit.core import tree
 from sgdkit.core.module import Module, static
+from sgdkit.core.stacks import same_bits
 from sgdkit.core.tree import Tree
+from sgdkit.engine.constants import held
 from sgdkit.engine.digests import Reader
 
 
@@ -47,9 +48,7 @@ class Traced(Module):
     def shapes(self) -> Tree:
         """The shapes and dtypes of the result."""
         results = (variable.aval for variable in self.code.jaxpr.outvars)
-        return self.structure.unflatten(
-            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in results
-        )
+        return self.structure.unflatten(map(shape_of, results))
 
     def equals(self, other: "Traced") -> bool:
         """Return whether both surely compute the same.
@@ -59,9 +58,15 @@ class Traced(Module):
         return self.code is other.code and all(map(_is_same, self.constants, other.constants))
 
 
+def shape_of(kind: Any) -> jax.ShapeDtypeStruct:
+    """Return a stand-in for an array of this type, which includes an explicit sharding."""
+    sharding = kind.sharding if kind.sharding.mesh.explicit_axes else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
+
+
 def _is_same(a: Any, b: Any) -> bool:
     on_host = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
-    return np.array_equal(a, b, equal_nan=tree.is_float(a)) if on_host else a is b
+    return same_bits(a, b) if on_host else a is b
 
 
 def trace(fn: Callable, *args: Any) -> Traced:
@@ -80,10 +85,9 @@ def trace(fn: Callable, *args: Any) -> Traced:
     if any(isinstance(c, jax.Ref) for c in closed.consts):
         closed = _with_references_read(closed, leaves)
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    code = _code(closed.jaxpr.replace(constvars=[], invars=inputs))
-    # A copy, since the user may write to a NumPy array while a compiled program still holds it.
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Traced(constants, code, results[0])
+    code = code_of(closed.jaxpr.replace(constvars=[], invars=inputs))
+    # The user may write to a NumPy array while a compiled program still holds it.
+    return Traced([*map(held, closed.consts)], code, results[0])
 
 
 def _with_references_read(closed: Any, leaves: list) -> Any:
@@ -104,7 +108,7 @@ def _with_references_read(closed: Any, leaves: list) -> Any:
     return jax.make_jaxpr(with_copies)(*leaves)
 
 
-def _code(jaxpr: Any) -> Code:
+def code_of(jaxpr: Any) -> Code:
     reader, known = Reader(), cache()
     key = reader.digest(jaxpr), *reader.unread
     code = known.codes.setdefault(key, Code(jaxpr, key[0], bool(reader.unread)))
@@ -112,10 +116,10 @@ def _code(jaxpr: Any) -> Code:
     return code
 
 
-def part_of(fn: Traced, index: int) -> Traced:
-    """Return the function that computes one item of `fn`'s result, and does nothing else."""
+def part_of(fn: Traced, choose: Callable[[Tree], Tree]) -> Traced:
+    """Return the function that computes the chosen part of `fn`'s result, and nothing else."""
     jaxpr, eqns = fn.code.jaxpr, []
-    results, structure = jax.tree.flatten(fn.structure.unflatten(jaxpr.outvars)[index])
+    results, structure = jax.tree.flatten(choose(fn.structure.unflatten(jaxpr.outvars)))
     needed = {*map(id, results)}
     for eqn in reversed(jaxpr.eqns):
         if needed & {*map(id, eqn.outvars)}:
@@ -125,7 +129,7 @@ def part_of(fn: Traced, index: int) -> Traced:
     inputs = [*(jaxpr.invars[i] for i in read), *jaxpr.invars[len(fn.constants) :]]
     effects = {effect for eqn in eqns for effect in eqn.effects}
     jaxpr = jaxpr.replace(invars=inputs, outvars=results, eqns=eqns[::-1], effects=effects)
-    return Traced([fn.constants[i] for i in read], _code(jaxpr), structure)
+    return Traced([fn.constants[i] for i in read], code_of(jaxpr), structure)
 
 
 def traced_once(fn: Callable, rewrite: Callable = lambda traced, *args: traced) -> Callable:

@@ -1,45 +1,18 @@
-"""The host's resources: its memory, its threads, its clock and its progress bar."""
+"""The host's resources: its threads, its clock and its progress bar."""
 
 import contextlib
-import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
-from sgdkit.core.xla import devices, platforms
+from sgdkit.core.xla import devices
+from sgdkit.core.xla.devices import user_mesh
 from sgdkit.engine import interrupts
-
-
-def host_memory() -> int:
-    """Return the bytes that this process may use, as far as the system says."""
-    limits = [2**36]
-    with contextlib.suppress(ValueError, OSError, AttributeError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    with contextlib.suppress(ValueError, OSError), open("/sys/fs/cgroup/memory.max") as file:
-        limits.append(int(file.read()))
-    return min(limits)
-
-
-class Machine(NamedTuple):
-    """The device that holds a problem, as far as the host's decisions depend on it."""
-
-    is_cpu: bool
-    memory: int
-    cores: int  # that need a program each to be kept busy
-
-    @staticmethod
-    def of(*arrays: Any) -> "Machine":
-        stats = (platforms.device_of(arrays) or jax.local_devices()[0]).memory_stats() or {}
-        memory = stats.get("bytes_limit") or host_memory()
-        if platforms.platform_of(arrays) != "cpu":
-            return Machine(False, memory, 1)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return Machine(True, memory, cores or 1)
 
 
 def in_threads(
@@ -79,10 +52,14 @@ def as_caller(fn: Callable) -> Callable:
     names += ["numpy_dtype_promotion", "numpy_rank_promotion"]
     settings = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in names]
 
+    mesh = user_mesh()
+
     def wrapped(*args: Any) -> Any:
         with contextlib.ExitStack() as stack:
             for manager, value in settings:
                 stack.enter_context(manager(value))
+            if mesh is not None:
+                stack.enter_context(jax.set_mesh(mesh))
             return fn(*args)
 
     return wrapped

@@ -127,7 +127,8 @@ class Measures(NamedTuple):
             @full_precision
             def traceable(answer: Tree, values: dict) -> Any:
                 def convert(own: Any) -> Array:
-                    return logs.squeezed(jnp.asarray(own)).astype(tree.dtype(answer))
+                    own = devices.typed(jnp.asarray(own), devices.WHOLE)
+                    return logs.squeezed(own).astype(tree.dtype(answer))
 
                 return _checked(key, call(fn, unpack(answer), values), convert)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from sgdkit.engine.blocks import GPU_BLOCK, GPU_DRAWN_BYTES, Form, power_of_two
 from sgdkit.engine.hooks import Hooks
-from sgdkit.engine.host import Machine
 from sgdkit.engine.layout import Shape
+from sgdkit.engine.machine import Machine
 from sgdkit.engine.work import Work
 
 _CACHE_BYTES = 2**20  # of a CPU's core
