@@ -91,9 +91,7 @@ def upgrade(
 def _check(folder: Any, experiment: Experiment, group: Any, request: tuple) -> None:
     parts = {"problem": group.program.problem, "method": group.program.method, "request": request}
     for name, part in parts.items():
-        if folder.stored.header[name] != fingerprint.digest(
-            part, experiment.mesh or experiment.data_mesh
-        ):
+        if folder.stored.header[name] != fingerprint.digest(part, experiment.mesh):
             raise folder.refusal(f"it comes from {DIFFERENCES[name]}")
 
 

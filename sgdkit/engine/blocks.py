@@ -42,6 +42,9 @@ class Form(NamedTuple):
     longest: int = 1  # the most steps that a GPU takes without a wait
     unroll: int = 1  # XLA launches five or more kernels in a row as one graph
     gap: int | None = None  # the steps between any two records, if that is compiled in
+    stops_early: bool = (
+        True  # once all runs have ended; along a run axis, asking would be a message
+    )
 
 
 class Block(NamedTuple):
@@ -166,7 +169,7 @@ def advance(block: Block, carry: Carry, steps: Steps) -> tuple[Carry, Array, Arr
         return carry._replace(state=state), done, *ending
 
     def going(loop: tuple) -> Array:
-        return (loop[1] < steps.length) & anywhere(loop[2] == NEVER)
+        return (loop[1] < steps.length) & (anywhere(loop[2] == NEVER) if form.stops_early else True)
 
     first = carry, jnp.int32(0), jnp.int32(NEVER), jnp.int32(0)
     carry, _, diverged_after, fault = lax.while_loop(going, next_block, first)
@@ -214,17 +217,20 @@ def all_finite(arrays: Tree) -> Array:
     return ~holds_anywhere(lambda x: ~jnp.isfinite(x), arrays).any()
 
 
-def holds_anywhere(test: Callable[[Array], Array], arrays: Tree) -> Array:
+def holds_anywhere(test: Callable[[Array], Array], arrays: Tree, stacks: bool = True) -> Array:
     """Return a flag for each array of floats: whether the test holds for any of its entries.
 
     Small arrays of one size are stacked first, since a kernel for each would be slow to compile.
+    Sharded arrays must not be, since that would gather them.
     """
     leaves = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    if leaves and not stacks:
+        return jnp.stack([test(leaf).any() for leaf in leaves])
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
         groups.setdefault(i if leaf.size > _STACKED else (leaf.size, leaf.dtype), []).append(i)
     if not groups:
         return jnp.zeros(0, bool)
-    stacks = (jnp.stack([leaves[i].ravel() for i in own]) for own in groups.values())
-    flags = jnp.concatenate([test(stack).any(1) for stack in stacks])
+    stacked = (jnp.stack([leaves[i].ravel() for i in own]) for own in groups.values())
+    flags = jnp.concatenate([test(stack).any(1) for stack in stacked])
     return flags[np.argsort(np.concatenate([*groups.values()]))]

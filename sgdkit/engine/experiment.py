@@ -16,6 +16,7 @@ from sgdkit.engine.legs import Route
 from sgdkit.engine.measures import Measures
 from sgdkit.engine.program import Program
 from sgdkit.engine.results import Ledger
+from sgdkit.engine.site import Site
 
 
 class Feed(Protocol):
@@ -75,7 +76,7 @@ class Experiment:
         stopping: The rule that ends a run by its own scores.
         keeps_best: Whether a run's result is that of its best record.
         maximize: Whether the highest score wins.
-        mesh: The devices to spread the runs over.
+        site: The devices to spread the runs over.
         data_mesh: The devices that the programs' own arrays are spread over.
         on_record: Called with the ledger, some runs, and the column and the step of their record.
         gpu_forms: Loop as on a GPU wherever it runs, for a check.
@@ -96,7 +97,7 @@ class Experiment:
     stopping: Stopping | None = None
     keeps_best: bool = False
     maximize: bool = False
-    mesh: Mesh | None = None
+    site: Site | None = None
     data_mesh: Mesh | None = None
     tile_size: int | None = None
     progress: bool | None = None
@@ -114,6 +115,15 @@ class Experiment:
     @property
     def acts_on_score(self) -> bool:
         return self.follows_score or bool(self.cuts or self.veto)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """All the devices. Their processes must agree on every decision."""
+        return self.site.mesh if self.site else self.data_mesh
+
+    @property
+    def is_sharded(self) -> bool:
+        return bool(self.site and self.site.is_sharded)
 
     @property
     def seeds(self) -> int:

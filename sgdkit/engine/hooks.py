@@ -11,6 +11,7 @@ import numpy as np
 from sgdkit.core import logs, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.devices import WHOLE
 from sgdkit.core.xla.platforms import full_precision
 from sgdkit.engine import blocks
 from sgdkit.engine.blocks import Block, Carry, Form, Steps
@@ -33,6 +34,7 @@ class Hooks:
 
     Attributes:
         shapes: Those of one run's `Carry`, and of its records' memory.
+        specs, answer_specs: How those and an answer are sharded, as prefixes of their trees.
         work: What a step costs.
     """
 
@@ -58,6 +60,9 @@ class Hooks:
         self.answer = self._read(program, inputs.values, state, zero).shapes
         totals = step.shapes[1]
         self.shapes = Carry(state, (totals, totals), self.answer if keeps_best else None), memory
+        state_specs, self.answer_specs = program.specs()
+        best_specs = self.answer_specs if keeps_best else None
+        self.specs = Carry(state_specs, WHOLE, best_specs), WHOLE  # type: ignore[arg-type]
         self.work = Work.of(step, bound, (batch, zero))
 
     def start(self, program: Program, inputs: Inputs, own: Tree, shared: Tree) -> tuple:

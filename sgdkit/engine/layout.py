@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla import devices
 from sgdkit.engine.dependence import Varies
+from sgdkit.engine.site import Site
 
 
 class Shape(NamedTuple):
@@ -41,18 +40,18 @@ class Inputs(NamedTuple):
 
 class Layout(NamedTuple):
     shape: Shape
-    mesh: Mesh | None = None
+    site: Site | None = None
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        return 1 if self.mesh is None else self.mesh.size, self.shape.seeds, self.shape.entries
+        return self.site.width if self.site else 1, self.shape.seeds, self.shape.entries
 
     @property
     def axes(self) -> tuple[int, ...]:
         return self._kept(self.sizes)
 
     def _kept(self, sizes: tuple) -> tuple[int, ...]:
-        present = self.mesh is not None, self.shape.seeds > 1, self.shape.entries > 1
+        present = bool(self.site and self.site.axis), self.shape.seeds > 1, self.shape.entries > 1
         return tuple(n for n, kept in zip(sizes, present, strict=True) if kept and n)
 
     def inputs(
@@ -66,15 +65,7 @@ class Layout(NamedTuple):
 
     def each_device(self, fn: Callable) -> Callable:
         """Turn a function of one device's runs into one of the whole tile."""
-        if self.mesh is None:
-            return fn
-
-        def on_device(program: Any, inputs: Inputs, own: Tree, shared: Tree) -> Tree:
-            inputs, own = jax.tree.map(lambda leaf: leaf[0], (inputs, own))
-            return jax.tree.map(lambda leaf: leaf[None], fn(program, inputs, own, shared))
-
-        specs = devices.WHOLE, devices.SPLIT, devices.SPLIT, devices.WHOLE
-        return devices.on_each(on_device, self.mesh, specs, devices.SPLIT)
+        return fn if self.site is None else self.site.each_share(fn)
 
     def each_run(self, fn: Callable, at_once: int | None = None) -> Callable:
         """Turn a function of one run into one of a device's runs, taken `at_once` at a time."""

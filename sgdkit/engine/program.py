@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module
@@ -96,6 +97,10 @@ class Program(Module):
     def shared_leaves(self) -> dict[int, int]:
         """Return the positions of the state's leaves that runs share, and how each `Varies`."""
         return {}
+
+    def specs(self) -> tuple[Tree, Tree]:
+        """Return how a sharded run's state and its answer are split, as prefixes of their trees."""
+        return PartitionSpec(), PartitionSpec()
 
     def rhythm(self, state: Tree) -> Rhythm:
         return Rhythm()

@@ -9,6 +9,7 @@ import numpy as np
 
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.devices import WHOLE
 from sgdkit.engine import plan
 from sgdkit.engine.blocks import GPU_BLOCK
 from sgdkit.engine.compiling import Compiled, signature
@@ -26,7 +27,7 @@ _MOST_RECORDS, _TABLE_ENTRIES = 128, 2**18  # in one stretch of a tile
 class Placement(NamedTuple):
     """Where a tile's programs run, and how they are compiled."""
 
-    sharding: Any  # of the tile's arrays, or `None` for the default device
+    home: Any  # the sharding of an array that each device has whole, or `None` for the default one
     is_known: bool  # False if XLA decides it
     gpu: bool  # whether the loops take a GPU's form
     spare_bytes: float  # for observing one tile
@@ -43,8 +44,11 @@ class Stages:
     def __init__(self, hooks: Hooks, layout: Layout, placement: Placement) -> None:
         self._hooks, self._layout, self._placement = hooks, layout, placement
         self._programs: dict[Any, Compiled] = {}
-        self._carry, self._memory = self._for_tile(hooks.shapes)
+        self._carry, self._memory = self._for_tile(hooks.shapes, hooks.specs)
         self.form = plan.form(hooks.work, layout.shape.runs, placement.gpu)
+        self._is_sharded = bool(layout.site and layout.site.is_sharded)
+        if self._is_sharded and layout.sizes[0] > 1:
+            self.form = self.form._replace(stops_early=False)
         fitting = _TABLE_ENTRIES // (layout.shape.runs * placement.widest)
         self.capacity = int(np.clip(fitting, 4, _MOST_RECORDS))
         self.pace = Pace(grain=GPU_BLOCK)
@@ -53,7 +57,14 @@ class Stages:
         def make() -> tuple:
             return self._layout.each_run(self._hooks.start), (program, inputs, own, shared)
 
-        return self._program("start", make, copies=True)
+        return self._program("start", make, self._hooks.specs, copies=True)
+
+    def like(self, starts: Tree) -> Tree:
+        """Return the shapes of what the tile's runs begin from, given that of all the runs."""
+        if starts is None:
+            return None
+        shapes = jax.tree.map(one_of, starts)
+        return self._for_tile(shapes, self._hooks.specs[0].state if self._is_sharded else WHOLE)
 
     def stretch(
         self, program: Program, inputs: Inputs, judge: Judge, from_host: dict, gap: int | None
@@ -75,7 +86,7 @@ class Stages:
             return stretch, (program, inputs, ((self._carry, self._memory), *tallies), (judge, leg))
 
         key = "stretch", signature((judge, from_host)), gap
-        return self._program(key, make, donate=(2, 0))
+        return self._program(key, make, (self._hooks.specs, WHOLE), donate=(2, 0))
 
     def read(self, program: Program, inputs: Inputs) -> Compiled:
         def make() -> tuple:
@@ -87,17 +98,24 @@ class Stages:
     def conclude(self, program: Program, inputs: Inputs, functions: dict) -> Compiled:
         def make() -> tuple:
             at_once = self._at_once(program, functions, concludes=True)
-            answer, moment = self._for_tile((self._hooks.answer, MOMENT))
+            specs = self._hooks.answer_specs, WHOLE
+            answer, moment = self._for_tile((self._hooks.answer, MOMENT), specs)
             own = self._carry.state, answer, self._memory, moment
             fn = self._layout.each_run(self._hooks.conclude, at_once)
             return fn, (program, inputs, own, functions)
 
-        return self._program(("conclude", signature(functions)), make)
+        return self._program(("conclude", signature(functions)), make, WHOLE)
 
-    def _program(self, key: Any, make: Callable[[], tuple], **how: Any) -> Compiled:
+    def _program(
+        self, key: Any, make: Callable[[], tuple], specs: Tree = None, **how: Any
+    ) -> Compiled:
+        """Return the program. If the runs are sharded, its results have these `specs`."""
         if key not in self._programs:
             (fn, args), placement = make(), self._placement
-            how |= {"ahead": placement.is_known, "options": dict(placement.options)}
+            how |= {"ahead": placement.is_known, "home": placement.home}
+            how["options"] = dict(placement.options)
+            if self._is_sharded and specs is not None:
+                how["shardings"] = functools.partial(self._shardings, specs)
             self._programs[key] = Compiled(self._layout.each_device(fn), args, **how).begin()
             if len(self._programs) > 16:
                 del self._programs[next(iter(self._programs))]
@@ -105,14 +123,27 @@ class Stages:
 
     def _at_once(self, program: Program, functions: dict, concludes: bool) -> int:
         each = self._hooks.bytes_to_observe(program, functions, concludes)
-        return int(np.clip(self._placement.spare_bytes / max(each, 1), 1, self._layout.shape.runs))
+        runs = self._layout.shape.runs
+        fitting = int(np.clip(self._placement.spare_bytes / max(each, 1), 1, runs))
+        return 1 if self._is_sharded and fitting < runs else fitting
 
-    def _for_tile(self, arrays: Tree) -> Tree:
+    def _shardings(self, specs: Tree, arrays: Tree) -> Tree:
+        if (site := self._layout.site) is None:
+            home = self._placement.home if self._placement.is_known else None
+            return jax.tree.map(lambda _: home, arrays)
+        return site.shardings(len(self._layout.axes), specs, arrays)
+
+    def _for_tile(self, arrays: Tree, specs: Tree = WHOLE) -> Tree:
         """Turn the shapes of one run's arrays into those of the tile's."""
-        make = functools.partial(jax.ShapeDtypeStruct, sharding=self._placement.sharding)
-        return jax.tree.map(
-            lambda leaf: make(
-                self._layout.axes + leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type
-            ),
-            arrays,
-        )
+
+        def shape(leaf: Any, sharding: Any) -> jax.ShapeDtypeStruct:
+            whole, is_weak = self._layout.axes + leaf.shape, jax.typeof(leaf).weak_type
+            return jax.ShapeDtypeStruct(whole, leaf.dtype, weak_type=is_weak, sharding=sharding)
+
+        return jax.tree.map(shape, arrays, self._shardings(specs, arrays))
+
+
+def one_of(runs: Any) -> jax.ShapeDtypeStruct:
+    """Return the shape of one run's array, given those of several along a first axis."""
+    dtype, is_weak = jax.dtypes.canonicalize_dtype(runs.dtype), getattr(runs, "weak_type", False)
+    return jax.ShapeDtypeStruct(runs.shape[1:], dtype, weak_type=is_weak)

@@ -59,6 +59,7 @@ class Stretch(NamedTuple):
         """Take the parts of a leg, or stop when every run has ended."""
         ((carry, memory), status, last, from_host), (judge, leg) = own, shared
         advance_one = functools.partial(self.hooks.advance, self.form)
+        stops_early = self.form.stops_early
 
         def next_part(loop: tuple) -> tuple:
             index, count, elapsed, old, report = loop
@@ -93,23 +94,29 @@ class Stretch(NamedTuple):
                 report.steps + jnp.where(going, taken, 0),
                 report.recorded + (going & is_record & sound).astype(jnp.int32),
                 jnp.where(going, fault, report.fault),
-                _where(counts, last, report.last),
+                by_flags(counts, last, report.last),
                 *_written(report[-2:], row[:2], index, counts),
             )
             if judge.keeps_best:
-                carry = carry._replace(best=_where(counts & improved, answer, carry.best))
+                carry = carry._replace(best=by_flags(counts & improved, answer, carry.best))
             new = carry, seen.memory
-            return index + 1, count, elapsed, _where(going, new, old) if self.holds else new, report
+            return (
+                index + 1,
+                count,
+                elapsed,
+                by_flags(going, new, old) if self.holds else new,
+                report,
+            )
 
         def repeat(parts: int, loop: tuple) -> tuple:
             def some(loop: tuple) -> tuple:
                 return lax.fori_loop(0, parts, lambda _, loop: next_part(loop), loop)
 
-            return lax.while_loop(
-                lambda loop: (loop[0] + parts <= leg.parts) & anywhere(loop[-1].status == _GOING),
-                some if parts > 1 else next_part,
-                loop,
-            )
+            def going(loop: tuple) -> Array:
+                has_parts, status = loop[0] + parts <= leg.parts, loop[-1].status
+                return has_parts & anywhere(status == _GOING) if stops_early else has_parts
+
+            return lax.while_loop(going, some if parts > 1 else next_part, loop)
 
         row = self.hooks.row_shapes(program, judge, from_host)
         axes = *status.shape, len(leg.lengths)
@@ -159,12 +166,14 @@ class Stretch(NamedTuple):
         return observe
 
 
-def _where(flags: Array, new: Tree, old: Tree) -> Tree:
+def by_flags(flags: Array, new: Tree, old: Tree) -> Tree:
+    """Take the new arrays for the runs that are flagged, and the old ones for the others."""
     return jax.tree.map(lambda a, b: jnp.where(along_rows(flags, a), a, b), new, old)
 
 
 def _blank(like: Any, shape: tuple) -> Array:
-    return jnp.full(shape, np.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0, like.dtype)
+    value = np.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0
+    return jnp.full_like(like, value) if shape == like.shape else jnp.full(shape, value, like.dtype)
 
 
 def _written(tables: tuple, row: tuple, column: Array, counts: Array) -> tuple:

@@ -14,6 +14,7 @@ from sgdkit.core.packing import pack
 from sgdkit.core.tree import Tree
 from sgdkit.engine import host
 from sgdkit.engine.compiling import jit
+from sgdkit.engine.machine import Machine
 from sgdkit.engine.status import Status
 from sgdkit.fitting.paths import held_out
 from sgdkit.fitting.paths.folds import Folds
@@ -161,7 +162,7 @@ class Walk(NamedTuple):
                 *jax.device_get(parts),
             )
 
-        machine = host.Machine.of(self.problem)
+        machine = Machine.of(self.problem)
         if machine.is_cpu or len(weights) == 1:
             # Compiled here, so that the threads do not each compile it.
             program = _compiled.compiled(self.key, fixed, shared(0), x0, *weights[0])
