@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,22 +11,27 @@ from sgdkit.core import tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
-from sgdkit.engine import host, plan
+from sgdkit.core.xla.scattered import Scattered
+from sgdkit.engine import plan
+from sgdkit.engine.blocks import power_of_two
 from sgdkit.engine.compiling import Compiled, Lookup, outline, signature
+from sgdkit.engine.constants import Residence
 from sgdkit.engine.experiment import Experiment, Group
 from sgdkit.engine.functions import trace
 from sgdkit.engine.hooks import Hooks
 from sgdkit.engine.judge import SCORE
 from sgdkit.engine.layout import Inputs, Layout, Shape
+from sgdkit.engine.machine import Machine
 from sgdkit.engine.plan import Plan
 from sgdkit.engine.program import Program
 from sgdkit.engine.rewriting import programs
-from sgdkit.engine.stages import Placement, Stages
+from sgdkit.engine.site import bytes_on_a_device
+from sgdkit.engine.stages import Placement, Stages, one_of
 from sgdkit.engine.tiles import Shelf, Tile
 
-# Shares of the memory that the program's own arrays leave: for the steps of the tiles in flight,
+# Shares of the free memory: for the steps of the tiles in flight,
 # for observing those, and for the tiles that wait their turn.
-_STEPPING, _OBSERVING, _WAITING = 0.6, 0.15, 0.2
+_STEPPING, _OBSERVING, WAITING = 0.6, 0.15, 0.2
 _CPU_OBSERVING_BYTES = 2**26  # More would be no quicker.
 
 
@@ -35,7 +39,7 @@ def first_run(experiment: Experiment, group: Group) -> tuple[Inputs, Tree, Tree]
     """Return the inputs of a group's first run, what all runs begin from, and what it does."""
     entry = group.entries[0]
     values = jax.tree.map(lambda leaf: leaf[entry], group.values)
-    own = jax.tree.map(lambda leaf: leaf[0], group.starts)
+    own = jax.tree.map(lambda v: one_of(v) if isinstance(v, Scattered) else v[0], group.starts)
     return Inputs(values, experiment.seed_bits[0]), experiment.start, own
 
 
@@ -53,28 +57,31 @@ class Runner:
     """The tiles of one group, and the compiled programs that they share."""
 
     def __init__(self, experiment: Experiment, group: Group, shelf: Shelf) -> None:
-        self.experiment, self.group, self._shelf = experiment, group, shelf
+        self.experiment, self.group, self.shelf = experiment, group, shelf
         self.runs, self._first = experiment.runs_of(group), first_run(experiment, group)
-        self.program: Program
-        arrays, mesh = (group.program, experiment.start), experiment.mesh
-        self.program, self._start = (
-            arrays if mesh is None else devices.place(arrays, mesh, devices.WHOLE)
-        )
-        self._unfed = self.program
+        self.site = site = experiment.site
         self.first, self.fed_until = int(experiment.first), 0
-        self.clock_mesh = mesh or experiment.data_mesh  # Its processes must agree on each leg.
+        arrays = group.program, experiment.start
+        if site is not None:
+            site.check_same(arrays, "The data, or an array that your functions read,")
+        self.home, is_known = _home_of(arrays, experiment)
+        # Where XLA decides the devices, the program's own arrays say which, and so they stay.
+        self._residence = Residence(self.home if is_known else None)
+        self.program: Program
+        self.program, self.start = self._residence(arrays)
+        self.residence = Residence(self.home)  # for what metrics and compiled programs read
 
-        self.machine = machine = host.Machine.of(arrays)
+        self.machine = machine = _machine_of(arrays, experiment)
         gpu = experiment.gpu_forms or platforms.takes_gpu_forms(arrays)
         rewrites = programs.is_enabled() and machine.is_cpu and not gpu
         self._rewrite = programs.for_cpu if rewrites else programs.as_written
-        self._variant = mesh, experiment.keeps_best, self._rewrite
+        self._variant = site, experiment.keeps_best, self._rewrite
         self._lookup = look_up(group.program, self._first, *self._variant)
         self._lookups = {self._lookup.workspace.outline[0]: self._lookup}  # by a chunk's shapes
 
-        measures = group.measures
-        self.judge = experiment.judge(group)
-        self.scorer = {} if experiment.follows_score else measures.scorer
+        measures, judge = group.measures, experiment.judge(group)
+        self.judge = judge._replace(functions=self.residence(judge.functions))
+        self.scorer = {} if experiment.follows_score else self.residence(measures.scorer)
         self.on_host = {
             key: fn
             for key, fn in measures.on_host.items()
@@ -85,12 +92,13 @@ class Runner:
         self.row_shapes = self.hooks.row_shapes(self.program, self.judge, self.from_host)
         self.last_shapes = self.judge.last_shapes(self.row_shapes)
 
-        self.threads = 1 if self.clock_mesh else machine.cores
-        self.plan = Plan(self.hooks.work, machine, self.threads if mesh is None else mesh.size)
-        self._room = (
-            machine.memory - tree.nbytes(self.program) / (experiment.data_mesh or np.ones(1)).size
-        )
-        self._placement = self._placed(arrays, gpu)
+        self.threads = 1 if experiment.mesh else machine.cores
+        self.run_bytes = bytes_on_a_device(self.hooks.shapes, self.hooks.specs, site)
+        # A run's work is counted in all, so it is held against the memory of all its devices.
+        self._parts = max(tree.nbytes(self.hooks.shapes) // max(self.run_bytes, 1), 1)
+        pooled = machine._replace(memory=machine.memory * self._parts)
+        self.plan = Plan(self.hooks.work, pooled, site.width if site else self.threads)
+        self.placement = self._placed(is_known, gpu)
         self.shapes: list[Shape] = []
 
     def _score_from_host(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -101,24 +109,17 @@ class Runner:
             return {}
         return {name: jax.ShapeDtypeStruct((), tree.dtype(self.hooks.answer))}
 
-    def _placed(self, arrays: Tree, gpu: bool) -> Placement:
-        mesh, spare = self.experiment.mesh, _OBSERVING * self._room / self.threads
+    def _placed(self, is_known: bool, gpu: bool) -> Placement:
+        spare = _OBSERVING * self.plan.machine.memory / self.threads
         if self.machine.is_cpu:
             spare = min(spare, max(_CPU_OBSERVING_BYTES, tree.nbytes(self.program) / 4))
-        placed = [
-            leaf.sharding for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", 0)
-        ]
-        is_known = mesh is not None or all(len(sharding.device_set) == 1 for sharding in placed)
-        sharding = placed[0] if placed and is_known else None
-        if isinstance(sharding, jax.NamedSharding):
-            sharding = sharding.update(spec=devices.WHOLE)
-        sharding = sharding if mesh is None else jax.NamedSharding(mesh, devices.SPLIT)
+        spare = power_of_two(spare)  # The free memory varies, and that should not compile anew.
         options = self.program.compiler_options
         if programs.is_enabled():
             runs = min(self.experiment.runs, self.plan.workers)
             options = plan.compiler_options(self.hooks.work, self.machine, runs) | options
         widest = max((own.size for own in self.row_shapes.metrics.values()), default=1)
-        return Placement(sharding, is_known, gpu, spare, tuple(options.items()), widest)
+        return Placement(self.home, is_known, gpu, spare, tuple(options.items()), widest)
 
     @property
     def hooks(self) -> Hooks:
@@ -126,21 +127,14 @@ class Runner:
         return self._lookup.workspace.keep("hooks", lambda: Hooks(*args))
 
     def feed(self, chunk: Any, count: Count, until: int) -> None:
-        program, mesh = self.group.program.fed(chunk, count), self.experiment.mesh
+        program = self.group.program.fed(chunk, count)
         if (shapes := outline(program)) not in self._lookups:
             self._lookups[shapes] = look_up(program, self._first, *self._variant)
-        if mesh is not None:  # Only the chunk is sent again.
-            pairs = zip(*map(jax.tree.leaves, (self.group.program, self._unfed)), strict=True)
-            sent = {id(leaf): placed for leaf, placed in pairs}
-            program = jax.tree.map(
-                lambda v: sent[id(v)] if id(v) in sent else devices.place(v, mesh, devices.WHOLE),
-                program,
-            )
-        old, self.program, self._lookup = (
-            (self.program, self._lookup),
-            program,
-            self._lookups[shapes],
-        )
+        # The last residence still has all but the chunk, so only that is sent.
+        residence = Residence(self.home if self.placement.is_known else None)
+        program, self._residence = residence(program), residence
+        old = self.program, self._lookup
+        self.program, self._lookup = program, self._lookups[shapes]
         try:
             self.hooks  # noqa: B018  # The user's code may refuse a batch of a new shape.
             self._lookup.seal()
@@ -161,20 +155,27 @@ class Runner:
         )
         while True:
             first = shapes[0] if shapes else first
-            tile = self._tile(Layout(first, self.experiment.mesh), *self._cut(first, self.runs)[0])
-            compiled = self.begin_compiling(tile)
+            tile = self._tile(Layout(first, self.site), *self._cut(first, self.runs)[0])
+            self.begin_compiling(tile)
             self._lookup.seal()
-            if first.runs == 1 or (excess := self._excess(compiled)) <= 1:
+            if first.runs == 1 and min(self.threads, len(self.runs)) == 1:
                 break
-            runs, spare = int(0.9 * first.runs / excess), self._placement.spare_bytes / excess
+            room = max((_STEPPING + _OBSERVING) * self.machine.memory, 1)
+            if (excess := self.needed(tile) * self.threads / room) <= 1 or first.runs == 1:
+                self.threads = min(max(int(self.threads / max(excess, 1)), 1), self.threads)
+                break
+            runs, spare = int(0.9 * first.runs / excess), self.placement.spare_bytes / excess
             first, shapes = self.plan.shape(entries, seeds, max(runs, 1)), None
-            self._placement = self._placement._replace(spare_bytes=spare)
+            self.placement = self.placement._replace(spare_bytes=power_of_two(spare))
         self.shapes = shapes or [first, self.plan.after_pruning(first, self._stages(), seeds)]
 
-    def _excess(self, compiled: list[Compiled]) -> float:
-        """Return what the tiles in flight need by XLA's analysis, over what they may have."""
-        needed = max(sum(own.memory) for own in compiled) - (self.machine.memory - self._room)
-        return needed * self.threads / max((_STEPPING + _OBSERVING) * self._room, 1)
+    def needed(self, tile: Any) -> int:
+        """Return the bytes that the tile needs on each device, by XLA's analysis."""
+        start, *others = self.begin_compiling(tile)
+        own = tile.layout.shape.runs * self.run_bytes + max(c.further_bytes for c in others)
+        # What a compiled program closes over was sent after the free memory was measured.
+        read = {id(array): array for compiled in others for array in compiled.large}
+        return max(own, start.further_bytes) + tree.nbytes([*read.values()])
 
     def _stages(self) -> list[tuple[int, int]]:
         """Return this group's likely entries after each cut, with their steps until the next."""
@@ -185,14 +186,20 @@ class Runner:
     def halve_tiles(self, shape: Shape) -> None:
         smaller = self.plan.shape(shape.entries, shape.seeds, shape.runs // 2)
         self.shapes = [own if own.runs < shape.runs else smaller for own in self.shapes]
+        spare = power_of_two(self.placement.spare_bytes / 2)
+        self.placement = self.placement._replace(spare_bytes=spare)
+
+    @property
+    def share(self) -> float:
+        """The share of a device's free memory that the states of all the runs would take."""
+        runs = self.experiment.runs / (self.site.width if self.site else 1)
+        return runs * self.run_bytes / self.machine.memory
 
     @functools.cached_property
     def waits_on_device(self) -> bool:
         """Whether the states of all the runs can stay on their devices."""
-        mesh = self.experiment.mesh
-        runs = self.experiment.runs / (1 if mesh is None else mesh.size)
-        fits = runs * tree.nbytes(self.hooks.shapes) < _WAITING * self._room
-        return fits or runs <= self.shapes[0].runs
+        in_flight = self.shapes[0].runs * self.plan.workers
+        return self.share < WAITING or in_flight >= self.experiment.runs
 
     def arrange(self, runs: np.ndarray) -> list[Tile]:
         """Return tiles for these runs. Each is filled when its turn comes."""
@@ -206,10 +213,7 @@ class Runner:
             if is_whole
             else min(self.shapes, key=lambda s: self.plan.time(s, *counts))
         )
-        tiles = (
-            self._tile(Layout(shape, self.experiment.mesh), *cut, runs)
-            for cut in self._cut(shape, runs)
-        )
+        tiles = (self._tile(Layout(shape, self.site), *cut, runs) for cut in self._cut(shape, runs))
         return [tile for tile in tiles if tile.live.any()]
 
     def _cut(self, shape: Shape, runs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -217,7 +221,7 @@ class Runner:
 
         Each gets its entries and its seeds, in a row for each device.
         """
-        seeds, mesh = self.experiment.seeds, self.experiment.mesh
+        seeds = self.experiment.seeds
         pieces = [
             [
                 own[np.minimum(first + np.arange(size), len(own) - 1)]
@@ -227,7 +231,7 @@ class Runner:
                 (np.unique(runs // seeds), np.unique(runs % seeds)), shape, strict=True
             )
         ]
-        every, count = list(itertools.product(*pieces)), 1 if mesh is None else mesh.size
+        every, count = list(itertools.product(*pieces)), self.site.width if self.site else 1
         every += every[-1:] * (-len(every) % count)
         rows = (zip(*every[i : i + count], strict=True) for i in range(0, len(every), count))
         return [(np.stack(entries), np.stack(seeds)) for entries, seeds in rows]
@@ -240,32 +244,31 @@ class Runner:
         if wanted is not None and len(wanted) < len(self.runs):
             live &= np.isin(runs, wanted)
         inputs = layout.inputs(self.group.values, experiment.seed_bits, entries, seeds)
-        return Tile(runs, live, layout.axes, layout, self.spread(inputs))
+        return Tile(runs, live, layout.axes, layout, self.spread(inputs, layout.axes))
 
-    def spread(self, arrays: Tree) -> Tree:
-        """Give each device its share of a tile's arrays."""
-        mesh = self.experiment.mesh
-        return arrays if mesh is None else devices.place(arrays, mesh, devices.SPLIT)
-
-    def _own_starts(self, tile: Tile) -> Tree:
-        rows = np.searchsorted(self.runs, tile.runs).reshape(tile.axes)
-        return self.spread(jax.tree.map(lambda leaf: leaf[rows], self.group.starts))
+    def spread(self, arrays: Tree, axes: tuple, specs: Tree = devices.WHOLE) -> Tree:
+        """Give each device its share of the arrays of a tile with these axes."""
+        if self.site is None:
+            return jax.tree.map(lambda v: np.asarray(v) if isinstance(v, Scattered) else v, arrays)
+        return self.site.place(arrays, len(axes), specs)
 
     def stages(self, tile: Any) -> Stages:
-        key = tile.layout, self._placement
-        make = functools.partial(Stages, self.hooks, tile.layout, self._placement)
+        key = tile.layout, self.placement
+        make = functools.partial(Stages, self.hooks, tile.layout, self.placement)
         return self._lookup.workspace.keep(key, make)
 
     def begin_compiling(self, tile: Tile) -> list[Compiled]:
         """Trace all that this tile will need, so that it compiles side by side."""
         stages, program = self.stages(tile), (self.program, tile.inputs)
-        start = stages.start(*program, self._own_starts(tile), self._start)
-        return [
-            start,
+        own = stages.like(self.group.starts)
+        compiled = [
+            stages.start(*program, own, self.start),
             self.stretch(tile, self.gap(tile)),
             self.conclude(tile),
             stages.read(*program),
         ]
+        self.residence([each.large for each in compiled])
+        return compiled
 
     def gap(self, tile: Tile) -> int | None:
         """Return the steps between records, if the tile's stretch has that number compiled in."""
@@ -279,68 +282,25 @@ class Runner:
     def conclude(self, tile: Any) -> Compiled:
         return self.stages(tile).conclude(self.program, tile.inputs, self.scorer)
 
-    def fill(self, tile: Tile) -> None:
-        """Put the tile's arrays on its devices: from the runs' last tiles, or from the start."""
-        runs = np.where(tile.live, tile.runs, tile.runs[tile.live.argmax()])
-        if tile.carry is not None:
-            arrays = tile.carry, tile.memory
-        elif self._shelf.holders(runs[:1])[0] is None:
-            args = self.program, tile.inputs, self._own_starts(tile), self._start
-            arrays = self.stages(tile).start(*args)(*args)
-        else:
-            arrays = self._regrouped(runs, tile.axes)
-        if isinstance(jax.tree.leaves(arrays)[0], np.ndarray):
-            on_mesh = self.experiment.mesh is not None
-            arrays = (
-                self.spread(arrays) if on_mesh else jax.device_put(arrays, self._placement.sharding)
-            )
-        tile.carry, tile.memory = arrays
-        self._shelf.put(tile)
 
-    def _regrouped(self, runs: np.ndarray, axes: tuple) -> Tree:
-        def part(tile: Tile) -> tuple:
-            return tile.carry, tile.memory
+def _home_of(arrays: Tree, experiment: Experiment) -> tuple[Any, bool]:
+    """Return the sharding of an array that each device has whole, and if the runs' is known."""
+    if experiment.mesh is not None:
+        return jax.NamedSharding(experiment.mesh, devices.WHOLE), experiment.site is not None
+    placed = [leaf.sharding for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", 0)]
+    if not placed or any(len(sharding.device_set) > 1 for sharding in placed):
+        return None, not placed
+    is_named = isinstance(placed[0], jax.NamedSharding)
+    return placed[0].update(spec=devices.WHOLE) if is_named else placed[0], True
 
-        mesh = self.experiment.mesh
-        if not self._is_on_accelerator(runs, part) or devices.spans_processes(mesh):
-            stacked = self._shelf.on_host(runs, part)
-            return jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[1:]), stacked)
-        if mesh is None:
-            return self._shelf.on_device(runs, part, axes, self._placement.sharding)
-        pairs = zip(np.split(runs, mesh.size), mesh.devices.flat, strict=True)
-        shards = [self._shelf.on_device(own, part, (1, *axes[1:]), device) for own, device in pairs]
 
-        def join(*arrays: Any) -> Any:
-            shape = mesh.size, *arrays[0].shape[1:]
-            return jax.make_array_from_single_device_arrays(shape, self._placement.sharding, arrays)
-
-        return jax.tree.map(join, *shards)
-
-    def _is_on_accelerator(self, runs: np.ndarray, part: Callable) -> bool:
-        holders = (jax.tree.leaves(part(tile))[0] for tile in set(self._shelf.holders(runs)))
-        usual = not self.machine.is_cpu and self._placement.is_known
-        return usual and all(isinstance(leaf, jax.Array) for leaf in holders)
-
-    def results(self, with_states: bool) -> tuple[Tree, Tree]:
-        """Return the answers and the states of all the runs, each along a first axis."""
-
-        def parts(tile: Tile) -> tuple:
-            return tile.answer, tile.carry.state if with_states else None
-
-        # An answer is often a part of the state, and then it is collected only once.
-        found = [jax.tree.flatten(parts(own)) for own in set(self._shelf.holders(self.runs))]
-        names = [*zip(*([*map(id, leaves)] for leaves, _ in found), strict=True)]
-        distinct = {name: position for position, name in enumerate(names)}
-
-        def part(tile: Tile) -> list:
-            leaves = jax.tree.leaves(parts(tile))
-            return [leaves[position] for position in distinct.values()]
-
-        if self.experiment.mesh is None and self._is_on_accelerator(self.runs, part):
-            arrays = self._shelf.on_device(
-                self.runs, part, self.runs.shape, self._placement.sharding
-            )
-        else:
-            arrays = self._shelf.on_host(self.runs, part)
-        by_name = dict(zip(distinct, arrays, strict=True))
-        return jax.tree.unflatten(found[0][1], [by_name[name] for name in names])
+def _machine_of(arrays: Tree, experiment: Experiment) -> Machine:
+    """On a mesh, the device with the least free memory stands for all."""
+    if (mesh := experiment.mesh) is None:
+        return Machine.of(arrays)
+    found = []
+    for device in mesh.local_devices:
+        with jax.default_device(device):
+            found.append(Machine.of())
+    least = min(found, key=lambda own: own.memory)
+    return least._replace(memory=int(devices.from_each_process(least.memory, mesh).min()))

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sgdkit.core import stacks
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
+from sgdkit.core.xla.scattered import Scattered
 from sgdkit.engine.layout import Layout
 
 
@@ -27,9 +29,23 @@ class Tile:
     memory: Tree = None
     answer: Tree = None  # `None` if steps were taken since it was read
     is_moving: bool = False  # whether its arrays and the ledger may be at different steps
+    ending: np.ndarray | None = None  # flags for runs that have ended, and lack their conclusion
 
     def move_to_host(self) -> None:
-        self.carry, self.memory, self.answer = devices.fetch((self.carry, self.memory, self.answer))
+        arrays, site = (self.carry, self.memory, self.answer), self.layout and self.layout.site
+        # An answer is often a part of the state, and then it is moved only once.
+        leaves = {id(leaf): leaf for leaf in jax.tree.leaves(arrays)}
+        if site and site.is_sharded:
+            moved = devices.in_memory(leaves, devices.ON_HOST)
+        else:
+            moved = devices.fetch(leaves) if self.layout else leaves
+        self.carry, self.memory, self.answer = jax.tree.map(lambda leaf: moved[id(leaf)], arrays)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether a call took over its arrays, and then failed."""
+        leaves = jax.tree.leaves(self.carry)
+        return any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves)
 
 
 class Shelf:
@@ -53,10 +69,38 @@ class Shelf:
         for tile, (rows, positions) in self._sources(runs).items():
             leaves, structure = jax.tree.flatten(devices.fetch(part(tile)))
             flat = [leaf.reshape(len(tile.runs), *leaf.shape[len(tile.axes) :]) for leaf in leaves]
-            stacked = stacked or [np.empty((len(runs), *v.shape[1:]), v.dtype) for v in flat]
+            stacked = stacked or [
+                devices.aligned_empty((len(runs), *v.shape[1:]), v.dtype) for v in flat
+            ]
             for whole, leaf in zip(stacked, flat, strict=True):
-                whole[rows] = leaf[positions]
+                _copy_rows(whole, rows, leaf, positions)
         return jax.tree.unflatten(structure, stacked or [])
+
+    def on_mesh(self, runs: np.ndarray, part: Callable[[Tile], Tree]) -> Tree:
+        """Collect it from sharded tiles. Only small arrays that are not split come to the host."""
+        sources = self._sources(runs)
+        if not sources:
+            return None
+        order = np.argsort(np.concatenate([rows for rows, _ in sources.values()]))
+
+        def collect(*leaves: Any) -> Any:
+            pairs = zip(leaves, sources.items(), strict=True)
+            parts = [_by_run(leaf, tile)[positions] for leaf, (tile, (_, positions)) in pairs]
+            return stacks.concatenate(parts)[order]
+
+        return jax.tree.map(collect, *map(part, sources))
+
+    def drop(self, tile: Tile) -> np.ndarray:
+        """Forget the tile, so that its runs have not begun, and return those."""
+        runs = np.flatnonzero(self._tiles == tile)
+        self._tiles[runs] = None
+        return runs
+
+    def clear(self) -> None:
+        self._tiles[:] = None
+
+    def tiles(self) -> list[Tile]:
+        return [tile for tile in dict.fromkeys(self._tiles.tolist()) if tile is not None]
 
     def on_device(
         self, runs: np.ndarray, part: Callable[[Tile], Tree], axes: tuple, device: Any
@@ -81,6 +125,24 @@ class Shelf:
         for row, tile in enumerate(self.holders(runs)):
             rows.setdefault(tile, []).append(row)
         return {tile: (np.array(own), self._positions[runs[own]]) for tile, own in rows.items()}
+
+
+def _copy_rows(whole: np.ndarray, rows: np.ndarray, leaf: np.ndarray, positions: Any) -> None:
+    if leaf[:1].nbytes < stacks.LARGE:
+        whole[rows] = leaf[positions]
+    else:  # Indexing by an array would make a further copy of them all.
+        for row, position in zip(rows, positions, strict=True):
+            whole[row] = leaf[position]
+
+
+def _by_run(leaf: Any, tile: Tile) -> Any:
+    """Return one of a sharded tile's arrays with a single axis for its runs."""
+    rank = len(tile.axes)
+    if isinstance(leaf, jax.Array):
+        is_split = any(leaf.sharding.spec[rank:])  # type: ignore[attr-defined]
+        stays = is_split or leaf.nbytes >= stacks.LARGE * len(tile.runs)
+        leaf = Scattered.of(leaf, rank) if stays else devices.fetch(leaf)
+    return leaf.reshape(len(tile.runs), *leaf.shape[rank:])
 
 
 def _shard(leaf: Any, index: int, count: int) -> Any:
