@@ -10,21 +10,26 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from sgdkit.core import tree
 from sgdkit.core.count import Count
-from sgdkit.engine import host, interrupts
+from sgdkit.engine import host, interrupts, machine, transfers
+from sgdkit.engine.answers import Answers
 from sgdkit.engine.experiment import Experiment
+from sgdkit.engine.recovery import Shortage, allocating, make_room, retrying, rewind
 from sgdkit.engine.results import VETOED, Ledger, Results
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.saving.checkpoint import Checkpoint
 from sgdkit.engine.status import Status
 from sgdkit.engine.tiles import Shelf, Tile
-from sgdkit.engine.turns import OutOfMemory, Turn
+from sgdkit.engine.turns import Turn
 
 _REGROUPINGS = 16
+_CANNOT_REWIND = (
+    "The failed step took some runs' states with it, and data cannot be read again to repeat "
+    "their steps. Give a smaller tile_size, or as data a function of the first step."
+)
 
 
 class Loop:
@@ -42,9 +47,8 @@ class Loop:
         ledger = saved.ledger if saved else Ledger.empty(experiment.runs)
         if not saved:
             ledger.steps[:] = experiment.ahead
-            ledger.recorded[:] = ledger.reported[:] = self.records.searchsorted(
-                ledger.steps, "right"
-            )
+            passed = self.records.searchsorted(ledger.steps, "right")
+            ledger.recorded[:] = ledger.reported[:] = passed
         self.ledger = ledger._replace(keeps_best=experiment.keeps_best)
         self.ledger.status[np.broadcast_to(experiment.lost, experiment.runs)] = Status.DIVERGED
         self._cut = saved.cut if saved else None  # the next one, while the runs head for it
@@ -57,10 +61,11 @@ class Loop:
             runner.prepare(saved.shapes[number] if saved else None)
         needed = sum(len(r.runs) * tree.nbytes(r.hooks.shapes) for r in self.runners)
         must_keep = experiment.runs == 1 or experiment.acts_on_score or checkpoint is not None
-        self._keeps_states = must_keep or 4 * needed < host.host_memory()
+        self._keeps_states = must_keep or 4 * needed < machine.free_host_memory()
         self._tiles: list[tuple[Runner, Tile]] | None = None
         self._chunks: host.Prefetcher | None = None
         self._is_advancing = self._has_failed = False
+        self._replayed = 0  # Runs that began again had come this far, so those cuts are made.
         self.partial: Results | None = None
 
     def run(self) -> Results:
@@ -73,7 +78,11 @@ class Loop:
                 self._salvage(error)
                 raise
             self._bar.finish()
-        return self.results()
+        try:
+            return self.results()
+        finally:  # The caller may need the memory to arrange the results.
+            self.shelf.clear()
+            self._tiles = None
 
     def _run(self) -> None:
         checkpoint = self._checkpoint
@@ -81,9 +90,12 @@ class Loop:
         self._report()
         while (self._going().any() or self._revive()) and self._feed():
             done, stop = self._done(), self._next_meeting()
-            self._cut = stop if stop in self.experiment.cuts else self._cut
+            is_cut = stop in self.experiment.cuts and stop > self._replayed
+            self._cut = stop if is_cut else self._cut
             with checkpoint.timing(stop - done) if checkpoint else contextlib.nullcontext():
-                self._advance_all(stop)
+                has_arrived = self._advance_all(stop)
+            if not has_arrived:
+                continue
             if stop == self._cut:
                 self._prune(stop)
             self._report()
@@ -94,7 +106,7 @@ class Loop:
 
     def _salvage(self, error: BaseException) -> None:
         """Keep what can be kept. A failure here must not hide the error that came first."""
-        tiles = {*self.shelf.holders(np.arange(self.experiment.runs))} - {None}
+        tiles = self.shelf.tiles()
         if not self.ledger.steps.any() or any(tile.is_moving for tile in tiles):
             return
         self._chunks = None
@@ -110,56 +122,8 @@ class Loop:
             error.add_note(f"The progress so far could not be collected: {failure!r}")
 
     def results(self) -> Results:
-        experiment, won, best = self.experiment, None, None
-        if experiment.keeps_best:  # A run that was pruned ends at its cut, so that record counts.
-            pruned = self.ledger.status == Status.PRUNED
-            self.ledger, won = self.ledger.with_last_record(pruned, experiment.maximize)
-            # A sound run that never had a score has no best answer but its present one.
-            won |= np.isnan(self.ledger.last["best"]) & (self.ledger.status != Status.DIVERGED)
-            best = self._best_steps(won)
-        for runner in self.runners:
-            self._give_answers(runner, won)
-        ledger = self.ledger
-        shapes = [runner.hooks.shapes[0].state for runner in self.runners]
-        (only,) = self.shelf.holders(np.zeros(1, int))
-        if experiment.runs == 1 and only is not None and not only.axes:
-            return Results(self.records, ledger, [only.answer], [only.carry.state], shapes, best)
-        answers, states = zip(*(r.results(self._keeps_states) for r in self.runners), strict=True)
-        if experiment.runs == 1:
-            answers, states = jax.tree.map(lambda leaf: leaf[0], (answers, states))
-        return Results(self.records, ledger, [*answers], [*states], shapes, best)
-
-    def _best_steps(self, at_end: np.ndarray) -> np.ndarray:
-        ledger = self.ledger
-        is_best = ledger.observed["score"] == ledger.last["score"][:, None]
-        is_best &= ~np.isin(self.records, self.experiment.extra)
-        steps = np.where(at_end | ~is_best.any(1), ledger.steps, self.records[is_best.argmax(1)])
-        return int(self.experiment.first) + steps
-
-    def _give_answers(self, runner: Runner, at_end: np.ndarray | None) -> None:
-        """Read the runs that have no answer yet, as after a checkpoint, or take their best ones.
-
-        If the best are kept, `at_end` flags the runs whose best answer is their present one.
-        """
-        ledger = self.ledger
-        for tile in runner.arrange(
-            runner.runs[[t is None for t in self.shelf.holders(runner.runs)]]
-        ):
-            runner.fill(tile)  # These never began.
-        for tile in dict.fromkeys(self.shelf.holders(runner.runs)):
-            if tile.answer is None and tile.layout is not None and at_end is None:
-                Turn(runner, tile, ledger, self.records).read()
-        unread = [t.answer is None or at_end is not None for t in self.shelf.holders(runner.runs)]
-        for tile in runner.arrange(runner.runs[unread]):
-            runner.fill(tile)
-            turn = Turn(runner, tile, ledger, self.records)
-            if at_end is not None:
-                turn.take_best(at_end[tile.runs])
-            found: dict = turn.conclusion(tile.live).numbers
-            if at_end is None:  # The score may have been edited since the checkpoint.
-                found = {name: found[name] for name in found.keys() & {"score"}}
-                found |= {} if self._has_failed else turn.score_on_host(tile.live)
-            ledger.set_last(tile.runs[tile.live], found)
+        answers = Answers(self.runners, self.ledger, self.records, self._has_failed)
+        return answers.results(self._keeps_states)
 
     def _total(self) -> int | None:
         """Return the steps of all the runs together, or `None` if that is not known."""
@@ -198,6 +162,9 @@ class Loop:
             return True
         self._chunks = self._chunks or host.Prefetcher(feed.chunks(done))
         chunk, steps = self._chunks.take()
+        site = self.experiment.site
+        if site is not None:
+            site.check_same(chunk, "data")
         for runner in self.runners if steps else ():
             runner.feed(chunk, Count.of(runner.first + done), done + steps)
         if not steps:
@@ -233,7 +200,7 @@ class Loop:
         ledger.recorded[going] = len(self.records) - 1
         for tables in ledger.observed, ledger.metrics:
             tables.update({name: own[:, : len(self.records)] for name, own in tables.items()})
-        self._advance_all(done)
+        self._advance_all(done, may_rewind=False)
 
     def _report(self) -> None:
         """Show `on_record` and the veto each record that they have not had, in order."""
@@ -260,9 +227,26 @@ class Loop:
             for tile in dict.fromkeys(self.shelf.holders(np.intersect1d(runs, runner.runs))):
                 if tile.layout is not None:  # Otherwise `_give_answers` sees to it.
                     which = tile.live & np.isin(tile.runs, runs)
-                    Turn(runner, tile, self.ledger, self.records).conclude(which, ends=False)
+                    try:
+                        with allocating(runner, tile):
+                            Turn(runner, tile, self.ledger, self.records).conclude(which, False)
+                    except Shortage:
+                        self._conclude_anew(runner, tile.runs[which], ends=False)
         self.ledger.status[runs], self._tiles = Status.PRUNED, None
         self.ledger.set_last(runs, {VETOED: np.ones(len(runs), np.float32)})
+
+    def _conclude_anew(self, runner: Runner, runs: np.ndarray, ends: bool) -> None:
+        """Conclude runs for which there was no room in their own tile."""
+
+        def attempt() -> None:
+            for tile in runner.arrange(np.sort(runs)):
+                with allocating(runner, tile):
+                    transfers.fill(runner, tile)
+                    Turn(runner, tile, self.ledger, self.records).conclude(tile.live, ends)
+                if not runner.waits_on_device:
+                    tile.move_to_host()
+
+        retrying(attempt, self.runners)
 
     def _arranged(self, runner: Runner, runs: np.ndarray) -> list[Tile]:
         has_begun = [tile is not None for tile in self.shelf.holders(runs)]
@@ -271,8 +255,8 @@ class Loop:
             tile for own in np.unique(progress) for tile in runner.arrange(runs[progress == own])
         ]
 
-    def _advance_all(self, stop: int) -> None:
-        """Take every run that is still going to this step."""
+    def _advance_all(self, stop: int, may_rewind: bool = True) -> bool:
+        """Take every run that is still going to this step. Return false if some begin again."""
         going, stopped = self._going(), (self.ledger.status == Status.STOPPED).sum()
         if self._tiles is None:
             arranged = ((r, self._arranged(r, r.runs[going[r.runs]])) for r in self.runners)
@@ -292,21 +276,42 @@ class Loop:
             self._is_advancing = True
             host.in_threads(functools.partial(self._take_turn, stop), self._tiles, threads, reading)
             self._is_advancing = False
-        except OutOfMemory as error:
-            runner, shape = error.args
-            runner.halve_tiles(shape)
-            for _, tile in self._tiles:
-                tile.is_moving = False
-            self._tiles = None
-            self._advance_all(stop)
+        except Shortage as shortage:
+            return self._recover(shortage, may_rewind) and self._advance_all(stop, may_rewind)
         if (self.ledger.status == Status.STOPPED).sum() > stopped:  # They keep their tiles.
             self._tiles = None
+        return True
+
+    def _recover(self, shortage: Shortage, may_rewind: bool) -> bool:
+        """Make room, and return whether all the runs can go on from where they were."""
+        pairs, feed, lost = self._tiles or [], self.experiment.feed, 0
+        for runner, tile in pairs:
+            tile.is_moving = False
+            if tile.is_lost:
+                lost = max(lost, rewind(tile, runner, self.ledger))
+        make_room(shortage, self.runners)
+        if lost and not (may_rewind and (feed is None or feed.rewinds)):
+            shortage.__cause__.add_note(_CANNOT_REWIND)  # type: ignore[union-attr]
+            raise shortage.__cause__ from None  # type: ignore[misc]
+        self._tiles, self._replayed = None, max(self._replayed, lost)
+        for runner, tile in pairs:
+            if tile.ending is not None:
+                self._conclude_anew(runner, tile.runs[tile.ending], ends=True)
+        if lost:
+            self._read_again()
+        return not lost
+
+    def _read_again(self) -> None:
+        self._tiles = self._chunks = None
+        for runner in self.runners:
+            runner.fed_until = 0
 
     def _take_turn(self, stop: int, pair: tuple[Runner, Tile], cancelled: Any) -> None:
         runner, tile = pair
         if cancelled.is_set():
             return
-        Turn(runner, tile, self.ledger, self.records).take(stop, self._bar, cancelled)
+        with allocating(runner, tile):
+            Turn(runner, tile, self.ledger, self.records).take(stop, self._bar, cancelled)
         if not (tile.live.any() or self._keeps_states):
             tile.carry = tile.memory = None
         if not runner.waits_on_device:
@@ -322,9 +327,8 @@ class Loop:
         losers = experiment.pruning.losers(ranked, here, experiment.cuts[step])  # type: ignore[union-attr]
         ledger.status[losers] = Status.PRUNED
         if "value" in ledger.observed and not experiment.keeps_best:  # A history ends in the value.
-            ledger.observed["value"][losers, ledger.recorded[losers] - 1] = ledger.last["value"][
-                losers
-            ]
+            ends = losers, ledger.recorded[losers] - 1
+            ledger.observed["value"][ends] = ledger.last["value"][losers]
         self._tiles = None if losers.any() else self._tiles
 
     def _revive(self) -> bool:
@@ -334,7 +338,6 @@ class Loop:
             return False
         hopeful = pruning.runners_up(self.ledger) & (self.ledger.last.get(VETOED) != 1)
         self.ledger.status[hopeful] = Status.MAX_STEPS
-        self._tiles = self._chunks = None
-        for runner in self.runners:
-            runner.fed_until = 0
+        self._replayed = 0
+        self._read_again()
         return bool(hopeful.any())

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from sgdkit.core import tree
-from sgdkit.core.chunks import along_rows
 from sgdkit.core.count import Count
 from sgdkit.core.xla import devices
-from sgdkit.engine import measures
+from sgdkit.engine import measures, transfers
 from sgdkit.engine.blocks import fixed_check_before
 from sgdkit.engine.host import Bar
 from sgdkit.engine.judge import SCORE
@@ -19,11 +18,8 @@ from sgdkit.engine.program import Moment, Observation
 from sgdkit.engine.results import FAULT, UNCHECKED, Ledger
 from sgdkit.engine.runner import Runner
 from sgdkit.engine.status import Status
+from sgdkit.engine.stretch import by_flags
 from sgdkit.engine.tiles import Tile
-
-
-class OutOfMemory(Exception):
-    """A tile that can be halved did not fit."""
 
 
 class Turn(NamedTuple):
@@ -37,20 +33,12 @@ class Turn(NamedTuple):
     def take(self, stop: int, bar: Bar, cancelled: Any) -> None:
         """Advance the tile to step `stop`, unless it ends or is cancelled before."""
         debugs_nans = jax.config.jax_debug_nans  # type: ignore[attr-defined]
-        try:
-            # A report has NaN for what is not known, which `jax.debug_nans` must not take for one.
-            with jax.debug_nans(False) if debugs_nans else contextlib.nullcontext():
-                self.runner.fill(self.tile)
-                self._advance(stop, bar, cancelled)
-            if debugs_nans:
-                self._refuse_nans()
-        except (jax.errors.JaxRuntimeError, MemoryError) as error:
-            said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
-            intact = not any(_is_deleted(leaf) for leaf in jax.tree.leaves(self.tile.carry))
-            shape = self.tile.layout.shape
-            if (said or isinstance(error, MemoryError)) and intact and shape.runs > 1:
-                raise OutOfMemory(self.runner, shape) from error
-            raise
+        # A report has NaN for what is not known, which `jax.debug_nans` must not take for one.
+        with jax.debug_nans(False) if debugs_nans else contextlib.nullcontext():
+            transfers.fill(self.runner, self.tile)
+            self._advance(stop, bar, cancelled)
+        if debugs_nans:
+            self._refuse_nans()
 
     def _refuse_nans(self) -> None:
         steps = self.ledger.steps[self.tile.runs].max()
@@ -77,7 +65,9 @@ class Turn(NamedTuple):
             bar.add(int(leg.lengths.sum()) * int(live.sum()))
             status = ledger.status[tile.runs]
             tile.live &= (status == Status.MAX_STEPS) & ~leg.ends
-            self.conclude(live & ~tile.live & (status != Status.DIVERGED), ends=True)
+            tile.ending = live & ~tile.live & (status != Status.DIVERGED)
+            self.conclude(tile.ending, ends=True)
+            tile.ending = None
         if not tile.live.any():
             self.read()
 
@@ -110,7 +100,7 @@ class Turn(NamedTuple):
         own = (tile.carry, tile.memory), *self._for_device((status, last, from_host))
         stretch.wait()
         tile.answer, tile.is_moving = None, True
-        with runner.stages(tile).pace.timing(int(leg.lengths.sum()), runner.clock_mesh):
+        with runner.stages(tile).pace.timing(int(leg.lengths.sum()), runner.experiment.mesh):
             arrays, report = stretch(runner.program, tile.inputs, own, (runner.judge, leg))
             report = devices.fetch(report)
         tile.carry, tile.memory = arrays
@@ -165,17 +155,15 @@ class Turn(NamedTuple):
         runner, tile = self.runner, self.tile
         if tile.answer is None:
             read, own = runner.stages(tile).read(runner.program, tile.inputs), tile.carry.state
-            tile.answer = read(runner.program, tile.inputs, (own, self._moment().count), None)
+            answer = read(runner.program, tile.inputs, (own, self._moment().count), None)
+            tile.answer = jax.block_until_ready(answer)
 
     def take_best(self, at_end: np.ndarray) -> None:
         """Give the tile its runs' best answers. For those flagged, that is the present one."""
         best = self.tile.carry.best
         if at_end.any():
             self.read()
-            flags: Any = at_end.reshape(self.tile.axes)
-            pairs = devices.fetch((self.tile.answer, best))
-            best = jax.tree.map(lambda a, b: np.where(along_rows(flags, a), a, b), *pairs)
-            best = self.runner.spread(best)
+            best = jax.jit(by_flags)(self._for_device(at_end), self.tile.answer, best)
         self.tile.answer = best
 
     def conclude(self, which: np.ndarray, ends: bool, on_host: bool = True) -> None:
@@ -220,13 +208,10 @@ class Turn(NamedTuple):
         return group.measures.on_host[key].over_runs(tile.answer, values, tile.axes)
 
     def _for_device(self, numbers: Any) -> Any:
-        return self.runner.spread(jax.tree.map(lambda own: own.reshape(self.tile.axes), numbers))
+        axes = self.tile.axes
+        return self.runner.spread(jax.tree.map(lambda own: own.reshape(axes), numbers), axes)
 
 
 def _of_runs(tile: Tile, arrays: Any, which: np.ndarray) -> Any:
     rank = len(tile.axes)
     return jax.tree.map(lambda own: own.reshape(len(which), *own.shape[rank:])[which], arrays)
-
-
-def _is_deleted(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and leaf.is_deleted()
