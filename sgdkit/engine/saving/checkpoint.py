@@ -9,15 +9,17 @@ import jax
 import numpy as np
 
 from sgdkit.core.xla import devices
+from sgdkit.engine import transfers
 from sgdkit.engine.experiment import Experiment
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.host import Pace
 from sgdkit.engine.layout import Shape
 from sgdkit.engine.results import Ledger
-from sgdkit.engine.runner import Runner
+from sgdkit.engine.runner import WAITING, Runner
 from sgdkit.engine.saving import fingerprint
-from sgdkit.engine.saving.folder import FORMAT, Folder, Stored
+from sgdkit.engine.saving.folder import Folder, Stored
 from sgdkit.engine.saving.probes import Probes
+from sgdkit.engine.saving.shards import Reference
 from sgdkit.engine.status import Status
 from sgdkit.engine.tiles import Shelf, Tile
 
@@ -43,6 +45,7 @@ class Checkpoint:
         identity: By name, the numbers and modes that must be the same, and what to say if not.
         initialisers: By name, functions of a seed's bits that make the start.
         upgrade: Reads what an earlier format left in the folder, or returns `None`.
+        version: The format to write.
     """
 
     def __init__(
@@ -52,15 +55,16 @@ class Checkpoint:
         identity: dict[str, tuple[Any, str]],
         initialisers: dict[str, Traced] | None = None,
         upgrade: Callable[[], Saved | None] | None = None,
+        version: int = 2,
     ) -> None:
-        self._initialisers = initialisers or {}
-        self._folder, self._mesh = folder, experiment.mesh or experiment.data_mesh
+        self._initialisers, self._version = initialisers or {}, version
+        self._folder, self._mesh = folder, experiment.mesh
         self._digests = {
             k: fingerprint.digest(v, experiment.data_mesh) for k, (v, _) in identity.items()
         }
         self._pace, self._saved_at = Pace(_SECONDS, overhead=0), time.monotonic()
         stored = folder.stored
-        self._stored = stored if stored is not None and stored.header["format"] == FORMAT else None
+        self._stored = stored if stored is not None and stored.header["format"] > 1 else None
         for name, (_, difference) in identity.items() if self._stored else ():
             if self._stored.header.get(name) != self._digests[name]:  # type: ignore[union-attr]
                 raise folder.refusal(f"it comes from {difference}")
@@ -85,23 +89,48 @@ class Checkpoint:
         if not (is_alike and len(runners) == len(self.saved.snapshots)):
             raise self._folder.refusal("it comes from another call: the grid differs")
         for runner, (runs, arrays) in pairs:
-            shapes, structure = jax.tree.flatten(runner.hooks.shapes)
+            shapes = jax.tree.leaves(runner.hooks.shapes)
             # By order and not by path, since an upgraded library may rename its fields.
             wanted = [((len(runs), *leaf.shape), leaf.dtype) for leaf in shapes]
             if len(runs) and wanted != [(array.shape, array.dtype) for array in arrays]:
                 raise self._folder.refusal(
                     "its arrays have other shapes, as from another model or optimiser"
                 )
+        for runner, (runs, arrays) in self._with_shards(pairs):
             if len(runs):
-                carry, memory = jax.tree.unflatten(structure, arrays)
+                carry, memory = jax.tree.unflatten(jax.tree.structure(runner.hooks.shapes), arrays)
                 shelf.put(
                     Tile(runs, np.ones(len(runs), bool), runs.shape, carry=carry, memory=memory)
                 )
         if self._stored is not None:
             self._check_code(self._stored.header, self.saved.ledger)
 
+    def _with_shards(self, pairs: list) -> list:
+        """Read the sharded arrays onto this call's mesh, or to the host if its runs have none."""
+        wanted = [
+            (array, spec)
+            for runner, (_, arrays) in pairs
+            for array, spec in zip(arrays, _specs_of(runner), strict=False)
+            if isinstance(array, Reference)
+        ]
+        if not wanted:
+            return pairs
+        first = self._runners[0]
+        memory = devices.ON_DEVICE if first.share < WAITING else devices.ON_HOST
+        site = first.site if first.experiment.is_sharded else None
+        found = iter(self._folder.read_shards(wanted, site, memory))
+        return [
+            (runner, (runs, [next(found) if isinstance(v, Reference) else v for v in arrays]))
+            for runner, (runs, arrays) in pairs
+        ]
+
+    def _versions(self) -> dict[str, str]:
+        """A sharded function traces to another program on another mesh."""
+        is_sharded = self._runners[0].experiment.is_sharded
+        return fingerprint.versions() | {"mesh": str(self._mesh if is_sharded else None)}
+
     def _check_code(self, header: dict, ledger: Ledger) -> None:
-        now = fingerprint.versions()
+        now = self._versions()
         upgraded = any(now.get(name, then) != then for name, then in header["versions"].items())
         for probes, then in zip(self._probes, header["code"], strict=True):
             changed = probes.changed(then, upgraded, lambda run: self._state_of(run, ledger))
@@ -109,7 +138,9 @@ class Checkpoint:
                 raise self._folder.refusal(f"{changed} has changed since it was written")
 
     def _state_of(self, run: int, ledger: Ledger) -> tuple:
-        stacked = self._shelf.on_host(np.array([run]), lambda tile: tile.carry.state)
+        stacked = transfers.stacked(
+            self._runners[0], np.array([run]), lambda tile: tile.carry.state
+        )
         return jax.tree.map(lambda leaf: leaf[0], stacked), int(ledger.steps[run])
 
     def stop(self, done: int, end: int) -> int:
@@ -130,14 +161,15 @@ class Checkpoint:
         for runner, probes in zip(self._runners, self._probes, strict=True):
             runs = runner.runs[(ledger.steps + ledger.recorded)[runner.runs] > 0]
             runs = runs[np.array([tile is not None for tile in self._shelf.holders(runs)], bool)]
-            arrays = self._shelf.on_host(runs, lambda tile: (tile.carry, tile.memory))
+            arrays = transfers.stacked(runner, runs, lambda tile: (tile.carry, tile.memory))
             groups.append({"runs": runs, "arrays": arrays})
             healthy = runs[ledger.status[runs] != Status.DIVERGED][:1].tolist()
             code.append(probes.describe(*healthy, state_of=lambda run: self._state_of(run, ledger)))
         header = {
             **self._digests,
             "code": code,
-            "versions": fingerprint.versions(),
+            "format": self._version,
+            "versions": self._versions(),
             "records": experiment.records.tolist(),
             "position": int(ledger.steps[ledger.status == Status.MAX_STEPS].min(initial=done)),
             "cuts": list(experiment.cuts.items()),
@@ -150,6 +182,10 @@ class Checkpoint:
         self._folder.write(
             done, header, {"ledger": ledger._replace(keeps_best=None), "groups": groups}
         )
+
+
+def _specs_of(runner: Runner) -> list:
+    return jax.tree.leaves(jax.tree.broadcast(runner.hooks.specs, runner.hooks.shapes))
 
 
 def position(folder: Folder | None) -> tuple[int, dict]:

@@ -9,9 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from sgdkit.core import stacks
 from sgdkit.core.module import Module
 from sgdkit.core.xla import devices
+from sgdkit.core.xla.scattered import Scattered
 from sgdkit.engine.digests import bytes_of
+from sgdkit.engine.saving.shards import checksum
 
 _SKIPPED = {
     "_mesh",
@@ -67,12 +70,19 @@ def _feed(hasher: Any, value: Any) -> None:
     elif isinstance(value, jax.Array | np.ndarray | np.generic):
         hasher.update(f"{value.dtype}{value.shape}".encode())
         split = isinstance(value, jax.Array) and not value.is_fully_replicated
-        for part in [shard.data for shard in value.addressable_shards] if split else [value]:  # type: ignore[union-attr]
+        for part in [shard.data for shard in value.addressable_shards] if split else _rows(value):  # type: ignore[union-attr]
             hasher.update(bytes_of(part))
+    elif isinstance(value, Scattered):
+        _feed(hasher, [value.shape, *(checksum(run.taken()) for run in value.runs.flat)])
     elif isinstance(value, str | int | float | None):
         hasher.update(repr(value).encode())
     elif not jax.tree_util.all_leaves([value]):
         _feed(hasher, jax.tree.leaves(value))
+
+
+def _rows(array: Any) -> Any:
+    """Cut an array that only repeats, since reading it at once would copy it for every run."""
+    return array if stacks.is_repeated(array) and array.ndim > 1 else [array]
 
 
 def versions() -> dict[str, str]:

@@ -17,17 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from sgdkit.core import checks
+from sgdkit.core.xla.scattered import Scattered
 from sgdkit.engine.digests import bytes_of
+from sgdkit.engine.saving import shards
+from sgdkit.engine.site import Site
 
-FORMAT = 2
+FORMAT = 3  # the latest; it is written only for runs with frozen or sharded arrays
 _KEPT = 2
 
 
 class Stored(NamedTuple):
     header: dict
-    arrays: list[tuple[str, np.ndarray]]  # with their paths
+    arrays: list[tuple[str, Any]]  # with their paths; a sharded one is a `Reference`
 
-    def under(self, prefix: str) -> list[np.ndarray]:
+    def under(self, prefix: str) -> list:
         return [array for path, array in self.arrays if f"{path}/".startswith(f"{prefix}/")]
 
 
@@ -53,7 +56,7 @@ class Folder:
 
     def _read(self) -> Stored:
         path = self._paths()[-1]
-        try:
+        with self._reading(path):
             restore = {
                 name: self._orbax.RestoreArgs(restore_type=np.ndarray)
                 for name in ("header", "data", "sha256")
@@ -63,13 +66,6 @@ class Folder:
                 json.loads(item["header"].tobytes()),
                 (_checksum(item) == item["sha256"]).all(),
             )
-        except Exception as error:  # Orbax and TensorStore raise many kinds.
-            if _is_transient(error):
-                raise OSError(
-                    f"checkpoint {path} could not be read ({error}). It has been left as it "
-                    "is. Check the storage and its permissions, and try again."
-                ) from error
-            raise self.refusal(f"it is damaged ({type(error).__name__})") from error
         if not intact:
             raise self.refusal("it is damaged (its checksum differs)")
         if header["format"] > FORMAT:
@@ -80,7 +76,30 @@ class Folder:
         arrays = [
             (name, part.copy().view(dtype).reshape(shape)) for (name, dtype, shape), part in parts
         ]
+        for position, name, dtype, shape, runs in header.get("references", ()):
+            arrays.insert(position, (name, shards.Reference((*shape,), jnp.dtype(dtype), runs)))
         return Stored(header, arrays)
+
+    def read_shards(self, wanted: list, site: Site | None, memory: str) -> list:
+        """Read the arrays that these references stand for. Each comes with its spec."""
+        path, table = _shards_of(self._paths()[-1]), self.stored.header["shards"]  # type: ignore[union-attr]
+        with self._reading(path):
+            arrays = shards.read(self._orbax, path, table, wanted, site, memory)
+        if arrays is None:
+            raise self.refusal("it is damaged (the checksum of a sharded array differs)")
+        return arrays
+
+    @contextlib.contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Orbax and TensorStore raise many kinds.
+            if _is_transient(error):
+                raise OSError(
+                    f"checkpoint {path} could not be read ({error}). It has been left as it "
+                    "is. Check the storage and its permissions, and try again."
+                ) from error
+            raise self.refusal(f"it is damaged ({type(error).__name__})") from error
 
     def check_writable(self) -> None:
         try:
@@ -98,22 +117,46 @@ class Folder:
 
         Its number is above all the others, even if its step is an earlier one.
         """
-        leaves = jax.tree.leaves_with_path(contents)
-        described = [
-            [jax.tree_util.keystr(path, simple=True, separator="/"), str(leaf.dtype), leaf.shape]
-            for path, leaf in leaves
-        ]
-        text = json.dumps({**header, "format": FORMAT, "steps": step, "leaves": described})
-        data = np.concatenate([bytes_of(leaf) for _, leaf in leaves])
-        item = {"header": np.frombuffer(text.encode(), np.uint8), "data": data}
         number = max([step, *(int(path.name[5:]) + 1 for path in self._paths())])
-        self._checkpointer().save(
-            self.directory / f"step_{number}", {**item, "sha256": _checksum(item)}
-        )
+        path, described, references = self.directory / f"step_{number}", [], []
+        sharded: dict[int, Any] = {}
+        for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(contents)):
+            about = [
+                jax.tree_util.keystr(keys, simple=True, separator="/"),
+                str(leaf.dtype),
+                leaf.shape,
+            ]
+            if isinstance(leaf, Scattered):
+                references.append([position, *about, shards.references(leaf, sharded)])
+            else:
+                described.append(about)
+        if sharded:  # They count only once the header that names them is whole.
+            table = shards.write(self._orbax, _shards_of(path), [*sharded.values()])
+            header = header | {"references": references, "shards": table}
+        text = json.dumps({**header, "steps": step, "leaves": described})
+        plain = (leaf for leaf in jax.tree.leaves(contents) if not isinstance(leaf, Scattered))
+        data = np.concatenate([*map(bytes_of, plain)])
+        item = {"header": np.frombuffer(text.encode(), np.uint8), "data": data}
+        with jax.set_mesh(None):
+            self._checkpointer().save(path, {**item, "sha256": _checksum(item)})
         if jax.process_index() == 0:
-            unfinished = self.directory.glob("step_*.orbax-checkpoint-tmp*")
-            for old in *self._paths()[:-_KEPT], *unfinished:
-                shutil.rmtree(old, ignore_errors=True)
+            self._remove_the_old()
+
+    def _remove_the_old(self) -> None:
+        paths = self._paths()
+        kept = {*map(_shards_of, paths[-_KEPT:])}
+        sharded = (
+            own
+            for own in self.directory.glob("shards_*")
+            if re.match(r"shards_\d+($|\.orbax)", own.name)
+        )
+        unfinished = self.directory.glob("step_*.orbax-checkpoint-tmp*")
+        for old in *paths[:-_KEPT], *unfinished, *({*sharded} - kept):
+            shutil.rmtree(old, ignore_errors=True)
+
+
+def _shards_of(path: Path) -> Path:
+    return path.with_name(path.name.replace("step", "shards"))
 
 
 @contextlib.contextmanager

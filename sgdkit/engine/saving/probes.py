@@ -6,7 +6,7 @@ that the digest cannot read in full.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -39,6 +39,7 @@ class Probes:
         self._initialisers = initialisers
         self._runner, measures = runner, runner.group.measures
         self._program = runner.group.program  # not yet on a mesh, which would change the digests
+        self._mesh = runner.experiment.mesh if runner.experiment.is_sharded else None
         shapes = runner.hooks.shapes[0].state
         self._parts = {
             name: trace(_at(probe), *self._arguments(runner.runs[0], shapes, 0))
@@ -51,7 +52,8 @@ class Probes:
         every = initialisers | self._parts | self._measures
         traced = {name: fn for name, fn in every.items() if isinstance(fn, Traced)}
         self._digests = dict.fromkeys(every) | {
-            name: fingerprint.digest((fn.code.digest, fn.constants)) for name, fn in traced.items()
+            name: fingerprint.digest((fn.code.digest, fn.constants), self._mesh)
+            for name, fn in traced.items()
         }
         self._fully_read = {name for name, fn in traced.items() if not fn.code.is_opaque}
 
@@ -73,10 +75,14 @@ class Probes:
         arguments = self._arguments(run, *state_of(run))
         if name in self._initialisers:
             return _summary(self._initialisers[name](arguments[2].seed_bits))
+        on_mesh = self._runner.residence if self._mesh else lambda arrays: arrays
+        arguments = on_mesh(arguments[0]), *arguments[1:]
         if name in self._parts:
-            return _summary(self._parts[name](*arguments))
-        answer = devices.fetch(self._read(*arguments))
-        return _summary(self._measures[name](answer, arguments[1]))
+            return _summary(on_mesh(self._parts[name])(*arguments), self._mesh)
+        answer, fn = self._read(*arguments), self._measures[name]
+        if self._mesh and isinstance(fn, Traced):
+            return _summary(on_mesh(fn)(answer, arguments[1]), self._mesh)
+        return _summary(fn(devices.fetch(answer), arguments[1]))
 
     def describe(self, run: int | None = None, *, state_of: Callable) -> dict[str, Any]:
         """Return the header's part. `run` has begun and has not diverged, or is `None`."""
@@ -139,12 +145,29 @@ def _at(probe: Callable) -> Callable:
     return bound
 
 
-def _summary(results: Any) -> list[float]:
+def _summary(results: Any, mesh: Any = None) -> list[float]:
     """Reduce each item of a tuple of results to its norm, and three projections of that size."""
     numbers = []
     for result in results if type(results) is tuple else [results]:
-        leaves = [np.ravel(leaf).astype(float) for leaf in tree.floats(devices.fetch(result))]
-        vector = np.concatenate([np.zeros(0), *leaves])
-        phases = np.arange(1.0, len(vector) + 1)
-        numbers += [np.linalg.norm(vector), *(vector @ np.cos(k * phases) for k in (1, 2, 3))]
+        sums, first = np.zeros(4), 1
+        for leaf in tree.floats(result):
+            for positions, entries in _pieces(leaf, mesh):
+                phases, vector = first + positions, np.ravel(entries).astype(float)
+                sums += [vector @ vector, *(vector @ np.cos(k * phases) for k in (1, 2, 3))]
+            first += np.size(leaf)
+        sums = devices.from_each_process(sums, mesh).sum(0)
+        numbers += [np.sqrt(sums[0]), *sums[1:]]
     return [*map(float, numbers)]
+
+
+def _pieces(leaf: Any, mesh: Any) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield the parts of an array that this process counts, each with its flat positions."""
+    if mesh is None or not devices.is_spread(leaf):
+        if mesh is None or not jax.process_index():
+            yield np.arange(float(np.size(leaf))), devices.fetch(leaf)
+        return
+    for shard in (own for own in leaf.addressable_shards if own.replica_id == 0):
+        positions = np.zeros(1)
+        for size, part in zip(leaf.shape, shard.index, strict=True):
+            positions = np.add.outer(positions * size, np.arange(size)[part]).ravel()
+        yield positions, np.asarray(shard.data)
