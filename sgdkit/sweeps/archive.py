@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, stacks, tree
 from sgdkit.core.module import describe
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.scattered import Scattered
 from sgdkit.engine.digests import bytes_of
 from sgdkit.sweeps.grid import Choices
 from sgdkit.sweeps.ragged import Ragged
@@ -47,7 +48,9 @@ def keeps_its_class(kind: T) -> T:
 
 def write(path: Any, header: dict, contents: Tree) -> None:
     arrays: dict[str, Any] = {}
-    header = {"contents": _encode(contents, arrays), **header}
+    shared: dict[tuple, dict] = {}
+    header = {"contents": _encode(contents, arrays, shared), **header}
+    header["format"] = max(header["format"], 3 if shared else 2)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path = Path(checks.local_path("path", path)).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -65,7 +68,8 @@ def read(path: Any, build: Callable[[dict, Any], Any]) -> Any:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                load = functools.partial(_bytes, archive, os.fstat(file.fileno()).st_size)
+                size = os.fstat(file.fileno()).st_size
+                load = functools.cache(functools.partial(_bytes, archive, size))
                 header = json.loads(load("header").tobytes())
                 if header["format"] <= FORMAT:
                     return build(header, _decode(header["contents"], load))
@@ -117,10 +121,22 @@ def _ends_in_none(node: Tree) -> bool:
     return type(node) is tuple and len(node) == 2 and node[1] is None
 
 
-def _encode(node: Tree, arrays: dict[str, Any]) -> Any:
-    """A tree of JSON, whose arrays are moved to `arrays` as bytes."""
+def _encode(node: Tree, arrays: dict[str, Any], shared: dict[tuple, dict]) -> Any:
+    """Return a tree of JSON, whose arrays are moved to `arrays` as bytes.
+
+    An array that the runs only repeat goes there once, and `shared` notes it.
+    """
     if isinstance(node, Choices):
         return {"choices": node.options}
+    if isinstance(node, Scattered):
+        whole = np.asarray(node)
+        if not node.is_one:
+            return _encode(whole, arrays, shared)
+        run = node.runs.flat[0]
+        return _once((id(run.array), run.index), whole, arrays, shared)
+    if stacks.is_repeated(node) and node.ndim > 1:
+        one = stacks.core_of(node)
+        return _once((one.ctypes.data, one.shape, one.strides, one.dtype), node, arrays, shared)
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         array = np.asarray(jax.random.key_data(node) if tree.is_key(node) else node)
         arrays[name := str(len(arrays))] = bytes_of(array)
@@ -128,13 +144,24 @@ def _encode(node: Tree, arrays: dict[str, Any]) -> Any:
     if node is None or jax.tree_util.all_leaves([node]):
         return {"constant": node if isinstance(node, int | float | str | None) else describe(node)}
     kind = type(node).__name__ if type(node) in (list, tuple, *_CLASSES.values()) else "dict"
-    return {kind: {name: _encode(child, arrays) for name, child in tree.children(node)[0].items()}}
+    return {
+        kind: {
+            name: _encode(child, arrays, shared) for name, child in tree.children(node)[0].items()
+        }
+    }
+
+
+def _once(place: tuple, repeated: np.ndarray, arrays: dict, shared: dict) -> dict:
+    if place not in shared:
+        shared[place] = _encode(stacks.core_of(repeated), arrays, {})
+    return shared[place] | {"repeated_to": repeated.shape}
 
 
 def _decode(node: dict, load: Callable) -> Tree:
     if "array" in node:
         dtype, shape = jnp.dtype(node["dtype"]), node["shape"]
-        return load(node["array"], dtype.itemsize * math.prod(shape)).view(dtype).reshape(shape)
+        array = load(node["array"], dtype.itemsize * math.prod(shape)).view(dtype).reshape(shape)
+        return np.broadcast_to(array, node["repeated_to"]) if "repeated_to" in node else array
     ((kind, content),) = node.items()
     if kind in ("constant", "choices"):
         return content if kind == "constant" else Choices(tuple(content))

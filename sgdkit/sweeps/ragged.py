@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from sgdkit.core import stacks
 from sgdkit.core.module import Module
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
@@ -68,7 +68,7 @@ class Ragged(Module):
         def join(*leaves: Any) -> Any:
             if in_order:
                 return leaves[0].reshape(rows.shape + leaves[0].shape[1:])
-            return (np if isinstance(leaves[0], np.ndarray) else jnp).concatenate(leaves)[rows]
+            return stacks.take(stacks.concatenate(leaves), rows)
 
         return _on_arrays(join, *parts)
 
@@ -86,7 +86,7 @@ class Ragged(Module):
 
 
 def _rows(part: Tree, rows: np.ndarray) -> Tree:
-    return _on_arrays(lambda leaf: leaf[rows], part)
+    return _on_arrays(lambda leaf: stacks.take(leaf, rows), part)
 
 
 def _form(leaf: Any) -> tuple:

@@ -12,6 +12,7 @@ from sgdkit.core import checks, tree
 from sgdkit.core.module import Module, describe, static
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.scattered import Scattered
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import (
     archive,
@@ -151,7 +152,7 @@ class Sweep(Module):
         def pick(leaf: Any) -> Any:
             if isinstance(leaf, int | float):  # a model's setting, after `load`
                 return leaf
-            if traced or not isinstance(leaf, np.ndarray):
+            if traced or not isinstance(leaf, np.ndarray | Scattered):
                 return jnp.asarray(leaf)[index]
             return leaf[index]
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sgdkit.core import checks, tree
+from sgdkit.core import checks, stacks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.module import Module, static
 from sgdkit.engine.results import Results
@@ -58,7 +58,7 @@ class LoopState(Module):
         runs = [(own[:, None] * seeds + np.arange(seeds)).ravel() for own in grid.groups()]
         paths = map(Paths, self._paths or [()] * len(runs))
         return Ragged.of(
-            [*zip(jax.device_get(self.arrays), paths, strict=True)], runs, (grid.count * seeds,)
+            [*zip(stacks.fetched(self.arrays), paths, strict=True)], runs, (grid.count * seeds,)
         )
 
     @staticmethod

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sgdkit.core import checks
+from sgdkit.core import checks, stacks
 from sgdkit.core.packing import pack, unpack
+from sgdkit.core.stacks import sent
 from sgdkit.sweeps import resuming
 from sgdkit.sweeps.faults import Faults
 from sgdkit.sweeps.grid import Choices, Grid, Label, each_of, length, subset
@@ -29,12 +30,12 @@ def selected(
     def join(part: Callable[[Any], Any]) -> Any:
         """It works on the host, so that no selection compiles anything."""
         parts = [pack(part(own)) for own in sweeps]
-        each = map(Ragged.like, jax.device_get(parts), (own.value.shape for own in sweeps))
+        each = map(Ragged.like, stacks.fetched(parts), (own.value.shape for own in sweeps))
         taken = Ragged.chained([*each]).taken(rows)
         found = taken.joined()
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(parts)):
             return found
-        return taken._replace(parts=_sent(taken.parts)) if found is taken else _sent(found)
+        return taken._replace(parts=sent(taken.parts)) if found is taken else sent(found)
 
     names = ["x", "model_state", "value", "gap", "status", "steps", "score"]
     names += ["best_steps"] * all(own.best_steps is not None for own in sweeps)
@@ -70,10 +71,6 @@ def selected(
             else None,
         }
     )
-
-
-def _sent(arrays: Any) -> Any:
-    return jax.tree.map(lambda v: jax.device_put(v) if isinstance(v, np.ndarray) else v, arrays)
 
 
 def tables_at(runs: Any, steps: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:

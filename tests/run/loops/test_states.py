@@ -17,14 +17,10 @@ import sgdkit as sk
 from bench.contenders import draws
 from tests.helpers import close, toy
 
+pytestmark = pytest.mark.usefixtures("as_users_have_it")
+
 A, B = toy()
 RATES, STEPS = [0.01, 0.05], 10
-
-
-@pytest.fixture(autouse=True)
-def _as_users_have_it():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 class Tied(nnx.Module):
