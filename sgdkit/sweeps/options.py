@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, random, tree
+from sgdkit.core import checks, random, stacks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
-from sgdkit.engine import host
+from sgdkit.engine import machine
 from sgdkit.engine.experiment import Experiment, Group, evenly
+from sgdkit.engine.machine import Machine
 from sgdkit.engine.results import Results
+from sgdkit.engine.site import Site
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
 from sgdkit.sweeps.going_on import Lineage
@@ -53,8 +55,9 @@ class Options:
     def of(grid: Grid, arguments: dict[str, Any], **replaced: Any) -> "Options":
         """Take the options from the arguments of the user's call."""
         names = (field.name for field in dataclasses.fields(Options))
-        own = {name: arguments[name] for name in names if name in arguments}
-        return Options(**own | {"grid": grid} | replaced)
+        own: dict = {name: arguments[name] for name in names if name in arguments}
+        replaced["grid"] = grid
+        return Options(**own | replaced)
 
     def __post_init__(self) -> None:
         self.steps = checks.integer("steps", self.steps, 0 if self.ahead.any() else 1)
@@ -119,10 +122,11 @@ class Options:
             loader=loader,
         )
 
-    def check_room(self, template: Tree) -> None:
+    def check_room(self, template: Tree, site: Site | None = None) -> None:
+        """Refuse a result that cannot fit the host. A sharded one is never collected there."""
         runs = math.prod(self.shape)
-        needed, room = runs * (tree.nbytes(template) + 64), host.host_memory()
-        if 2 * needed > room:
+        needed, room = runs * (tree.nbytes(template) + 64), machine.host_memory()
+        if 2 * needed > room and site is None:
             raise ValueError(
                 f"The result of this sweep, {runs:,} runs of {tree.size(template):,} parameters, "
                 f"takes {needed / 1e9:,.1f} GB, and the memory is {room / 1e9:,.1f} GB. Use a "
@@ -130,7 +134,13 @@ class Options:
             )
 
     def experiment(
-        self, groups: list[Group], traced: bool, warm_up: int = 0, records: Any = None, **rest: Any
+        self,
+        groups: list[Group],
+        traced: bool,
+        warm_up: int = 0,
+        records: Any = None,
+        site: Site | None = None,
+        **rest: Any,
     ) -> Experiment:
         """Build the engine's experiment. By default the records are spaced evenly."""
         seeds, maximize = len(self.seeds), bool(self.maximize)
@@ -165,7 +175,7 @@ class Options:
             stopping=Countdown(np.float32(self.patience.records)) if self.patience else None,
             keeps_best=self.keep == "best",
             maximize=maximize,
-            mesh=None if traced else self._mesh(groups[0].program, rest.get("data_mesh")),
+            site=site or (None if traced else self._site(groups[0].program, rest.get("data_mesh"))),
             tile_size=self.tile_size,
             progress=self.progress,
             on_record=self._reporter(self.on_record),
@@ -201,7 +211,7 @@ class Options:
         labels = [{**own, "seed": int(s)} for own in self.grid.entry_labels() for s in self.seeds]
         return running.reporter(fn, labels, int(self.first))
 
-    def _mesh(self, arrays: Tree, data_mesh: Any) -> Any:
+    def _site(self, arrays: Tree, data_mesh: Any) -> Site | None:
         mesh = self.mesh
         if data_mesh is not None and mesh is not None:
             raise ValueError("mesh spreads the runs, but the problem's rows are spread already.")
@@ -209,7 +219,7 @@ class Options:
         is_free = data_mesh is None and not _on_one_device(arrays)
         if mesh is None and is_free and math.prod(self.shape) > 1 and jax.device_count() > 1:
             mesh = jax.sharding.Mesh(jax.devices(), "runs")
-        return None if mesh is None else devices.line_of(mesh)
+        return None if mesh is None else Site(devices.line_of(mesh))
 
     def identity(self, grid: Grid, metrics: Any) -> dict[str, tuple[Any, str]]:
         """Return the options that a checkpoint compares, each with what to say if it differs."""
@@ -233,10 +243,19 @@ class Options:
     def placed(self, arrays: Tree, experiment: Experiment) -> Tree:
         """Put the arrays on the device, if they fit there."""
         program = experiment.groups[0].program
-        if tree.is_traced(arrays) or 4 * tree.nbytes(arrays) >= host.Machine.of(program).memory:
+        if tree.is_traced(arrays) or experiment.is_sharded:
             return arrays
-        stays = experiment.mesh is None and _on_one_device(program)
-        return jax.device_put(arrays, platforms.device_of(program) if stays else None)
+        size = tree.nbytes([v for v in jax.tree.leaves(arrays) if not stacks.is_repeated(v)])
+        if size >= stacks.LARGE and 4 * size >= Machine.of(program).memory:
+            return arrays
+        stays = experiment.site is None and _on_one_device(program)
+        try:
+            sent = stacks.sent(arrays, platforms.device_of(program) if stays else None)
+            return jax.block_until_ready(sent)
+        except Exception as error:
+            if not machine.is_out_of_memory(error):
+                raise
+            return arrays
 
     def fields(
         self, results: Results, experiment: Experiment, dtype: Any, needs_score: bool = False
@@ -297,7 +316,7 @@ def _as_records(records: Any, steps: int) -> int | list[int] | None:
 
 def _check_count(runs: int) -> None:
     """Refuse what cannot fit, before any array with an entry for each run is made."""
-    if runs > 2**16 and runs * _BYTES_PER_RUN > (room := host.host_memory()):
+    if runs > 2**16 and runs * _BYTES_PER_RUN > (room := machine.host_memory()):
         raise ValueError(
             f"grid and seeds make {runs:,} runs, too many for the {room / 1e9:,.1f} GB of memory. "
             "Use fewer, or sample the grid with sk.random_grid. For one seed, write seeds=[seed]."

@@ -1,6 +1,8 @@
 """Many runs of a user's own training loop."""
 
+import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -8,33 +10,31 @@ import jax
 import numpy as np
 
 from sgdkit.core import checks, tree
-from sgdkit.core.arrays import as_arrays, checked_rows, on_device
-from sgdkit.core.count import Count
+from sgdkit.core.arrays import as_arrays, checked_rows
 from sgdkit.core.logs import visible
 from sgdkit.core.module import describe
 from sgdkit.core.packing import unpack
 from sgdkit.core.tree import Tree
-from sgdkit.core.xla import devices
 from sgdkit.core.xla.control import under_jit
 from sgdkit.core.xla.devices import outside_user_mesh
-from sgdkit.engine.experiment import Experiment, Group
-from sgdkit.engine.functions import Traced
-from sgdkit.engine.measures import Measures, check_direction, check_shape
+from sgdkit.core.xla.scattered import on_mesh
+from sgdkit.engine.experiment import Experiment
+from sgdkit.engine.measures import check_direction, check_shape
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
-from sgdkit.sweeps import loaders, loop_starts, resuming, running
+from sgdkit.sweeps import loaders, resuming, running
 from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.faults import Faults
 from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import entry
 from sgdkit.sweeps.loop_grid import GridReader
+from sgdkit.sweeps.loop_groups import GroupBuilder, Part, Source, on_their_mesh, traced_groups
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import LoopState
 from sgdkit.sweeps.user_code import UserCode, unjitted
-from sgdkit.sweeps.user_loop import UserLoop
 
 
 @jax.tree_util.register_static
@@ -67,6 +67,7 @@ def sweep_loop(
     checkpoint: Any = None,
     tile_size: int | None = None,
     mesh: Any = None,
+    run_axis: str | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Run your own training loop for every entry of the grid, with every seed.
@@ -92,6 +93,9 @@ def sweep_loop(
         reshuffle: Take the rows in epochs without replacement, in each seed's own order.
         metrics: Functions `metric(state, hp)` by name, or one that returns a dict.
         score: Such a function, or the name of a metric or a log. By default it is `"loss"`.
+        mesh: The devices to use. If your functions are sharded, it is their mesh, and each run
+            spans all of it.
+        run_axis: An axis of `mesh` to spread the runs along. Each then spans the other axes.
 
     >>> def step(x, batch, key, hp):
     ...     return x - hp["rate"] * 2 * x, {"loss": x**2}
@@ -138,58 +142,54 @@ def sweep_loop(
     )
     if traced:
         options.check_traced(data if is_loaded else None)
+        running.check_traced(run_axis=run_axis)
 
-    with opened(checkpoint) as folder:
-        loader = None
+    with contextlib.ExitStack() as stack:
+        folder, loader = stack.enter_context(opened(checkpoint)), None
         if is_loaded:
             done, notes = position(folder)
             loader = loaders.Loader(data, int(options.first), options.length, notes)
             data = loaders.stand_in(loader.first_batch(done))
         elif data is not None:
-            data = on_device(checked_rows("data", devices.without_layout(data), finite=False))
-        codes = [
-            UserCode(init, step, own, entry(values, entries[0]), config)
-            for own, entries in zip(fixed, given.groups(), strict=True)
-        ]
-        first, pairs = Count.of(0) if is_loaded else None, zip(codes, sizes, strict=True)
-        updates, measures = zip(
-            *(code.traced(_batch(data, size), metrics, score) for code, size in pairs), strict=True
+            data = checked_rows("data", data, finite=False)
+        source = Source(data, sizes, is_loaded, reshuffle)
+        code = functools.partial(UserCode, init, step, config=config)
+        trace = functools.partial(traced_groups, code, given, values, source, metrics, score)
+        parts, site = (trace(None), None) if traced else on_their_mesh(trace, mesh, run_axis)
+        if site is not None:
+            stack.enter_context(jax.set_mesh(site.mesh))
+        options.score = _score(parts, score, maximize)
+        # A checkpoint from before arrays were frozen has a copy of them for each run.
+        freezes = not traced and not (
+            folder and folder.stored and folder.stored.header["format"] < 3
         )
-        options.check_room(codes[0].start.shapes)
-        options.score = _score(updates, measures, score, maximize)
-        groups = []
-        for i, (code, entries) in enumerate(zip(codes, given.groups(), strict=True)):
-            starts = loop_starts.checked(state, i, code, bool(lineage)) if state else None
-            if starts and lineage:
-                chosen, changed = entry((values, lineage.changed), entries)
-                starts = loop_starts.with_settings(
-                    starts, code, updates[i], chosen, changed, len(entries)
-                )
-            loop = UserLoop(code.start, updates[i], data, sizes[i], first, reshuffle)
-            if not options.ahead.any():  # Otherwise two runs' arrays may be equal only by chance.
-                loop = loop.sharing(values, starts, len(options.seeds))
-            loop = loop._replace(step_for=code.step_for)
-            own = measures[i]._replace(score=measures[i].score or options.score)
-            groups.append(Group(loop, entries, values, own, starts))
+        data = source.on_devices(site)
+        builder = GroupBuilder(options, values, source._replace(data=data), site, freezes, {})
+        groups, frozen = zip(*map(builder.group, itertools.count(), parts), strict=False)
+        if site is not None:
+            stack.enter_context(jax.set_mesh((site := builder.for_engine(site)).mesh))
+        options.check_room(groups[0].program.start.shapes, site)
         traced = traced or tree.is_traced([group.program for group in groups])
-        experiment = options.experiment(groups, traced, feed=loader)
-        identity = options.identity(given, measures[0].metrics) | {
+        experiment = options.experiment([*groups], traced, site=site, feed=loader)
+        identity = options.identity(given, parts[0].measures.metrics) | {
             "data": (
-                (None if is_loaded else data, batch_size, *[True] * reshuffle),
+                (
+                    None if is_loaded else source.whole() if site and folder else data,
+                    batch_size,
+                    *[True] * reshuffle,
+                ),
                 "other data, or another batch_size or reshuffle",
             ),
             "start": ((state, options.seed_bits), "another call: the state or the seeds differ"),
             "length": ((options.steps, options.schedule), "another call: steps or records differ"),
         }
-        saver = Checkpoint(folder, experiment, identity) if folder else None
-        package = functools.partial(_package, options, experiment, codes, describe(unjitted(step)))
+        version = 3 if site or any(own.arrays for own in frozen) else 2
+        saver = Checkpoint(folder, experiment, identity, version=version) if folder else None
+        codes = [*zip((part.code for part in parts), frozen, strict=True)]
+        package = functools.partial(
+            _package, options, experiment, builder.site, codes, describe(unjitted(step))
+        )
         return running.run(experiment, traced, saver, package, "runs")
-
-
-def _batch(data: Tree, rows: int | None) -> Tree:
-    """Return the shapes of so many rows of the data, or with `None`, of one batch of a chunk."""
-    axes = () if rows is None else (rows,)
-    return jax.tree.map(lambda v: jax.ShapeDtypeStruct(axes + v.shape[1:], v.dtype), data)
 
 
 def _traceable(key: str, values: Any) -> Any:
@@ -213,9 +213,8 @@ def _is_loaded(data: Any, batch_size: int | None) -> bool:
     return batch_size is None
 
 
-def _score(
-    updates: Sequence[Traced], measures: Sequence[Measures], score: Any, maximize: Any
-) -> Any:
+def _score(parts: Sequence[Part], score: Any, maximize: Any) -> Any:
+    _, updates, measures, _ = zip(*parts, strict=True)
     shapes, *others = (own.shapes(fn.shapes[1]) for own, fn in zip(measures, updates, strict=True))
     for own in others:
         if own.keys() != shapes.keys():
@@ -241,19 +240,33 @@ def _score(
 
 
 def _package(
-    options: Options, experiment: Experiment, codes: list[UserCode], name: str, results: Results
+    options: Options,
+    experiment: Experiment,
+    site: Any,
+    pairs: list[tuple],
+    name: str,
+    results: Results,
 ) -> Sweep:
-    answers, states = results.answers, results.states
-    if experiment.runs == 1:
+    """Build the result. `pairs` has each group's `UserCode`, and its `Frozen` arrays."""
+    (codes, frozen), answers, states = zip(*pairs, strict=True), results.answers, results.states
+    if experiment.runs == 1 and not experiment.is_sharded:
         answers, states = jax.tree.map(lambda leaf: leaf[None], (answers, states))
+    if site != experiment.site and site is not None:
+        answers, states = on_mesh((answers, states), site.mesh)
     fields, counts = options.fields(results, experiment, tree.dtype(answers), needs_score=True)
     parts = [
-        code.structure.unflatten(own)
-        for code, own in zip(codes, options.placed(answers, experiment), strict=True)
+        code.structure.unflatten(own.put_in(leaves))
+        for code, own, leaves in zip(codes, frozen, answers, strict=True)
     ]
     x = Ragged.of(parts, [*map(experiment.runs_of, experiment.groups)], options.shape).joined()
+    is_ragged = isinstance(x, Ragged)
+    placed = options.placed(x.parts if is_ragged else x, experiment)
+    x = x._replace(parts=placed) if is_ragged else placed
     state = None
     if states[0] is not None:
+        states = [
+            v._replace(leaves=own.put_in(v.leaves)) for v, own in zip(states, frozen, strict=True)
+        ]
         paths = tuple(tuple(code.paths) for code in codes)
         state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)), None, paths)
         state = resuming.with_origin(state, options.state, options.grid, fields["status"])

@@ -8,6 +8,7 @@ The engine sees the state as a flat list of arrays. Its structure stays here, si
 import functools
 import inspect
 import itertools
+import operator
 import sys
 import traceback
 import types
@@ -23,9 +24,10 @@ from sgdkit.core import tree
 from sgdkit.core.logs import as_logs
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
 from sgdkit.engine.compiling import signature
 from sgdkit.engine.dependence import Varies, of_results
-from sgdkit.engine.functions import Traced, part_of, trace
+from sgdkit.engine.functions import Traced, part_of, shape_of, trace
 from sgdkit.engine.measures import Measures
 from sgdkit.sweeps import statics
 from sgdkit.sweeps.config import Config
@@ -65,6 +67,7 @@ class UserCode:
         self._init, self._step = unjitted(init), unjitted(step)
         self._fixed, self._values, self._config = fixed, values, config
         self._steps: dict[Any, Traced] = {}
+        self._specs: list | None = None  # along a mesh's explicit axes, as the step leaves them
         self.captures = False
 
     def traced(self, batch: Tree, metrics: Any, score: Any) -> tuple[Traced, Measures]:
@@ -81,6 +84,9 @@ class UserCode:
             return step, Measures.of(metrics, score, call, self._shapes, self._values)
 
         self.start, (step, measures) = self._explained(others)
+        if self._specs is None and self._specs_after != _specs_of(self.start.shapes):
+            self._specs = self._specs_after  # A loop's state must keep its type.
+            return self.traced(batch, metrics, score)
         self._steps[signature(batch)] = step
         self._refuse_trained_settings(step)
         return step, measures
@@ -176,7 +182,8 @@ class UserCode:
                 raise ValueError("init must return a state that holds at least one array.")
             self.paths = [jax.tree_util.keystr(path) for path, _ in pairs]
             leaves = [jnp.asarray(leaf, jnp.asarray(leaf).dtype) for _, leaf in pairs]
-            self._shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+            leaves = [*map(devices.typed, leaves, self._specs)] if self._specs else leaves
+            self._shapes = [shape_of(jax.typeof(leaf)) for leaf in leaves]
             self._tracing = "step"
             found.append(others(known))
             functions = filter(_is_function, jax.tree.leaves(found, _is_function))
@@ -187,11 +194,12 @@ class UserCode:
         def closed(fn: Any) -> Any:
             if not _is_function(fn):
                 return fn
-            captured = part_of(whole, next(numbers))
+            captured = part_of(whole, operator.itemgetter(next(numbers)))
             self.captures |= tree.is_traced(fn)
             return self._computing(captured, fn) if tree.is_traced(fn) else fn
 
-        return part_of(whole, 0), jax.tree.map(closed, found[0], is_leaf=_is_function)
+        first = part_of(whole, operator.itemgetter(0))
+        return first, jax.tree.map(closed, found[0], is_leaf=_is_function)
 
     def _computing(self, captured: Traced, fn: Traced) -> Traced:
         """Return `fn`, made to compute what it captured from `init`. Its last inputs are values."""
@@ -242,7 +250,13 @@ class UserCode:
                     f"changed from {change}. Give it its lasting shape and dtype in init."
                 )
         leaves = [jnp.asarray(new[path], leaf.dtype) for path, leaf in old.items()]
-        return leaves, as_logs("step", result[1])
+        self._specs_after, logs = _specs_of(leaves), as_logs("step", result[1])
+        logs = jax.tree.map(lambda own: devices.typed(own, devices.WHOLE), logs)
+        return [*map(devices.typed, leaves, _specs_of(self._shapes))], logs
+
+
+def _specs_of(leaves: list) -> list:
+    return [jax.typeof(leaf).sharding.spec for leaf in leaves]
 
 
 def _for_schedules(error: Exception) -> str:

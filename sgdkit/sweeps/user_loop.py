@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from sgdkit.core import random, tree
-from sgdkit.core.chunks import entry, take
+from sgdkit.core.chunks import entry
 from sgdkit.core.count import Count
 from sgdkit.core.logs import renamed
 from sgdkit.core.module import static
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla import devices
 from sgdkit.engine import dependence
 from sgdkit.engine.blocks import holds_anywhere
 from sgdkit.engine.dependence import Varies
@@ -21,8 +22,9 @@ from sgdkit.engine.digests import bytes_of
 from sgdkit.engine.functions import Traced
 from sgdkit.engine.program import OBJECTIVE, Program, Trial
 from sgdkit.engine.saving.probes import at_later_counts, nearby
+from sgdkit.sweeps.batches import batch_of, rows_of
 
-_SMALL = 4  # entries in a counter or a key; a larger array would cost too much to share
+SMALL = 4  # entries in a counter or a key; a larger array would cost too much to share
 
 
 class State(NamedTuple):
@@ -41,6 +43,8 @@ class UserLoop(Program):
     reshuffle: bool = static(default=False)
     shared: tuple[tuple[int, int], ...] = static(default=())
     values: Any = None
+    splits: tuple | None = static(default=None)  # the spec of each array of a sharded state
+    data_splits: tuple | None = static(default=None)
 
     calls_user_code = False  # It is all traced already.
     names_faults = True
@@ -56,7 +60,7 @@ class UserLoop(Program):
             first = [a | _variation(b, seeds) for a, b in zip(first, starts.leaves, strict=True)]
         by_seed = [Varies.BY_SEED] * (len(jax.tree.leaves(self.data)) + 1)  # a batch and a key
         varies = dependence.of_state(self.update, first, [*by_seed, *by_value])
-        small = (i for i, leaf in enumerate(self.start.shapes) if leaf.size <= _SMALL)
+        small = (i for i, leaf in enumerate(self.start.shapes) if 0 < leaf.size <= SMALL)
         return self._replace(shared=tuple((i, varies[i]) for i in small))
 
     def shared_leaves(self) -> dict[int, int]:
@@ -67,11 +71,20 @@ class UserLoop(Program):
 
     def init(self, seed_bits: Array, shared: None, own: State | None) -> tuple[State, None]:
         if own is not None:
-            return own, None
+            leaves = [*map(devices.typed, own.leaves, self.splits)] if self.splits else own.leaves
+            return own._replace(leaves=leaves), None
         leaves = self.start(seed_bits, self.values)
         # Without the barrier XLA would take seconds to test large arrays of zeros as it compiles.
         leaves = jax.lax.optimization_barrier(leaves)
-        return State(leaves, ~holds_anywhere(lambda x: ~jnp.isfinite(x), leaves)), None
+        return State(leaves, ~self._anywhere(lambda x: ~jnp.isfinite(x), leaves)), None
+
+    def _anywhere(self, test: Callable, leaves: list) -> Array:
+        return holds_anywhere(test, leaves, stacks=not self.splits)
+
+    def specs(self) -> tuple[Tree, Tree]:
+        if self.splits is None:
+            return super().specs()
+        return State([*self.splits], devices.WHOLE), [*self.splits]  # type: ignore[arg-type]
 
     def draw(self, seed_bits: Array, count: Count) -> tuple:
         key = random.step_key(seed_bits, count)
@@ -89,7 +102,9 @@ class UserLoop(Program):
     def _batch(self, rows: Any, count: Count) -> Tree:
         if self.first is not None:
             return jax.tree.map(lambda leaf: entry(leaf, self.first.until(count)), self.data)  # type: ignore[union-attr]
-        return jax.tree.map(lambda leaf: take(leaf, rows), self.data)
+        leaves, structure = jax.tree.flatten(self.data)
+        specs = self.data_splits or [devices.WHOLE] * len(leaves)
+        return jax.tree.unflatten(structure, map(rows_of, leaves, [rows] * len(leaves), specs))
 
     def step(self, state: State, drawn: tuple, count: Count) -> tuple[State, dict[str, Array]]:
         leaves, logs = self.update(
@@ -100,7 +115,7 @@ class UserLoop(Program):
 
     def fault(self, state: State, count: Count) -> Array:
         """The code is 1 plus the position, among the floats, of the first that has turned NaN."""
-        flags = holds_anywhere(jnp.isnan, state.leaves) & state.began_finite
+        flags = self._anywhere(jnp.isnan, state.leaves) & state.began_finite
         codes = jnp.where(flags, np.arange(1, len(flags) + 1, dtype=np.int32), len(flags) + 1)
         return codes.min(initial=len(flags) + 1) % (len(flags) + 1)
 
@@ -108,8 +123,7 @@ class UserLoop(Program):
         return state.leaves
 
     def fed(self, chunk: Tree, count: Count) -> "UserLoop":
-        batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), chunk)
-        update = self.step_for(batch)  # type: ignore[misc]
+        update = self.step_for(batch_of(chunk, None))  # type: ignore[misc]
         return self._replace(update=update, data=chunk, first=count)
 
     def probes(self) -> dict[str, Callable]:
@@ -136,7 +150,7 @@ class UserLoop(Program):
 
 def _variation(leaf: Any, seeds: int) -> int:
     """Return how a leaf varies in the runs of an earlier call, which lie along its first axis."""
-    if tree.is_traced(leaf) or leaf.size > _SMALL * len(leaf):
+    if tree.is_traced(leaf) or leaf.size > SMALL * len(leaf):
         return Varies.ALWAYS
     bits = bytes_of(leaf).reshape(len(leaf) // seeds, seeds, -1)
     by_entry, by_seed = (bits != bits[:1]).any(), (bits != bits[:, :1]).any()
