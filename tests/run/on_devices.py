@@ -45,7 +45,7 @@ def compiled_text(call):
 
     def watched(self, *args):
         if self._jitted is not None and self not in texts:
-            leaves = *self._constants, *jax.tree.leaves(args)
+            leaves = self._leaves(args)
             texts[self] = self._jitted.lower(*leaves).compile().as_text()
         return original(self, *args)
 
@@ -181,6 +181,30 @@ def on_the_device_of_the_data():
     assert sk.sweep(problem, sk.SGD(0.1), seeds=2, steps=2).value.devices() == {device}
 
 
+def arrays_that_functions_read():
+    """Keys, and arrays that are committed to one device."""
+    key, held = jax.random.key(0), jax.device_put(A, jax.devices()[1])
+
+    def loss(x, key=key):
+        return ((x - jax.random.normal(key, (5,))) ** 2).sum()
+
+    def step(x, batch, _, hp):
+        return x - hp["step_size"] * jax.grad(loss)(x), {"loss": (held @ x).sum()}
+
+    grid, x0 = {"step_size": [0.1, 0.2, 0.3]}, np.zeros(5, np.float32)
+    metrics = {"held": lambda x, *_: (held @ x).sum()}
+    expected = (1 - (1 - 2 * np.array([[0.1], [0.2], [0.3]])) ** 3) * jax.random.normal(key, (5,))
+    options = {"steps": 3, "metrics": metrics}
+    for runs in (
+        *(
+            sk.sweep(problem, sk.SGD(), grid, x0=x0, output="last", **options)
+            for problem in (sk.Objective(loss), sk.Objective(loss, (key,)))
+        ),
+        sk.sweep_loop(lambda *_: x0, step, grid, **options),
+    ):
+        close((runs.x[:, 0], runs.metrics["held"][:, 0, -1]), (expected, expected @ A.sum(0)), 1e-4)
+
+
 def one_process():
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((2, 2), ("a", "b"))
@@ -189,6 +213,7 @@ def one_process():
     on_the_device_of_the_data()
     sweeps(mesh)
     own_loop()
+    arrays_that_functions_read()
     pruning_on_accelerators()
     checkpoint_on_other_devices(mesh)
     sharded, x = rows(mesh, slice(None)), (jnp.ones(5), 0.5)
@@ -210,7 +235,7 @@ def one_process():
     )
 
 
-def two_processes(port, rank, directory):
+def join_processes(port, rank):
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(
@@ -220,6 +245,10 @@ def two_processes(port, rank, directory):
         cluster_detection_method="deactivate",
         coordinator_bind_address=f"127.0.0.1:{port}",
     )
+
+
+def two_processes(port, rank, directory):
+    join_processes(port, rank)
     mesh = jax.make_mesh((4,), ("devices",))
     sweeps(mesh)
     own_loop()

@@ -4,7 +4,7 @@ import pytest
 from sklearn import datasets, linear_model, metrics, model_selection
 
 import sgdkit as sk
-from sgdkit.engine import host
+from sgdkit.engine.machine import Machine
 from sgdkit.fitting.paths import folds
 from tests.helpers import close, no_compilation
 
@@ -113,7 +113,7 @@ def test_bad_folds_are_refused(options, message):
 def test_a_long_path_on_an_accelerator_takes_its_folds_together(monkeypatch):
     problem = sk.LinearModel(FRAME, Y, L.Squared(), penalty=P.SquaredL2(1.0))
     on_cpu = sk.path(problem, values=40, cv=2)
-    monkeypatch.setattr(host.Machine, "of", lambda *_: host.Machine(False, 2**34, 1))
+    monkeypatch.setattr(Machine, "of", lambda *_: Machine(False, 2**34, 1))
     close(sk.path(problem, values=40, cv=2).validation / on_cpu.validation, 1, 1e-4)
     ridge = linear_model.Ridge(442 * on_cpu.values[35], fit_intercept=False).fit(FRAME, Y)
     close(on_cpu.x[35] / 500, ridge.coef_ / 500, 1e-3)

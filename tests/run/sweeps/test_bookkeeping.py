@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sgdkit as sk
-from sgdkit.engine import host
+from sgdkit.engine import machine
 from tests.helpers import close, same
 
 START = {"x0": 1.0, "steps": 90, "output": "last"}
@@ -23,6 +23,7 @@ def descend(rates=RATES, **options):
     return sk.sweep(problem, sk.SGD(), {"step_size": rates}, **(START | options))
 
 
+@pytest.mark.slow
 def test_a_diverged_run_keeps_its_step_and_has_no_later_metrics_when_its_entry_goes_on():
     problem, grid = sk.Oracle(gamble, jnp.square), {"step_size": [0.01, 0.011]}
     options = {**START, "seeds": 8, "metrics": {"one": lambda x: jnp.ones(())}}
@@ -50,7 +51,7 @@ def test_an_entry_that_diverged_more_often_ranks_lower_whatever_its_score():
 
 def test_pruning_keeps_the_states_that_it_needs_when_memory_is_short(monkeypatch):
     expected = descend(prune=sk.Halving())
-    monkeypatch.setattr(host, "host_memory", lambda: 500)
+    monkeypatch.setattr(machine, "host_memory", lambda: 500)
     close(descend(prune=sk.Halving()).x, expected.x)
 
 

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import sgdkit as sk
-from sgdkit.engine import host
+from sgdkit.engine import machine
 from tests.helpers import close, same, toy
 
 
@@ -45,6 +45,7 @@ def test_printing_and_the_table(runs):
     assert frame.loc[(1e9, 0, 0), "status"] == "DIVERGED"
 
 
+@pytest.mark.slow
 def test_tiles_and_resuming_change_nothing(runs):
     close(sk.sweep(ridge(), METHOD, GRID, seeds=3, steps=200, tile_size=4).x[:2], runs.x[:2])
     first = sk.sweep(ridge(), METHOD, GRID, seeds=3, steps=77)
@@ -54,7 +55,7 @@ def test_tiles_and_resuming_change_nothing(runs):
 
 
 def test_short_memory_means_smaller_tiles_and_no_states(monkeypatch, runs):
-    monkeypatch.setattr(host, "host_memory", lambda: 5000)
+    monkeypatch.setattr(machine, "host_memory", lambda: 5000)
     tight = sk.sweep(ridge(), METHOD, GRID, seeds=3, steps=200)
     close(tight.x[:2], runs.x[:2])
     assert tight.state is None
