@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench import contenders, data, projections, sweeps, workloads
+from bench import contenders, data, device_large, projections, sweeps, workloads
 from bench.device_checks import CHECKS
 from bench.timing import agree, duration, once, race
 
@@ -101,6 +101,10 @@ def projection(kind, shape, repeats=100):
 def jobs(small, seconds):
     for name, call in [*CHECKS.items()][:: 4 if small else 1]:
         yield name, functools.partial(checked, call)
+    yield "A sharded step", device_large.sharded
+    for share in [1.5] if small else [0.27, 1.5]:
+        name = f"States that take {share:.0%} of a near-full device's free memory"
+        yield name, functools.partial(device_large.near_full, share)
     for kind in projections.SETS:
         for shape in [(4, 50)] if small else [(10**6,), (256, 3000), (4096, 100), (256, 20)]:
             size = " × ".join(f"{n:,}" for n in shape)
