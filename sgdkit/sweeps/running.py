@@ -1,5 +1,6 @@
 """Calling the engine for a user: its reports, its loader, and what an exception is given."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +22,7 @@ from sgdkit.sweeps.loaders import Loader
 from sgdkit.sweeps.solution import History
 
 T = TypeVar("T")
+_ABOUT_A_MESH = re.compile("ShardingTypeError|shard_map|PartitionSpec")
 
 
 def run(
@@ -31,8 +33,24 @@ def run(
     name: str,
 ) -> T:
     """Run the experiment. If it ends in an exception, that gets the result so far under `name`."""
-    if traced:
-        return package(inline.run(experiment))
+    try:
+        if traced:
+            return package(inline.run(experiment))
+        return _on_host(experiment, checkpoint, package, name)
+    except Exception as error:
+        if not experiment.is_sharded and _ABOUT_A_MESH.search(f"{error!r}"):
+            error.add_note(
+                "If your functions are sharded on a mesh of their own, use sweep_loop, outside jit."
+            )
+        raise
+
+
+def _on_host(
+    experiment: Experiment,
+    checkpoint: Checkpoint | None,
+    package: Callable[[Results], T],
+    name: str,
+) -> T:
     loop, result = Loop(experiment, checkpoint), None
     loader = experiment.feed if isinstance(experiment.feed, Loader) else None
     try:

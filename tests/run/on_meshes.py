@@ -241,6 +241,13 @@ def sharded_data(kind):
         )
 
 
+def a_sharded_loss_is_sent_to_sweep_loop(kind):
+    split = jax.NamedSharding(mesh_of((4,), kind), P("model"))
+    problem = sk.Objective(lambda x: jax.lax.with_sharding_constraint(X @ x, split).sum())
+    with pytest.raises(ValueError, match="use sweep_loop"):
+        sk.sweep(problem, sk.SGD(), {"step_size": [0.1, 0.2]}, x0=X[0], steps=1)
+
+
 def waiting_on_the_host(kind):
     with mock.patch.object(Runner, "waits_on_device", False):
         one_step("model", kind, "runs", "pruned", "loader")
@@ -254,6 +261,7 @@ def steps():
     one_step("data", AxisType.Auto, None, "plain")
     sharded_data(AxisType.Explicit)
     waiting_on_the_host(AxisType.Auto)
+    a_sharded_loss_is_sent_to_sweep_loop(AxisType.Auto)
 
 
 def states():
