@@ -12,7 +12,8 @@ cuda_packages = "jax[cuda13-local]==$(JAX)" nvidia-cuda-nvcc
 tpu_packages = "jax[tpu]==$(JAX)"
 SHARED_SUITES := tests/sets tests/penalties tests/methods/test_every_method.py tests/transforms
 
-.PHONY: demo test test-all compilers accelerators lint examples bench bench-device bench-gpu-counts docs
+.PHONY: demo test test-all gpu-compiler tpu-compiler accelerators accelerators-tpu lint examples \
+	bench bench-device bench-gpu-counts docs
 .PRECIOUS: $(VENV)/%.installed $(VENV)/%.compiler
 
 demo: $(VENV)/demo.installed
@@ -24,11 +25,15 @@ test: $(VENV)/dev.installed
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(ARGS)
 
-compilers: $(VENV)/cuda.compiler $(VENV)/tpu.compiler
+gpu-compiler: $(VENV)/cuda.compiler
 
-accelerators: compilers
+tpu-compiler: $(VENV)/tpu.compiler
+
+accelerators: gpu-compiler
 	$(PYTEST) -m "imitated or not slow" --imitate gpu $(ARGS) $(SHARED_SUITES)
 	$(FOR_GPU) $(PYTEST) tests/accelerators/compilers/test_gpu.py
+
+accelerators-tpu: tpu-compiler
 	$(FOR_TPU) $(RUN) -m pytest -q tests/accelerators/compilers/test_tpu.py
 
 lint: $(VENV)/dev.installed
