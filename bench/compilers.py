@@ -36,16 +36,16 @@ _H100 = {
 _NOT_KERNELS = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 
 
-def _device(platform):
+def devices_of(platform, count=1):
     if platform == "tpu":
-        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[:count]
     figures = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = (
         f'gpu_device_info {{ {figures} }} platform_name: "CUDA" '
         'dnn_version_info { major: 9 minor: 10 } device_description_str: "NVIDIA H100 80GB HBM3"'
     )
-    options = {"platform": "cuda", "target_config": target, "topology": "1x1x1"}
-    return topologies.get_topology_desc(**options).devices[0]
+    options = {"platform": "cuda", "target_config": target, "topology": f"1x1x{count}"}
+    return topologies.get_topology_desc(**options).devices
 
 
 def compile_for(platform, fn, *args):
@@ -54,7 +54,7 @@ def compile_for(platform, fn, *args):
 
 
 def compile_jitted(platform, jitted, *args, **options):
-    whole = jax.NamedSharding(jax.sharding.Mesh([_device(platform)], "one"), jax.P())
+    whole = jax.NamedSharding(jax.sharding.Mesh(devices_of(platform), "one"), jax.P())
     shapes = jax.tree.map(lambda v: v.update(sharding=whole), jax.eval_shape(lambda *a: a, *args))
     # Autotuning and the choice of CUB's sort would each ask a device.
     options |= {"xla_gpu_autotune_level": 0, "xla_gpu_enable_cub_radix_sort": False}

@@ -134,3 +134,8 @@ def _origins_in(eqn: Any, inputs: list) -> list:
     result = eqn.outvars[0].aval
     alike = [own for own, v in terms if (v.shape, v.dtype) == (result.shape, result.dtype)]
     return [_ZEROS] if not terms else alike if len(terms) == 1 else []
+
+
+def untouched(step: Traced, count: int) -> list[int]:
+    """Return the positions of those of its first so many arguments that a step only hands on."""
+    return [i for i, own in enumerate(handed_on(step)[:count]) if own == len(step.constants) + i]

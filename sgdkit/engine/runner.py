@@ -147,6 +147,8 @@ class Runner:
         """Settle the shapes of the tiles, and have what they need compiled."""
         entries, seeds = len(self.group.entries), self.experiment.seeds
         asked = self.experiment.tile_size
+        if self.experiment.is_sharded and asked and shapes and shapes[0].runs > asked:
+            shapes = None  # The checkpoint's tiles suited another mesh.
         most = asked or self.plan.most_runs()
         first = (
             self.plan.shape(entries, seeds, most)

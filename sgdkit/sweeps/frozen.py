@@ -14,7 +14,7 @@ import numpy as np
 from sgdkit.core import stacks, tree
 from sgdkit.core.xla import devices
 from sgdkit.engine.constants import held
-from sgdkit.engine.dependence import Varies, handed_on, of_results
+from sgdkit.engine.dependence import Varies, handed_on, of_results, untouched
 from sgdkit.engine.functions import Traced, part_of, shape_of, trace
 from sgdkit.engine.measures import Measures, OnHost
 from sgdkit.sweeps.user_loop import SMALL, State
@@ -33,13 +33,13 @@ class Frozen(NamedTuple):
         varies, shapes = of_results(start, [Varies.BY_SEED, *by_value]), start.shapes
         if tree.nbytes(shapes) < stacks.LARGE:
             return Frozen({})
-        untouched = [i for i in _untouched(step, len(shapes)) if shapes[i].size > SMALL]
+        kept = [i for i in untouched(step, len(shapes)) if shapes[i].size > SMALL]
         if starts is None:
-            positions = [i for i in untouched if not varies[i]]
+            positions = [i for i in kept if not varies[i]]
             is_worth_it = tree.nbytes([shapes[i] for i in positions]) >= stacks.LARGE
             return Frozen(_made(start, positions, known) if is_worth_it else {}, paths)
         # An earlier call may have trained them, so its arrays count, and not those of `init`.
-        leaves = {i: starts.leaves[i] for i in untouched}
+        leaves = {i: starts.leaves[i] for i in kept}
         leaves = {i: v for i, v in leaves.items() if not varies[i] or stacks.is_repeated(v)}
         arrays = {i: held(one) for i, v in leaves.items() if (one := stacks.shared(v)) is not None}
         return Frozen(arrays if tree.nbytes(arrays) >= stacks.LARGE else {}, paths)
@@ -67,7 +67,7 @@ class Frozen(NamedTuple):
         """Return the step for a state without them."""
         if not self.arrays:
             return fn
-        if changed := self.arrays.keys() - {*_untouched(fn, len(self.paths))}:
+        if changed := self.arrays.keys() - {*untouched(fn, len(self.paths))}:
             raise ValueError(
                 f"step changes state{self.paths[min(changed)]} for batches of some shapes, and "
                 "for the first it did not. Have the loader drop or pad its short batches."
@@ -122,10 +122,6 @@ class Frozen(NamedTuple):
 
 def _inputs(fn: Traced) -> list:
     return [shape_of(own.aval) for own in fn.code.jaxpr.invars[len(fn.constants) :]]
-
-
-def _untouched(step: Traced, count: int) -> list[int]:
-    return [i for i, own in enumerate(handed_on(step)[:count]) if own == len(step.constants) + i]
 
 
 def _made(start: Traced, positions: list[int], known: dict) -> dict:

@@ -60,6 +60,11 @@ class Lineage(NamedTuple):
         earlier = earlier._replace(_values=tuple(known.values.values()))
         return Lineage(earlier, before, grid, given, changed)
 
+    def parent(self, number: int) -> dict[str, Any]:
+        """Return the settings that this entry goes on from."""
+        old = Grid.of_sweep(self.earlier)
+        return old.at(number * old.count // self.grid.count)
+
     def catches_up_first(self, has_default: Callable[[str], bool], loader: Any) -> bool:
         """Return whether runs are behind that must catch up under their own settings, to branch."""
         state = self.before.state

@@ -163,5 +163,5 @@ class GroupBuilder(NamedTuple):
         if lineage is None:
             return starts
         chosen, changed = entry((self.values, lineage.changed), part.entries)
-        count = len(part.entries)
-        return loop_starts.with_settings(starts, part.code, part.step, chosen, changed, count)
+        parents = [*map(lineage.parent, part.entries)]
+        return loop_starts.with_settings(starts, part.code, part.step, chosen, changed, parents)

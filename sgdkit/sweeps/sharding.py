@@ -51,27 +51,44 @@ def check_run_axis(functions: Sequence[Traced], data: Tree, axis: str | None) ->
     if any(axis in devices.axes_in(own) for own in specs if isinstance(own, PartitionSpec)):
         raise ValueError(
             f"run_axis={axis!r} is for the runs, but your functions or data split an array along "
-            "it. Give the runs an axis of their own, or leave run_axis out."
+            "it. Give the runs an axis of their own, or leave run_axis out. The gradient of a "
+            "shard_map with check_vma=False uses every axis, so leave that check on."
         )
+    if axis is not None and not all(axis in own for own in manual_axes(functions)):
+        raise ValueError(
+            f"With run_axis={axis!r}, each shard_map must have that axis among its axis_names. Add "
+            "it there, though no spec names it, or leave axis_names out."
+        )
+
+
+def manual_axes(functions: Sequence[Traced]) -> list[frozenset]:
+    """Return the axes of each `shard_map` in the functions."""
+    maps = (
+        e for fn in functions for e in _equations(fn.code.jaxpr) if e.primitive.name == "shard_map"
+    )
+    return [eqn.params.get("newly_manual_axes") or eqn.params["manual_axes"] for eqn in maps]
 
 
 def _placements(fn: Traced) -> list:
     """Return the meshes, shardings and specs that a function mentions, or that its arrays have."""
     if "placements" not in fn.code.variants:
-        fn.code.variants["placements"] = {*_mentioned(fn.code.jaxpr)}
+        kinds = Mesh | AbstractMesh | NamedSharding | PartitionSpec
+        values = (own for eqn in _equations(fn.code.jaxpr) for own in _items(*eqn.params.values()))
+        fn.code.variants["placements"] = {own for own in values if isinstance(own, kinds)}
     shardings = [array.sharding for array in fn.constants if devices.is_spread(array)]
     return [*fn.code.variants["placements"], *shardings]
 
 
-def _mentioned(value: Any) -> Iterator:
-    if isinstance(value, Mesh | AbstractMesh | NamedSharding | PartitionSpec):
-        yield value
-    elif hasattr(value, "eqns"):
-        for eqn in value.eqns:
-            yield from _mentioned(tuple(eqn.params.values()))
-    elif type(value) is tuple:
-        for item in value:
-            yield from _mentioned(item)
+def _equations(jaxpr: Any) -> Iterator:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for own in _items(*eqn.params.values()):
+            yield from _equations(own) if hasattr(own, "eqns") else ()
+
+
+def _items(*values: Any) -> Iterator:
+    for value in values:
+        yield from _items(*value) if type(value) is tuple else [value]
 
 
 def specs_of(start: Traced, step: Traced, batch: Tree, values: dict, mesh: Mesh) -> tuple:

@@ -23,7 +23,7 @@ from sgdkit.engine.measures import check_direction, check_shape
 from sgdkit.engine.results import Results
 from sgdkit.engine.saving.checkpoint import Checkpoint, position
 from sgdkit.engine.saving.folder import opened
-from sgdkit.sweeps import loaders, resuming, running
+from sgdkit.sweeps import loaders, resuming, running, sharding
 from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.faults import Faults
 from sgdkit.sweeps.going_on import Lineage
@@ -158,6 +158,8 @@ def sweep_loop(
         parts, site = (trace(None), None) if traced else on_their_mesh(trace, mesh, run_axis)
         if site is not None:
             stack.enter_context(jax.set_mesh(site.mesh))
+            if site.axis and any(sharding.manual_axes(part.functions) for part in parts):
+                options.tile_size = 1  # JAX cannot put a further vmap inside one along a mesh axis.
         options.score = _score(parts, score, maximize)
         # A checkpoint from before arrays were frozen has a copy of them for each run.
         freezes = not traced and not (
@@ -286,8 +288,10 @@ def _package(
             for g, code in zip(experiment.groups, codes, strict=True)
         ]
         faults = Faults.of(results.ledger, int(experiment.first), floats)
+    with jax.set_mesh(None) if site else contextlib.nullcontext():  # Keys stay off the mesh.
+        x = unpack(x)
     runs = Sweep(
-        x=unpack(x),
+        x=x,
         state=state,
         method=StepName(name),
         output=options.keep,

@@ -25,10 +25,12 @@ from sgdkit.core.logs import as_logs
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
+from sgdkit.core.xla.control import under_jit
 from sgdkit.engine.compiling import signature
 from sgdkit.engine.dependence import Varies, of_results
 from sgdkit.engine.functions import Traced, part_of, shape_of, trace
 from sgdkit.engine.measures import Measures
+from sgdkit.engine.rewriting.meshes import with_constraints
 from sgdkit.sweeps import statics
 from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.grid import PARENT, nested
@@ -132,6 +134,17 @@ class UserCode:
             self._steps[key] = self._explained(functools.partial(self._traced_step, batch))[1]
         return self._steps[key]
 
+    def start_by_path(self, keys: list[str], others: dict) -> Traced:
+        """Return `init` with other values of these static keys. One with no value is left out."""
+        fixed = {key: own for key, own in self._fixed.items() if key not in keys} | others
+        code = UserCode(self._init, self._step, fixed, self._values, self._config)
+
+        def start(seed_bits: Array, values: dict) -> dict:
+            pairs = code._built(seed_bits, values)[0]
+            return {jax.tree_util.keystr(path): jnp.asarray(leaf) for path, leaf in pairs}
+
+        return trace(start, _BITS, self._values)
+
     def state(self, leaves: list, values: dict) -> Tree:
         """Return the state as the user knows it, with these values in its static fields."""
         structure = self._built(_BITS, values)[1] if self.captures else self.structure
@@ -199,7 +212,12 @@ class UserCode:
             return self._computing(captured, fn) if tree.is_traced(fn) else fn
 
         first = part_of(whole, operator.itemgetter(0))
-        return first, jax.tree.map(closed, found[0], is_leaf=_is_function)
+        pair = first, jax.tree.map(closed, found[0], is_leaf=_is_function)
+        if jax.sharding.get_abstract_mesh().empty or under_jit():
+            return pair
+        return jax.tree.map(
+            lambda fn: with_constraints(fn) if _is_function(fn) else fn, pair, is_leaf=_is_function
+        )
 
     def _computing(self, captured: Traced, fn: Traced) -> Traced:
         """Return `fn`, made to compute what it captured from `init`. Its last inputs are values."""

@@ -16,6 +16,7 @@ from jax import P
 from jax.sharding import AxisType
 
 import sgdkit as sk
+from bench.compilers import devices_of
 from sgdkit.core.xla import devices
 from sgdkit.engine.compiling import Compiled
 from sgdkit.engine.runner import Runner
@@ -27,7 +28,7 @@ X, Y = rng.normal(size=(64, 160)).astype(np.float32), rng.normal(size=(64, 4)).a
 BASE = rng.normal(size=(160, 256)).astype(np.float32) / 16
 GRID = {"rate": [0.003, 0.02, 1e30]}
 COLLECTIVE = re.compile(
-    r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
+    r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(-start)?\("
 )
 
 
@@ -241,6 +242,41 @@ def sharded_data(kind):
         )
 
 
+def data_parallel_by_hand(kind):
+    """It has a `shard_map` of a shared batch, `device_put` in `init`, and a key in the state."""
+    mesh = mesh_of((2, 2), kind)
+
+    def call(mapped, place, **options):
+        def step(state, batch, key, hp):
+            def loss(w, rows):
+                return jnp.mean((rows @ w - rows[:, :1]) ** 2)
+
+            value, slope = jax.value_and_grad(mapped(loss))(state["w"], place(batch, "model"))
+            return state | {"w": state["w"] - hp["rate"] * slope}, {"loss": value}
+
+        def init(key, hp):
+            return {"w": BASE[:, :2], "key": key, "put": place(jnp.full(8, hp["rate"]), "model")}
+
+        options |= {"data": X, "batch_size": 8, "seeds": 2, "steps": 3}
+        return sk.sweep_loop(init, step, {"rate": [0.01, 0.02]}, **options)
+
+    def mapped(loss, **how):
+        specs = {"in_specs": (P(), P("model")), "out_specs": P()}
+        return jax.shard_map(lambda *a: jax.lax.pmean(loss(*a), "model"), **specs, **how)
+
+    def place(array, axis):
+        return jax.device_put(array, jax.NamedSharding(mesh, P(axis)))
+
+    expected = call(lambda loss: loss, lambda array, _: array)[1, 1].x
+    with jax.set_mesh(mesh):
+        found = call(mapped, place, run_axis="runs")[1, 1].x
+        with pytest.raises(ValueError, match="among its axis_names"):
+            call(functools.partial(mapped, axis_names={"model"}), place, run_axis="runs")
+    close(found["w"], expected["w"], 1e-4)
+    assert found["put"].sharding.spec == P("model")
+    assert np.array_equal(*(jax.random.key_data(own["key"]) for own in (found, expected)))
+
+
 def a_sharded_loss_is_sent_to_sweep_loop(kind):
     split = jax.NamedSharding(mesh_of((4,), kind), P("model"))
     problem = sk.Objective(lambda x: jax.lax.with_sharding_constraint(X @ x, split).sum())
@@ -262,6 +298,8 @@ def steps():
     sharded_data(AxisType.Explicit)
     waiting_on_the_host(AxisType.Auto)
     a_sharded_loss_is_sent_to_sweep_loop(AxisType.Auto)
+    for kind in AxisType.Auto, AxisType.Explicit:
+        data_parallel_by_hand(kind)
 
 
 def states():
@@ -270,6 +308,37 @@ def states():
         going_on(AxisType.Explicit, directory)
         checkpoints(AxisType.Explicit, f"{directory}/run")
         damaged_shards(AxisType.Explicit, f"{directory}/run")
+
+
+def compiled_for(platform):
+    """Run a sweep on the CPU, and give its programs to the compiler of four such devices."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, call, programs = mesh_of((2, 2), AxisType.Auto), Compiled.__call__, {}
+    other = jax.sharding.Mesh(np.reshape(devices_of(platform, 4), (2, 2)), mesh.axis_names)
+
+    def moved(array):
+        spec = getattr(getattr(array, "sharding", None), "spec", P())
+        sharding = jax.NamedSharding(other, spec)
+        return jax.ShapeDtypeStruct(np.shape(array), jnp.result_type(array), sharding=sharding)
+
+    def noting(self, *args):
+        if self._jitted is not None:
+            programs[self] = [*map(moved, self._leaves(args))]
+        return call(self, *args)
+
+    def text(program):
+        results = [own.update(mesh=other) for own in program._shardings or ()] or None
+        lowered = jax.jit(program._traced.code.call, out_shardings=results).lower(
+            *programs[program]
+        )
+        return lowered.compile(
+            {"xla_gpu_autotune_level": 0} if platform == "cuda" else {}
+        ).as_text()
+
+    with mock.patch.object(Compiled, "__call__", noting):
+        swept("model", mesh, run_axis="runs")
+    with jax.set_mesh(other):
+        stays_within_rows("\n".join(map(text, programs)))
 
 
 def two_processes(port, rank, directory):

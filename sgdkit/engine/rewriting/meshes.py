@@ -1,9 +1,4 @@
-"""Making a mesh's run axis automatic in a program that was traced with it explicit.
-
-Mapped along an explicit axis, ordinary operations are refused: a lookup in a table, for one, then
-needs an `out_sharding`. No type in the user's program mentions the run axis, so every one of them
-stays valid when the mesh in it is swapped.
-"""
+"""Rewriting a sharded program, so that it can be mapped over runs."""
 
 from typing import Any
 
@@ -12,11 +7,42 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices
-from sgdkit.engine.functions import Traced, code_of
+from sgdkit.engine.functions import Traced, code_of, shape_of
+from sgdkit.engine.rewriting.programs import replaced
+
+
+def with_constraints(fn: Traced) -> Traced:
+    """Turn each `device_put` to a mesh into a constraint.
+
+    In the user's own loop `init` is eager, and there it shards. Under `jit` it is ignored along
+    automatic axes, and under `vmap` it would split the axis of the runs.
+    """
+    jaxpr = replaced(fn.code.jaxpr, _as_constraint)
+    return fn if jaxpr is fn.code.jaxpr else fn._replace(code=code_of(jaxpr))
+
+
+def _as_constraint(eqn: Any) -> Any:
+    targets = eqn.params["devices"] if eqn.primitive.name == "device_put" else [None]
+    if not all(isinstance(own, NamedSharding) for own in targets):
+        return eqn
+
+    def put(array: Any, target: NamedSharding) -> Any:
+        if target.mesh.explicit_axes:
+            return devices.typed(array, target.spec)
+        return jax.lax.with_sharding_constraint(array, target)
+
+    each = jax.jit(lambda *arrays: [*map(put, arrays, targets)])
+    (call,) = jax.make_jaxpr(each)(*(shape_of(own.aval) for own in eqn.invars)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
 def with_automatic(axis: str, node: Tree) -> Tree:
-    """Return the tree with this axis automatic in all of its meshes, arrays and functions."""
+    """Return the tree with this axis automatic in all of its meshes, arrays and functions.
+
+    Mapped along an explicit axis, ordinary operations are refused: a lookup in a table, for one,
+    then needs an `out_sharding`. No type in the user's program mentions the run axis, so every one
+    of them stays valid when the mesh in it is swapped.
+    """
 
     def one(own: Any) -> Any:
         if isinstance(own, Traced):

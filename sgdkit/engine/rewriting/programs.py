@@ -40,7 +40,7 @@ def for_cpu(fn: Traced, *args: Any) -> Traced:
     """Return the function with every rule applied. Its custom derivatives stay as they are."""
     code = fn.code
     if "for the CPU" not in code.variants:
-        jaxpr = _rewritten(code.jaxpr)
+        jaxpr = replaced(code.jaxpr, _quicker)
         code.variants["for the CPU"] = None if jaxpr is code.jaxpr else Code(jaxpr, code.digest)
     return fn._replace(code=code.variants["for the CPU"] or code)
 
@@ -52,21 +52,23 @@ def for_any_platform(fn: Traced, *args: Any) -> Traced:
     return trace(functools.partial(platforms.on_cpu, quicker, fn), *args)
 
 
-def _rewritten(jaxpr: Any) -> Any:
-    """Apply the rules inside this program. If none applies, the same object is returned."""
+def replaced(jaxpr: Any, rule: Callable) -> Any:
+    """Put each equation of a program through the rule. With no change, it is the same object."""
     if (inner := getattr(jaxpr, "jaxpr", jaxpr)) is not jaxpr:
-        return jaxpr if (new := _rewritten(inner)) is inner else jaxpr.replace(jaxpr=new)
-    eqns = [*map(_replacement, jaxpr.eqns)]
+        return jaxpr if (new := replaced(inner, rule)) is inner else jaxpr.replace(jaxpr=new)
+    eqns = [
+        _in_call(eqn, rule) if eqn.primitive.name in _CALLS else rule(eqn) for eqn in jaxpr.eqns
+    ]
     return jaxpr if _are_same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
 
 
-def _replacement(eqn: Any) -> Any:
+def _in_call(eqn: Any, rule: Callable) -> Any:
+    params = {key: _in_parameter(value, rule) for key, value in eqn.params.items()}
+    return eqn if _are_same(params.values(), eqn.params.values()) else eqn.replace(params=params)
+
+
+def _quicker(eqn: Any) -> Any:
     name = eqn.primitive.name
-    if name in _CALLS:
-        params = {key: _in_parameter(value) for key, value in eqn.params.items()}
-        return (
-            eqn if _are_same(params.values(), eqn.params.values()) else eqn.replace(params=params)
-        )
     arrays = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
     if name not in _RULES or not all(map(_is_plain, arrays)):
         return eqn
@@ -83,11 +85,11 @@ def _replacement(eqn: Any) -> Any:
     return call.eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
-def _in_parameter(value: Any) -> Any:
+def _in_parameter(value: Any, rule: Callable) -> Any:
     if type(value) is tuple:
-        items = tuple(map(_in_parameter, value))
+        items = tuple(_in_parameter(item, rule) for item in value)
         return value if _are_same(items, value) else items
-    return _rewritten(value) if hasattr(value, "eqns") else value
+    return replaced(value, rule) if hasattr(value, "eqns") else value
 
 
 def _is_plain(array: Any) -> bool:

@@ -13,6 +13,7 @@ from bench.compilers import compile_for, loops
 from tests.accelerators.imitation import branches_of
 from tests.catalogue import METHODS, PENALTIES, SETS, SHAPE
 from tests.helpers import toy
+from tests.run.test_devices import run_all
 
 # Each has a search or a subproblem of unknown length inside its step.
 SEARCHING = {"Newton", "WorkingSet", "InteriorPoint", "LBFGS", "Bundle"}
@@ -135,3 +136,7 @@ def test_no_step_of_a_network_waits():
     start = (jnp.ones((5, 8)), jnp.ones(8)), jnp.zeros(8)
     method = sk.Optax(optax.adamw, 32, learning_rate=0.1)
     assert_steps_do_not_wait(sk.Training(loss, toy(400)), method, "learning_rate", start)
+
+
+def test_nothing_passes_along_the_run_axis_of_four_cards():
+    run_all(["compiled_for", "cuda"], module="on_meshes")

@@ -119,6 +119,26 @@ def test_each_setting_branches_once_for_each_point(first, whole):
     same(replaced[5, 1].x, whole[2, 0, 1].x)
 
 
+@pytest.mark.slow
+def test_a_new_static_value_remakes_only_the_arrays_that_init_makes_from_it():
+    def init(key, hp):
+        return {"body": np.float32({"a": 1, "b": 3}[hp["body"]]), "head": 0.0}
+
+    def step(state, batch, key, hp):
+        head = state["head"] if hp["frozen"] else state["head"] + state["body"]
+        return state | {"head": head}, {"loss": head}
+
+    first = sk.sweep_loop(init, step, {"body": ["a"], "frozen": [False]}, steps=2)
+    runs = sk.sweep_loop(
+        init, step, {"body": ["a", "b"], "frozen": [False, True]}, state=first, steps=1
+    )
+    assert runs.x["body"].ravel().tolist() == [1, 1, 3, 3]
+    assert runs.x["head"].ravel().tolist() == [3, 2, 5, 2]
+    with pytest.warns(UserWarning, match=r"earlier sweep's values of \['other'\]"):
+        renamed = lambda key, hp: init(key, {"body": hp["other"]})  # noqa: E731
+        sk.sweep_loop(renamed, step, {"other": ["b"]}, state=first, steps=1)
+
+
 @pytest.mark.parametrize("static", [(), ["rate"]])
 @pytest.mark.parametrize("optimizer", [optax.sgd, optax.inject_hyperparams(optax.sgd)])
 @pytest.mark.slow
