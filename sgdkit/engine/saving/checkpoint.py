@@ -135,9 +135,8 @@ class Checkpoint:
         for probes, then in zip(self._probes, header["code"], strict=True):
             changed = probes.changed(then, upgraded, lambda run: self._state_of(run, ledger))
             if changed is not None:
-                raise self._folder.refusal(
-                    f"{changed} has changed since it was written, in its code or in an array that it reads"
-                )
+                where = "in its code or in an array that it reads"
+                raise self._folder.refusal(f"{changed} has changed since it was written, {where}")
 
     def _state_of(self, run: int, ledger: Ledger) -> tuple:
         stacked = transfers.stacked(
