@@ -30,6 +30,7 @@ TABLES = {
     "growth": "scale.growth",
     "first-call": "overheads.first_calls",
     "memory": "overheads.memory",
+    "fine-tuning": "fine_tuning.rows",
     "gpu-counts": "gpu_counts.rows",
 }
 USUAL = [name for name in TABLES if name != "gpu-counts"]  # That one needs the GPU compiler.

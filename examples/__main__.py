@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 for path in sorted(Path(__file__).parent.glob("[a-z]*.py")):
-    if path.stem != "common":
+    if path.stem not in ("common", "minilm"):
         print(f"\n== {path.stem}", flush=True)
         began = time.perf_counter()
         runpy.run_module(f"examples.{path.stem}", run_name="__main__")
