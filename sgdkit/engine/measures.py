@@ -72,7 +72,7 @@ class OnHost(NamedTuple):
 
     def __call__(self, answer: Tree, values: dict) -> Any:
         """A function may refuse the answer of a run that has blown up, which then has no score."""
-        leaves = tree.floats(answer)
+        leaves: list = tree.floats(answer)
         if all(np.isfinite(leaf).all() for leaf in leaves):
             return self._measure(answer, values)
         try:

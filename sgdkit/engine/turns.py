@@ -146,7 +146,7 @@ class Turn(NamedTuple):
 
     def _has_sound_run(self) -> bool:
         """Return whether the functions on the host must have given all their metrics."""
-        floats = tree.floats(devices.fetch(self.tile.answer))
+        floats: list = tree.floats(devices.fetch(self.tile.answer))
         finite = [np.isfinite(leaf).reshape(len(self.tile.runs), -1).all(1) for leaf in floats]
         return bool(np.all(finite, 0).any())
 

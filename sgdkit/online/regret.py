@@ -33,7 +33,7 @@ def theorem_bound(learner: Learner, x0: Tree, best: Tree, examples: Tree, sizes:
         sizes[:, int(setup.constants.mirror is not None)].max(),
         tree.norm(tree.sub(setup.x0, best)),
     )
-    if not np.isfinite(largest + distance):
+    if not math.isfinite(largest + distance):
         return math.inf
     mu = setup.constants.stated("strong_convexity")
     if mu is not None:

@@ -101,7 +101,8 @@ def _starts_at_a_tip(problem: Problem, x0: Tree) -> bool:
     if x0 is None or is_linear(problem) or not problem.has_exact_gradient:
         return False
     loss, g = _loss_and_gradient(*split_start(problem, x0))
-    return bool(np.isfinite(loss)) and any(np.isnan(leaf).any() for leaf in tree.floats(g))
+    leaves: list = tree.floats(g)
+    return bool(np.isfinite(loss)) and any(np.isnan(leaf).any() for leaf in leaves)
 
 
 def _without_minimiser(problem: Any) -> str | None:

@@ -96,7 +96,7 @@ class Survey(NamedTuple):
         if not (np.isfinite(scores).all() and scores[0] > scores[best]):
             return None
         start = np.flatnonzero(scores > scores[best] + 0.1 * (scores[0] - scores[best]))[-1] + 1
-        return start if start <= best and self.points[-1] - self.points[start] > 4 else None
+        return int(start) if start <= best and self.points[-1] - self.points[start] > 4 else None
 
     def _is_at_cliff(self) -> bool:
         """Whether the score falls steeply up to the best and then soars, as with a linear rate."""

@@ -69,7 +69,8 @@ class HardInstance:
             np.arange(checks.integer("seeds", seeds)) if np.ndim(seeds) == 0 else np.asarray(seeds)
         )
         seeds = (len(members) * seeds[:, None] + np.arange(len(members))).ravel()
-        signs = [np.random.default_rng([1, seed]).choice([-1, 1], self.x0.size) for seed in seeds]
+        generators = (np.random.default_rng([1, int(seed)]) for seed in seeds)
+        signs = [own.choice([-1, 1], self.x0.size) for own in generators]
 
         def values(target: Array, seed: Array) -> Array:
             problem = configure(self.problem, method, {key: target})[0]

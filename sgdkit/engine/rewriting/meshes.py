@@ -26,7 +26,7 @@ def _as_constraint(eqn: Any) -> Any:
     if not all(isinstance(own, NamedSharding) for own in targets):
         return eqn
 
-    def put(array: Any, target: NamedSharding) -> Any:
+    def put(array: Any, target: Any) -> Any:
         if target.mesh.explicit_axes:
             return devices.typed(array, target.spec)
         return jax.lax.with_sharding_constraint(array, target)

@@ -110,8 +110,9 @@ def _statuses(task: Task, answers: Answer, report: Findings, status: np.ndarray)
     """Return each point's status. The engine's `CONVERGED` stands only if no limit is broken."""
     standing, status = report.standing, np.array(status)
     by_batches = isinstance(task, DescentAscent)
-    lost = (status == Status.DIVERGED) | ~np.isfinite(standing.excess).all(1)
-    lost |= np.isinf(report.value) | (np.isnan(report.value) & Traits.of(task.problem).has_value)
+    lost = (status == Status.DIVERGED) | ~np.isfinite(np.asarray(standing.excess)).all(1)
+    value = np.asarray(report.value)
+    lost |= np.isinf(value) | (np.isnan(value) & Traits.of(task.problem).has_value)
     if by_batches:
         bought = (np.abs(answers.multipliers) * standing.violation).sum(1)
         status[np.maximum(report.gap, bought) <= task.tol * np.abs(report.value)] = Status.CONVERGED
