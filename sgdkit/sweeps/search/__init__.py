@@ -1,0 +1,1 @@
+"""Choosing the points of a sweep round by round, from how the earlier ones did."""
