@@ -40,4 +40,5 @@ def _restored(header: dict, contents: Any) -> Any:
 
 def _in_classes_of(template: Tree, runs: Sweep) -> Sweep:
     x, model_state = archive.in_classes_of(template, runs.x, runs.model_state)
-    return runs._replace(x=x, model_state=model_state)
+    finalists = runs.finalists and _in_classes_of(template, runs.finalists)
+    return runs._replace(x=x, model_state=model_state, finalists=finalists)

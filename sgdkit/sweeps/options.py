@@ -21,8 +21,9 @@ from sgdkit.engine.results import Results
 from sgdkit.engine.site import Site
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
+from sgdkit.sweeps.estimates import AGGREGATES
 from sgdkit.sweeps.going_on import Lineage
-from sgdkit.sweeps.grid import Grid
+from sgdkit.sweeps.grid import Grid, Round
 from sgdkit.sweeps.ranking import Standings, score_in
 from sgdkit.sweeps.rules import Countdown, Rules, Tournament
 from sgdkit.sweeps.running import Outcome
@@ -49,7 +50,9 @@ class Options:
     tile_size: int | None
     mesh: Any
     progress: bool | None
+    aggregate: str
     lineage: Lineage | None = None
+    usual_entries: int | None = None  # in a group, if the call is one round of several
 
     @staticmethod
     def of(grid: Grid, arguments: dict[str, Any], **replaced: Any) -> "Options":
@@ -57,6 +60,8 @@ class Options:
         names = (field.name for field in dataclasses.fields(Options))
         own: dict = {name: arguments[name] for name in names if name in arguments}
         replaced["grid"] = grid
+        if isinstance(arguments["grid"], Round):
+            replaced["usual_entries"] = arguments["grid"].usual_entries(grid)
         return Options(**own | replaced)
 
     def __post_init__(self) -> None:
@@ -68,6 +73,7 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value))
         checks.choice("keep", self.keep, ["last", "best"])
+        checks.choice("aggregate", self.aggregate, AGGREGATES)
         self.names_score = self.score is not None
         self.rules = Rules.of(self.prune)
         self.halving, self.patience, _ = self.rules
@@ -146,7 +152,9 @@ class Options:
         seeds, maximize = len(self.seeds), bool(self.maximize)
         if self.lineage is not None:
             self._warn_of_another_order(self.lineage.earlier)
-        pruning = Tournament(self.halving, seeds, maximize) if self.halving else None
+        pruning = (
+            Tournament(self.halving, seeds, maximize, self.aggregate) if self.halving else None
+        )
         cuts = pruning.cuts(self.grid.count, self.steps, warm_up) if pruning else {}
         if isinstance(self.records, list):
             records = np.array(self.records, np.int64)
@@ -177,6 +185,7 @@ class Options:
             maximize=maximize,
             site=site or (None if traced else self._site(groups[0].program, rest.get("data_mesh"))),
             tile_size=self.tile_size,
+            usual_entries=self.usual_entries,
             progress=self.progress,
             on_record=self._reporter(self.on_record),
             **rest,
@@ -204,6 +213,11 @@ class Options:
                 f"by the lowest {self._name}. Pass score and maximize again, or maximize=False to "
                 "silence this."
             )
+        if earlier.aggregate != self.aggregate == "mean":
+            checks.warn(
+                f"The earlier sweep had aggregate={earlier.aggregate!r}, and this call ranks by "
+                "the mean. Pass aggregate again to keep it."
+            )
 
     def _reporter(self, fn: Callable | None) -> Callable | None:
         if fn is None:
@@ -225,6 +239,7 @@ class Options:
         """Return the options that a checkpoint compares, each with what to say if it differs."""
         rules = [dataclasses.astuple(own) if own else None for own in (self.halving, self.patience)]
         rules += [("function",)] * bool(self.rules.function)
+        rules += [(self.aggregate,)] * bool(self.halving and self.aggregate != "mean")
         acts = any(self.rules) or self.keep == "best"
         score = self.score if isinstance(self.score, str) else None, bool(self.maximize)
         return {
@@ -286,6 +301,7 @@ class Options:
             "metrics": metrics,
             "seeds": self.seeds,
             "maximize": experiment.maximize,
+            "aggregate": self.aggregate,
             "_values": tuple(self.grid.values.values()),
             "_keys": tuple(self.grid.values),
             "_is_list": self.grid.is_list,

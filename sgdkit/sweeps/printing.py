@@ -1,8 +1,9 @@
 """A sweep's printout."""
 
+import functools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from sgdkit.core import tree
 from sgdkit.core.module import Module, describe
 from sgdkit.engine.status import Status
 from sgdkit.sweeps.dotted import method_with
+from sgdkit.sweeps.estimates import AGGREGATES, Estimate, estimate
+from sgdkit.sweeps.faults import Faults, blew_up
 from sgdkit.sweeps.grid import PARENT, Grid
-from sgdkit.sweeps.ranking import Standings
+from sgdkit.sweeps.ranking import best_first, score_name, standings
+from sgdkit.sweeps.scales import Column
 
-_ROWS = 8
+ROWS = 8
 
 
 def method_that_ran(method: Any, grid: Grid) -> str:
@@ -41,75 +45,163 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
-class Printout(NamedTuple):
-    grid: Grid
-    standings: Standings
-    order: np.ndarray
-    score_name: str
-    unscored: int  # the runs that count as diverged only because their last score was NaN
-    fault: str | None  # what happened to a run whose state diverged
+class Printout:
+    """The words and the table that describe a sweep, as text and in its report."""
 
-    def text(self, method: Any, output: str) -> str:
-        lines = self._heading(method, output), *self._rows(), self.fault
-        return "\n".join([*filter(None, lines), *self.warnings()])
+    def __init__(self, runs: Any) -> None:
+        self.runs, self.grid, self.order = runs, Grid.of_sweep(runs), best_first(runs)
+        self.standings = standings(runs).taken(np.arange(self.grid.count))
+        self.labels, self.score_name = self.grid.entry_labels(), score_name(runs)
+        self.quantity = f"{AGGREGATES[runs.aggregate]} {self.score_name}"
 
-    def _heading(self, method: Any, output: str) -> str:
-        status, grid = np.asarray(self.standings.status), self.grid
-        names = [*(["points"] if grid.is_list else grid.values), "seeds"]
+    def text(self) -> str:
+        tables = [[title, *aligned(rows)] for title, rows in self.tables(ROWS)]
+        lines = *(line for table in tables for line in table), self.remainder(ROWS)
+        return "\n".join(filter(None, [self.heading(), *lines, *self.notes(), *self.warnings()]))
+
+    def heading(self) -> str:
+        status, grid, runs = self.standings.status, self.grid, self.runs
+        seeds = "seeds" if status.shape[1] > 1 else "seed"
+        names = [*(["points"] if grid.is_list else grid.values), seeds]
         sizes = zip((*grid.shape, status.shape[1]), names, strict=True)
         pruned = f" and {count} were pruned" if (count := (status == Status.PRUNED).sum()) else ""
         stopped = f" {count} stopped early." if (count := (status == Status.STOPPED).sum()) else ""
         if count := (status == Status.INTERRUPTED).sum():
             stopped += f" {count} were interrupted, and rank by how far they got."
         return (
-            f"Sweep of {method_that_ran(method, grid)}, output {output!r}: "
+            f"Sweep of {method_that_ran(runs.method, grid)}, output {runs.output!r}: "
             f"{' × '.join(f'{n} {name}' for n, name in sizes)}, "
             f"{int(np.max(self.standings.steps)):,} steps; "
             f"{(status == Status.DIVERGED).sum()} of {status.size} runs diverged{pruned}.{stopped} "
-            f"The {'highest' if self.standings.maximize else 'lowest'} mean {self.score_name} wins."
+            f"The {'highest' if runs.maximize else 'lowest'} {self.quantity} wins."
         )
 
-    def _rows(self) -> list[str]:
-        ranked, labels = self.standings, self.grid.entry_labels()
-        means, pruned = ranked.mean(ranked.score), ranked.pruned
-        end = "ended" if (np.asarray(ranked.status) == Status.INTERRUPTED).any() else "pruned"
-        rows = [[*self.grid.values, f"mean {self.score_name}", "std", "diverged", f"{end} at"]]
-        for i in self.order[:_ROWS]:
-            kept = np.asarray(ranked.score, float)[i][~ranked.lost[i]]
-            spread = f"{kept.std(ddof=1):.2g}" if len(kept) > 1 and np.isfinite(kept).all() else ""
-            diverged = (np.asarray(ranked.status)[i] == Status.DIVERGED).sum()
-            cells = map(shown, labels[i].values())
-            end = f"{ranked.steps[i].max():,}" if pruned[i] else ""
-            rows.append([*cells, f"{means[i]:.6g}", spread, str(diverged), end])
-        lines = aligned(rows if pruned.any() else [row[:-1] for row in rows])
-        return lines + (
-            [f"  … and {len(labels) - _ROWS} worse entries"] if len(labels) > _ROWS else []
+    @property
+    def has_winner(self) -> bool:
+        return not (
+            self.standings.pruned[self.order[0]] or self.standings.lost[self.order[0]].all()
         )
+
+    @functools.cached_property
+    def finalists(self) -> "Printout | None":
+        """The printout of the finalists that the sweep still holds."""
+        kept = np.flatnonzero(np.array(self.runs._finalists) >= 0)
+        if not len(kept):
+            return None
+        own = Printout(self.runs.finalists)
+        own.order = kept
+        return own
+
+    @functools.cached_property
+    def ties(self) -> list[int]:
+        """The entries that the seeds cannot tell from the winner.
+
+        The truly best is ruled out only if some rival beats it by luck, so each rival gets a share
+        of 5%, on one side (Gupta, 1965).
+        """
+        ranked, (winner, *others) = self.standings, self.order
+        if len(self.runs.seeds) < 2 or not self.has_winner or self.finalists:
+            return []
+        is_out = ranked.lost.all(1) | ranked.pruned | ranked.is_far_behind(winner)
+        rivals = [i for i in others if not is_out[i]]
+        return [i for i in rivals if not ranked.is_beaten(i, winner, 0.1 / max(len(rivals), 2))]
+
+    def tables(self, most: int) -> Iterator[tuple[str, list[list[str]]]]:
+        """Yield each table with its title. The first row names the columns."""
+        if self.finalists is not None:
+            seeds = len(self.finalists.runs.seeds)
+            yield (
+                f"The finalists, on {seeds} fresh seeds:",
+                self.finalists.rows(self.finalists.order),
+            )
+            yield "The search, on its own seeds:", self.rows(self.by_score()[:most])
+        elif self.runs._chooser == "tune" and len(self.grid.values) > 1:
+            *others, key = self.grid.values
+            best = {tuple(map(self.labels[i].get, others)): i for i in self.order[::-1]}
+            entries = self.order[np.isin(self.order, [*best.values()])]
+            yield f"The best {key} for each {' and '.join(others)}:", self.rows(entries)
+        else:
+            yield "", self.rows(self.order[:most])
+
+    def by_score(self) -> np.ndarray:
+        return self.standings.order(*self.grid.sort_keys())
+
+    def remainder(self, most: int) -> str:
+        count = self.grid.count - len([*self.tables(most)][-1][1]) + 1
+        return f"  … and {count:,} worse entries" if count else ""
+
+    def rows(self, entries: np.ndarray) -> list[list[str]]:
+        ranked, ties = self.standings, set(self.ties)
+        centres, lost, pruned = ranked.centre, ranked.lost, ranked.pruned
+
+        def spread(i: int) -> str:
+            kept = ranked.score[i][~lost[i]].astype(float)
+            return f"{kept.std(ddof=1):.2g}" if len(kept) > 1 and np.isfinite(kept).all() else ""
+
+        columns = [(key, [shown(self.labels[i][key]) for i in entries]) for key in self.grid.values]
+        columns += [
+            (self.quantity, [f"{centres[i]:.6g}" for i in entries]),
+            *[("std", [*map(spread, entries)])] * (len(self.runs.seeds) > 1),
+            ("diverged", [str((ranked.status[i] == Status.DIVERGED).sum()) for i in entries]),
+        ]
+        if pruned.any():
+            end = "ended" if (ranked.status == Status.INTERRUPTED).any() else "pruned"
+            steps = [f"{ranked.steps[i].max():,}" if pruned[i] else "" for i in entries]
+            columns.append((f"{end} at", steps))
+        if ties.intersection(entries):
+            columns.append(("tied", ["yes" if i in ties else "" for i in entries]))
+        return [*map(list, zip(*([name, *cells] for name, cells in columns), strict=True))]
+
+    def estimate(self) -> Estimate:
+        """Return the winner's score. The luckiest of several looks too good, so one end widens."""
+        scores, count = self.standings.score[self.order[0]].astype(float), len(self.runs.seeds)
+        found = estimate(scores, self.runs.aggregate)
+        wide = found.at_risk(0.05 / len(self.order), count)
+        return (
+            found._replace(lower=wide.lower)
+            if self.runs.maximize
+            else found._replace(upper=wide.upper)
+        )
+
+    def notes(self) -> Iterator[str]:
+        own = self.finalists or self
+        if own is not self and own.has_winner:
+            found = own.estimate()
+            text = f"On the fresh seeds the winner's {self.quantity} is {found}"
+            yield text + ("." if np.isnan(found.lower) else ", with a 95% interval.")
+        if count := len(own.ties):
+            kind = "setting" if own is self else "finalist"
+            others = f"{count:,} other {kind}s" if count > 1 else f"one other {kind}"
+            yield f"These {len(own.runs.seeds)} seeds cannot tell the winner from {others}."
+        if fault := (self.runs._faults or Faults()).summary():
+            yield fault
 
     def warnings(self) -> Iterator[str]:
         """Warn of scores that are NaN, and of each key whose best value is at the grid's edge."""
-        ranked, winner = self.standings, self.order[0]
-        if self.unscored:
+        ranked = self.standings
+        if unscored := (
+            (np.asarray(self.runs.status) == Status.DIVERGED) & ~blew_up(self.runs)
+        ).sum():
             yield (
-                f"Warning: in {self.unscored} of the runs that diverged the state stayed sound, "
+                f"Warning: in {unscored} of the runs that diverged the state stayed sound, "
                 f"but the last {self.score_name} was NaN. Check for 0/0 or an overflow in it."
             )
-        if ranked.pruned[winner] or ranked.lost[winner].all():
+        if not self.has_winner:
             return
+        if self.finalists and (
+            lost := self.finalists.standings.lost[self.finalists.order[0]].sum()
+        ):
+            yield f"Warning: the winner diverged on {lost} of the fresh seeds. Use more seeds."
         if len(ranked.survivors(np.flatnonzero(~ranked.pruned), 1)) == len(self.order) > 1:
             yield "Warning: all the entries tie, in the objective too."
             return
-        best = self.grid.entry_labels()[winner]
-        for key, labels in self.grid.labels().items():
-            if (
-                not (tree.is_number_list(labels) and tree.is_scalar(self.grid.at(0)[key]))
-                or best[key] == 0
-                or key == PARENT
-            ):
+        is_tuned, keys = self.runs._chooser == "tune", [*self.grid.values]
+        for key in keys[-1:] if is_tuned else keys:
+            column = Column.of(self.grid, key)
+            count, level = len(column.levels), column.level_of[self.order[0]]
+            if not column.is_ordered or count < 3 or column.levels[level] == 0 or key == PARENT:
                 continue
-            tried = np.unique(labels)
-            margin = len(tried) // 20 if self.grid.is_list else 0
-            if len(tried) > 2 and not tried[margin] < best[key] < tried[-1 - margin]:
-                side = "smaller" if best[key] <= tried[margin] else "larger"
-                where = f"the best {key}, {best[key]:.4g}, is at the edge of the grid"
-                yield f"Warning: {where}. Try {side} values."
+            margin = 0.05 * (self.grid.is_list and count >= 20 and not is_tuned)
+            if not margin < (place := column.places[level]) < 1 - margin:
+                where = f"the best {key}, {column.levels[level]:.4g}, is at the edge of the grid"
+                yield f"Warning: {where}. Try {'smaller' if place < 0.5 else 'larger'} values."

@@ -17,6 +17,7 @@ from sgdkit.engine.status import Status
 from sgdkit.sweeps import (
     archive,
     going_on,
+    importance,
     merging,
     printing,
     resuming,
@@ -25,10 +26,11 @@ from sgdkit.sweeps import (
     storing,
 )
 from sgdkit.sweeps.dotted import method_with
-from sgdkit.sweeps.faults import CURE, Faults, blew_up
+from sgdkit.sweeps.faults import CURE, Faults
 from sgdkit.sweeps.grid import Choices, Grid, entry
 from sgdkit.sweeps.ragged import Ragged
-from sgdkit.sweeps.ranking import Standings, score_name
+from sgdkit.sweeps.ranking import best_first, standings
+from sgdkit.sweeps.reports import page, sweep_page
 from sgdkit.sweeps.resuming import StoredState
 from sgdkit.sweeps.solution import History, Solution
 
@@ -45,6 +47,9 @@ class Sweep(Module):
             has the worst, `inf` or `-inf`.
         best_steps: With `keep="best"`, the steps at the record that `x` and `score` are from.
         maximize: Whether the highest score wins.
+        aggregate: How a setting's scores are joined over its seeds, to rank it.
+        finalists: After a `Search`, the `Sweep` of its best few points on fresh seeds, from the
+            best on. They rank above the other points, in that order.
         history: `.steps` is shared by all runs; `.value` has a last axis for the records.
         metrics: Each metric and log by name, laid out like `history.value`; NaN after a run's end.
             An array's own axes come last.
@@ -77,6 +82,10 @@ class Sweep(Module):
     metrics: Any = None
     best_steps: Any = None
     maximize: bool = static(default=False)
+    aggregate: str = static(default="mean")
+    finalists: "Sweep | None" = None
+    _finalists: tuple[int, ...] = static(default=())  # the entry of each, or -1 if it was left out
+    _chooser: str | None = static(default=None)  # "search" or "tune", if one chose the points
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
     _method_digest: str | None = static(default=None)  # after `load`, which has no method
@@ -100,7 +109,7 @@ class Sweep(Module):
 
     @property
     def best_index(self) -> tuple:
-        """The entry with the best mean score over seeds, and then its best seed.
+        """The entry with the best aggregate of its scores, and then its best seed.
 
         Entries that diverged more often rank last, and a pruned entry is never the best. The
         objective breaks ties, and then the grid's values, so their order does not matter.
@@ -211,12 +220,38 @@ class Sweep(Module):
 
     def _check_untraced(self, name: str) -> None:
         if tree.is_traced(self):
-            raise ValueError(
-                f"{name} gives a result whose shape is not known, so call it outside jit."
-            )
+            raise ValueError(f"{name} needs the runs' numbers, so call it outside jit.")
 
     def _with(self, rows: np.ndarray, grid: Grid, seeds: Any) -> "Sweep":
-        return self._replace(**selecting.selected([self], [grid_of(self)], rows, grid, seeds))
+        entries = (rows.reshape(-1, len(seeds))[:, 0] // len(self.seeds)).tolist()
+        places = tuple(entries.index(own) if own in entries else -1 for own in self._finalists)
+        fields = selecting.selected([self], [grid_of(self)], rows, grid, seeds)
+        return self._replace(**fields | {"finalists": self.finalists, "_finalists": places})
+
+    def importance(self) -> dict[str, float]:
+        """Each key's share of the variation in the score, from the largest on.
+
+        That is the share of the variance of the settings' ranks which the key explains alone. What
+        keys do only together, and noise, make up the rest. It is exact on a full grid, and comes
+        from a fitted Gaussian process for a list of points. Pruned settings rank below those that
+        finished, by how far they got.
+
+        >>> def step(x, batch, key, hp):
+        ...     return x, {"loss": hp["a"] ** 2}
+        >>> grid = {"a": [1, 2, 3], "b": [1, 2]}
+        >>> sk.sweep_loop(lambda key, hp: 0.0, step, grid, steps=1).importance()
+        {'a': 1.0, 'b': 0.0}
+        """
+        self._check_untraced("importance")
+        return importance.shares(grid_of(self), standings(self).ranks())
+
+    def report(self, path: Any) -> None:
+        """Write a page of HTML that explains the results. It is one file, and needs no network."""
+        self._check_untraced("report")
+        page.write(path, "Sweep", sweep_page.sections(self))
+
+    def _repr_html_(self) -> str | None:
+        return page.fragment(sweep_page.summary(self)) if self._is_printable() else None
 
     def merge(self, other: "Sweep") -> "Sweep":
         """Join a sweep of the same keys, with other points or with other seeds.
@@ -272,11 +307,14 @@ class Sweep(Module):
         last = np.arange(len(frame)), np.maximum(reached.sum(1) - 1, 0)
         return frame.assign(**{name: _cells(tables[name][last]) for name in metrics})
 
-    def __repr__(self) -> str:
+    def _is_printable(self) -> bool:
         axes = min(len(self._keys), 1) if self._is_list else len(self._keys)
-        if tree.is_traced(self.value) or self.value.ndim != axes + 1:
+        return not tree.is_traced(self.value) and self.value.ndim == axes + 1
+
+    def __repr__(self) -> str:
+        if not self._is_printable():
             return f"Sweep(value={describe(self.value)})"
-        return table_of(self).text(self.method, self.output)
+        return printing.Printout(self).text()
 
 
 def _cells(column: np.ndarray) -> Any:
@@ -286,27 +324,8 @@ def _cells(column: np.ndarray) -> Any:
 grid_of = Grid.of_sweep
 
 
-def standings(runs: Sweep) -> Standings:
-    arrays = runs.score, runs.value, runs.status, runs.steps
-    return Standings(*(array.reshape(-1, len(runs.seeds)) for array in arrays), runs.maximize)  # type: ignore[call-arg]
-
-
-def best_first(runs: Sweep) -> Any:
-    """The entries' numbers, in order."""
-    return standings(runs).order(*([] if tree.is_traced(runs.score) else grid_of(runs).sort_keys()))
-
-
-def best_merits(runs: Sweep) -> tuple:
-    """Return what the best entry ranks by, to compare it with another sweep's. Lowest is best."""
-    ranked, best = standings(runs), best_first(runs)[0]
-    return ranked.pruned[best], *(merits[best] for merits in ranked.merits())
-
-
-def table_of(runs: Sweep) -> printing.Printout:
-    unscored = int(((np.asarray(runs.status) == Status.DIVERGED) & ~blew_up(runs)).sum())
-    ranked, fault = (standings(runs), best_first(runs)), (runs._faults or Faults()).summary()
-    return printing.Printout(grid_of(runs), *ranked, score_name(runs), unscored, fault)
-
-
 def restored(header: dict, contents: dict) -> Sweep:
-    return Sweep(**storing.restored(header, contents))
+    finalists = (
+        restored(header["finalists"], contents["finalists"]) if "finalists" in header else None
+    )
+    return Sweep(**storing.restored(header, contents), finalists=finalists)

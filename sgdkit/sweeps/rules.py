@@ -18,7 +18,7 @@ from sgdkit.sweeps.ranking import Standings, score_in
 class Halving:
     """Successive halving, for `sweep(prune=...)`. Jamieson and Talwalkar (2016).
 
-    After `first` steps, the best 1/`factor` of the grid's entries by mean score go on. The same
+    After `first` steps, the best 1/`factor` of the grid's entries by their score go on. The same
     happens after `factor` times as many steps, and so on. The objective breaks ties, and entries
     that still tie all go on. A survivor ends as it would have without pruning. If the survivors
     diverge, the runners-up go on from where they were stopped. An entry that starts slowly can be
@@ -50,6 +50,7 @@ class Tournament(NamedTuple):
     rule: Halving
     seeds: int
     maximize: bool
+    aggregate: str = "mean"
 
     def cuts(self, entries: int, steps: int, warm_up: int = 0) -> dict[int, int]:
         """Return the steps after which entries are stopped, each with how many go on."""
@@ -78,14 +79,14 @@ class Tournament(NamedTuple):
     def runners_up(self, ledger: Ledger) -> np.ndarray:
         """Return a flag for each pruned run that should go on, because better ones diverged."""
         ranked = self._standings(ledger)
-        lost = ranked.lost.sum(1)
+        lost = ranked.merits()[0]
         hopeful = ranked.pruned & (lost < lost[~ranked.pruned].min(initial=self.seeds))
         reached = np.where(hopeful, ranked.steps.max(1), -1)
         furthest = hopeful & (reached == reached.max())
         return furthest.repeat(self.seeds) & (ledger.status == Status.PRUNED)
 
     def _standings(self, ledger: Ledger) -> Standings:
-        return Standings.of(ledger, self.seeds, self.maximize)
+        return Standings.of(ledger, self.seeds, self.maximize, self.aggregate)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -55,7 +55,7 @@ def selected(
         state = resuming.with_origin(state, None, grid, fields["status"]) if is_whole else None
     faults, sizes = [own._faults for own in sweeps], [own.value.size for own in sweeps]
     return (
-        {"best_steps": None}
+        {"best_steps": None, "finalists": None, "_finalists": (), "_chooser": None}
         | fields
         | {
             "history": History(steps, history),

@@ -11,6 +11,7 @@ from sgdkit.core import tree
 from sgdkit.core.module import Module, describe, static
 from sgdkit.core.tree import Tree
 from sgdkit.engine.status import Status
+from sgdkit.sweeps.reports import page
 
 
 def is_travelling(state: Any) -> Any:
@@ -81,8 +82,21 @@ class Solution(Module):
     _advice: str | None = static(default=None, kw_only=True)  # for a run that stopped short
 
     def __repr__(self) -> str:
-        if tree.is_traced(self) or np.ndim(self.value):
+        if not (rows := self._rows()):
             return f"Solution(value={describe(self.value)}, status={describe(self.status)})"
+        lines = (
+            textwrap.fill(text, 100, initial_indent=f"  {name:8}", subsequent_indent=" " * 10)
+            for name, text in rows.items()
+        )
+        return "\n".join(["Solution", *lines])
+
+    def _repr_html_(self) -> str | None:
+        return page.fragment([page.facts(rows)]) if (rows := self._rows()) else None
+
+    def _rows(self) -> dict[str, str]:
+        """Return the lines of its printout by name, if it is one run with known numbers."""
+        if tree.is_traced(self) or np.ndim(self.value):
+            return {}
         status = Status(int(self.status))
         rows = {
             "status": f"{status.name} after {int(self.steps):,} steps. {self._account(status)}",
@@ -95,11 +109,7 @@ class Solution(Module):
             del rows["gap"]
         if self.method is None:
             del rows["method"]
-        lines = (
-            textwrap.fill(text, 100, initial_indent=f"  {name:8}", subsequent_indent=" " * 10)
-            for name, text in rows.items()
-        )
-        return "\n".join(["Solution", *lines])
+        return rows
 
     def _gap_in_words(self) -> str:
         if np.isinf(self.gap):

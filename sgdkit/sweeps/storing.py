@@ -24,7 +24,7 @@ def stored(runs: Any, states: bool = False) -> tuple[dict, dict]:
     ]
     has_arrays = any(np.ndim(own) > runs.value.ndim + 1 for own in (runs.metrics or {}).values())
     header = {
-        "format": 3 if states or has_arrays else 2,
+        "format": 3 if states or has_arrays or runs.aggregate != "mean" or runs.finalists else 2,
         "keys": runs._keys,
         "is_list": runs._is_list,
         "method": printing.method_that_ran(runs.method, grid),
@@ -33,6 +33,8 @@ def stored(runs: Any, states: bool = False) -> tuple[dict, dict]:
         "output": runs.output,
         "score": score_name(runs),
         "maximize": runs.maximize,
+        "aggregate": runs.aggregate,
+        "chooser": runs._chooser,
         "divergences": runs._faults and [*runs._faults.by_run.items()],
     }
     contents = {name: getattr(runs, name) for name in archive.FIELDS}
@@ -40,6 +42,9 @@ def stored(runs: Any, states: bool = False) -> tuple[dict, dict]:
     contents |= {"history": tuple(runs.history), "grid": values}
     if states:
         header["state"], contents["state"] = _stored_state(runs.state)
+    if runs.finalists is not None:
+        own, contents["finalists"] = stored(runs.finalists)
+        header["finalists"] = own | {"entries": runs._finalists}
     return header, contents
 
 
@@ -58,6 +63,9 @@ def restored(header: dict, contents: dict) -> dict[str, Any]:
         "history": History(*contents["history"]),
         "state": state,
         "best_steps": contents.get("best_steps"),
+        "aggregate": header.get("aggregate", "mean"),
+        "_finalists": tuple(header.get("finalists", {}).get("entries", ())),
+        "_chooser": header.get("chooser"),
         "_values": values,
         "_keys": tuple(header["keys"]),
         "_score_name": header["score"],

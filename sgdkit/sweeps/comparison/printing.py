@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sgdkit.sweeps.comparison import scores
-from sgdkit.sweeps.printing import aligned, shown
-from sgdkit.sweeps.result import Sweep, table_of
+from sgdkit.sweeps.estimates import AGGREGATES, Estimate
+from sgdkit.sweeps.printing import Printout, aligned, shown
+from sgdkit.sweeps.ranking import Standings
+from sgdkit.sweeps.result import Sweep
 
 
 class Line(NamedTuple):
@@ -18,12 +19,19 @@ class Line(NamedTuple):
     travelling: int
     tuning: Sweep | None
 
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.row["mean"], self.row["lower"], self.row["upper"])
+
+    @property
+    def difference(self) -> Estimate:
+        return Estimate(*(self.row[f"difference{end}"] for end in ("", "_lower", "_upper")))
+
 
 class Leaderboard(NamedTuple):
     lines: dict[Any, Line]  # the best first
     quantity: str
-    maximize: bool
-    rounding: float  # of a score
+    standings: Standings  # of the test runs, in that order
     one_order: bool  # whether a loader gave all the seeds the same batches
     unit: str
     budget: float
@@ -33,64 +41,59 @@ class Leaderboard(NamedTuple):
 
     def text(self) -> str:
         heading, *notes = (
-            textwrap.fill(text, 100) for text in (self._heading(), self._verdict(), *self._notes())
+            textwrap.fill(text, 100) for text in (self.heading(), self.verdict(), *self.notes())
         )
-        return "\n".join([heading, *aligned(self._rows()), *notes])
+        return "\n".join([heading, *aligned(self.rows()), *notes])
 
     @property
     def _best(self) -> Line:
         return next(iter(self.lines.values()))
 
-    def _heading(self) -> str:
+    def heading(self) -> str:
         text = f"Comparison after {self.budget:,.10g} {self.unit}, on {len(self._best.scores)} "
         text += "fresh seeds, with 95% intervals."
+        if (how := self.standings.aggregate) != "mean":
+            text += f" Each {self.quantity} is the seeds' {AGGREGATES[how]}."
         if self.optimum is not None:
             proof = f", proven to within {self.optimum_error:.1g}" if self.optimum_error else ""
             text += f" The gap is the objective less its optimum, {self.optimum:.6g}{proof}."
         return text
 
-    def _rows(self) -> list[list[str]]:
+    def rows(self) -> list[list[str]]:
         rows = [["method", self.quantity, "less the best", "settings", "tried", "diverged"]]
         for name, line in self.lines.items():
             row = line.row
-            apart = _with_margin(row["difference"], row["difference_upper"], "+")
             chosen = ", ".join(f"{key} {shown(value)}" for key, value in row["settings"].items())
-            cells = _with_margin(row["mean"], row["upper"]), "" if line is self._best else apart
+            cells = f"{line.estimate}", "" if line is self._best else f"{line.difference:+}"
             rows.append([name, *cells, chosen or "as given", *map(str, map(row.get, rows[0][4:]))])
         if self.target is not None:
             costs = [f"{self.unit} to {self.target:g}", *map(_cost, self.lines.values())]
             rows = [[*row, cost] for row, cost in zip(rows, costs, strict=True)]
         return rows
 
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         """The best of several equal methods is ahead by luck, so each pair gets a share of 5%."""
         (winner, best), *others = self.lines.items()
         if not np.isfinite(best.scores).any():
             return "No method wins: every run diverged, or has no value."
         pairs = max(math.comb(len(self.lines), 2), 1)
-        close = [name for name, line in others if not self._is_beaten(line, 0.05 / pairs)]
+        is_beaten, centre = self.standings.is_beaten, AGGREGATES[self.standings.aggregate]
+        close = [own[0] for i, own in enumerate(others, 1) if not is_beaten(i, 0, 0.05 / pairs)]
         if self.one_order and others:
             return (
-                f"{winner} has the best mean on this order of the batches. The loader gives every "
-                "seed that one order, so no interval allows for it, and another order may favour "
-                "another method. For a verdict, give the data as arrays."
+                f"{winner} has the best {centre} on this order of the batches. The loader gives "
+                "every seed that one order, so no interval allows for it, and another order may "
+                "favour another method. For a verdict, give the data as arrays."
             )
         if not close:
             return f"{winner} wins" + (", by more than chance explains." if others else ".")
         several = f", allowing for {pairs} pairs of methods" if pairs > 1 else ""
         return (
-            f"{winner} has the best mean, but these seeds cannot tell it apart from "
+            f"{winner} has the best {centre}, but these seeds cannot tell it apart from "
             f"{' or '.join(close)}{several}."
         )
 
-    def _is_beaten(self, line: Line, risk: float) -> bool:
-        lost, fewest = ((~np.isfinite(own.scores)).sum() for own in (line, self._best))
-        if lost or fewest:
-            return bool(lost > fewest)
-        apart = scores.difference(line.scores, self._best.scores, risk)
-        return bool((-apart.upper if self.maximize else apart.lower) > self.rounding)
-
-    def _notes(self) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
         if self.target is not None and 0 <= self.target < self.optimum_error:
             yield "The optimum is not known well enough to be sure that a run met the target."
         for name, line in self.lines.items():
@@ -103,15 +106,7 @@ class Leaderboard(NamedTuple):
             if line.travelling:
                 yield f"{name} was still travelling late in {line.travelling} of its runs."
             if line.tuning is not None:
-                yield from (f"{name}: {text}" for text in table_of(line.tuning).warnings())
-
-
-def _with_margin(mean: float, upper: float, sign: str = "") -> str:
-    """The mean, to the second digit of its margin."""
-    if not (margin := upper - mean) > 0:
-        return f"{mean:{sign}.4g}"
-    digits = 2 + math.floor(math.log10(abs(mean) or margin)) - math.floor(math.log10(margin))
-    return f"{mean:{sign}.{min(max(digits, 1), 8)}g} ± {margin:.2g}"
+                yield from (f"{name}: {text}" for text in Printout(line.tuning).warnings())
 
 
 def _cost(line: Line) -> str:

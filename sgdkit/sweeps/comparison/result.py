@@ -9,9 +9,11 @@ import numpy as np
 
 from sgdkit.core import checks
 from sgdkit.engine.status import Status
-from sgdkit.sweeps import archive
-from sgdkit.sweeps.comparison import printing, scores
-from sgdkit.sweeps.ranking import score_name
+from sgdkit.sweeps import archive, estimates
+from sgdkit.sweeps.comparison import printing
+from sgdkit.sweeps.estimates import Estimate
+from sgdkit.sweeps.ranking import Standings, score_name, standings
+from sgdkit.sweeps.reports import comparison_page, page
 from sgdkit.sweeps.result import Sweep, grid_of, restored
 from sgdkit.sweeps.storing import stored
 
@@ -43,7 +45,7 @@ class Contender:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` returns. `result[name]` is the `Sweep` of a method's test seeds.
+    """What `compare` and `compare_loops` return. `result[name]` is the `Sweep` of the test seeds.
 
     Attributes:
         unit: That of the budget: `"steps"` or `"passes"`.
@@ -78,17 +80,11 @@ class Comparison:
     @property
     def names(self) -> list:
         """The methods from best to worst. Those that diverged more often come last."""
-
-        def merit(name: Any) -> tuple:
-            signed = self.scores(name) * (-1 if self[name].maximize else 1)
-            kept = signed[signed < np.inf]
-            return -len(kept), kept.mean() if len(kept) else 0.0
-
-        return sorted(self._contenders, key=merit)
+        return sorted(self._contenders, key=lambda name: standings(self[name]).merits()[:2])
 
     @property
     def winner(self) -> Any:
-        """The name with the best mean score on the test seeds, which may be so by chance."""
+        """The name with the best aggregate score on the test seeds, which may be so by chance."""
         if not np.isfinite(self.scores(best := self.names[0])).any():
             raise ValueError("No method wins: every run diverged, or has no value.")
         return best
@@ -103,26 +99,35 @@ class Comparison:
         """A method's final score or gap on each test seed."""
         return np.ravel(np.asarray(self[name].score, float)) - (self.optimum or 0.0)
 
+    def difference(self, name: Any, other: Any) -> Estimate:
+        """One method's aggregate less another's, with its 95% interval: `(estimate, lower, upper)`.
+
+        The runs are paired by seed, so what a seed does to both methods cancels. Under the mean, a
+        run that diverged leaves no interval, and both ends are NaN.
+        """
+        how = self[name].aggregate
+        return self._wary(name, estimates.difference(self.scores(name), self.scores(other), how))
+
+    def _estimate(self, name: Any) -> Estimate:
+        return self._wary(name, estimates.estimate(self.scores(name), self[name].aggregate))
+
+    def _wary(self, name: Any, found: Estimate) -> Estimate:
+        """With a loader, an interval of no width would say that the order cannot matter."""
+        if self._one_order and not found.upper - found.lower > 1e-6 * abs(self.scores(name)).min():
+            return found._replace(lower=np.nan, upper=np.nan)
+        return found
+
     def _row(self, name: Any) -> dict[str, Any]:
         own, final = self._contenders[name], self.scores(name)
-        apart = scores.difference(final, self.scores(self.names[0]))
         steps, reached = int(own.runs.history.steps[-1]), np.full(len(final), np.nan)
         if self.target is not None:
-            curve = curve_of(self, name, self.unit)
-            reached = scores.first_reached(*curve, self.target, own.runs.maximize)
-        mean = scores.Estimate.of(final)
-        if self._one_order:  # An interval with no width would say that the order cannot matter.
-            mean, apart = (
-                own
-                if own.upper - own.lower > 1e-6 * abs(mean.mean)
-                else own._replace(lower=np.nan, upper=np.nan)
-                for own in (mean, apart)
-            )
+            spent, curves = curve_of(self, name, self.unit)
+            met = curves >= self.target if own.runs.maximize else curves <= self.target
+            reached = np.where(met.any(1), spent[met.argmax(1)], np.inf)
+        names = "mean", "lower", "upper", "difference", "difference_lower", "difference_upper"
+        numbers = *self._estimate(name), *self.difference(name, self.names[0])
         return {
-            **mean._asdict(),
-            "difference": apart.mean,
-            "difference_lower": apart.lower,
-            "difference_upper": apart.upper,
+            **dict(zip(names, numbers, strict=True)),
             "settings": grid_of(own.runs).entry_labels()[0],
             "tried": own.tried,
             "diverged": int(
@@ -139,7 +144,7 @@ class Comparison:
 
         | Columns | Meaning |
         |---|---|
-        | `mean`, `lower`, `upper` | The mean score on the test seeds, and its 95% interval |
+        | `mean`, `lower`, `upper` | The aggregate over the test seeds, and its 95% interval |
         | `difference`, `difference_lower`, `difference_upper` | The same, less the winner's |
         | `settings`, `tried` | What tuning chose, and out of how many |
         | `diverged` | The test runs that blew up. One with no score makes the mean infinite |
@@ -168,18 +173,26 @@ class Comparison:
         }
         archive.write(path, header | {name: getattr(self, name) for name in _PLAIN}, contents)
 
-    def __repr__(self) -> str:
+    def report(self, path: Any) -> None:
+        """Write a page of HTML that explains the results. It is one file, and needs no network."""
+        curves = {name: curve_of(self, name, self.unit) for name in self.names}
+        page.write(path, "Comparison", comparison_page.sections(self._leaderboard(), curves))
+
+    def _leaderboard(self) -> printing.Leaderboard:
         lines = {
             name: printing.Line(self._row(name), self.scores(name), own.travelling, own.tuning)
             for name in self.names
             for own in [self._contenders[name]]
         }
-        runs = self[self.names[0]]
-        rounding = 4 * np.finfo(runs.score.dtype).eps * float(np.abs(runs.score).min())
+        ranked = Standings.joined([standings(self[name]) for name in lines])
         plain = {name: getattr(self, name) for name in _PLAIN}
-        return printing.Leaderboard(
-            lines, quantity_of(self), runs.maximize, rounding, self._one_order, **plain
-        ).text()
+        return printing.Leaderboard(lines, quantity_of(self), ranked, self._one_order, **plain)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(comparison_page.summary(self._leaderboard()))
+
+    def __repr__(self) -> str:
+        return self._leaderboard().text()
 
 
 _PLAIN = "unit", "budget", "optimum", "optimum_error", "target"
