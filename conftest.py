@@ -68,7 +68,7 @@ def _imitate(request):
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(sk=sk, jnp=jnp)
+    doctest_namespace.update(sk=sk, jax=jax, jnp=jnp)
 
 
 @pytest.fixture(autouse=True)

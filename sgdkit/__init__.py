@@ -1,4 +1,4 @@
-"""Stochastic and constrained convex optimisation on JAX."""
+"""Sweeps of training loops, and stochastic and constrained convex optimisation, on JAX."""
 
 # ruff: noqa: F405
 
@@ -11,12 +11,15 @@ from sgdkit.core.logs import Mean
 from sgdkit.core.module import static
 from sgdkit.core.xla.compat import warn_of_faulty_jax as _warn_of_faulty_jax
 from sgdkit.engine.status import Status
+from sgdkit.sweeps.comparison.loops import compare_loops
 from sgdkit.sweeps.comparison.result import Comparison
-from sgdkit.sweeps.grid import log_integers, random_grid
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.rules import Halving, Patience
+from sgdkit.sweeps.search.search import Search
+from sgdkit.sweeps.search.space import log_integers, random_grid
 from sgdkit.sweeps.solution import Solution
 from sgdkit.sweeps.sweep_loop import sweep_loop
+from sgdkit.sweeps.tune_loop import tune_loop
 
 if _typing.TYPE_CHECKING:
     from sgdkit import (
@@ -35,7 +38,7 @@ if _typing.TYPE_CHECKING:
     from sgdkit.methods.stochastic.optax_method import Optax
     from sgdkit.solver import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FISTA",
@@ -75,6 +78,7 @@ __all__ = [
     "Patience",
     "PrimalDual",
     "Problem",
+    "Search",
     "Solution",
     "State",
     "Status",
@@ -85,6 +89,7 @@ __all__ = [
     "VariableMetric",
     "WorkingSet",
     "compare",
+    "compare_loops",
     "confidence_intervals",
     "load",
     "log_integers",
@@ -108,6 +113,7 @@ __all__ = [
     "theory",
     "transforms",
     "tune",
+    "tune_loop",
 ]
 
 _warn_of_faulty_jax()

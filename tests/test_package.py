@@ -90,7 +90,16 @@ def test_no_package_uses_the_private_names_of_another():
         defined[package] |= own
         used[package] |= other
     # A named tuple's public names, and the hooks that users wrote for the first release.
-    allowed = {"_replace", "_fields", "_asdict", "_step", "_project", "_contains", "_moved"}
+    allowed = {
+        "_replace",
+        "_make",
+        "_fields",
+        "_asdict",
+        "_step",
+        "_project",
+        "_contains",
+        "_moved",
+    }
     allowed |= {"_reason", "_test", "_advice", "_tol"}  # what `solve` tells a Solution's printout
     crossings = {package: used[package] - defined[package] - allowed for package in used}
     assert {package: names for package, names in crossings.items() if names} == {}
@@ -191,6 +200,7 @@ PAGES |= {
 @pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]])
 @pytest.mark.slow
 @pytest.mark.sampled(1)
-def test_the_code_in_the_docs_runs(page):
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with jax.numpy_dtype_promotion("standard"):  # as users have it, and as optax needs
         exec("\n".join(PAGES[page]), {"__name__": "docs"})

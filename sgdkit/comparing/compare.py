@@ -11,24 +11,22 @@ from sgdkit.comparing.budget import RowsRead
 from sgdkit.comparing.optimum import Optimum, certified, stated
 from sgdkit.core import checks, random
 from sgdkit.core.tree import Tree
-from sgdkit.engine.measures import named
 from sgdkit.engine.status import Status
 from sgdkit.methods.base import Method, check_method
 from sgdkit.problems.base import Problem, check_problem
 from sgdkit.problems.training import loader_of
 from sgdkit.solving import request, settings
-from sgdkit.solving.sweep import sweep
-from sgdkit.solving.tune import check_sweeps, step_key, tune
-from sgdkit.sweeps import running
+from sgdkit.solving.sweep import check_problem_for_rounds, sweep
+from sgdkit.solving.tune import step_key, tune
+from sgdkit.sweeps.comparison.contest import Contest, about, check_entrants, chosen, curve_name
 from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.grid import Grid
-from sgdkit.sweeps.options import as_seeds
-from sgdkit.sweeps.result import Sweep, best_first, best_merits, grid_of
-from sgdkit.sweeps.rules import Rules
-from sgdkit.sweeps.running import in_subfolder
+from sgdkit.sweeps.ranking import best_merits
+from sgdkit.sweeps.result import Sweep, grid_of
+from sgdkit.sweeps.rounds import Sweeper
+from sgdkit.sweeps.search.search import Search
+from sgdkit.sweeps.search.space import random_grid
 from sgdkit.sweeps.solution import is_travelling
-
-_RECORDS = 40
 
 
 def compare(
@@ -49,8 +47,8 @@ def compare(
     finished as `.comparison`.
 
     Args:
-        methods: By name, a method to tune with `tune`; a pair of a method and a grid to choose
-            from; or a pair of a method and `None`, to run it as it is.
+        methods: By name, a method to tune with `tune`; a pair of a method and a grid or a
+            `Search`; or a pair of a method and `None`, to run it as it is.
         steps: The budget of each run.
         passes: The budget in passes over the data instead. A step costs the rows of its batch, and
             each full gradient, such as SVRG's, one pass. Line searches and Hessians are free.
@@ -69,13 +67,10 @@ def compare(
     SAGA {'step_size': 0.1}
     """
     check_problem(problem)
-    check_sweeps("compare", problem, options)
+    check_problem_for_rounds("compare", problem, options)
     if (steps is None) == (passes is None):
         raise TypeError("Give exactly one of steps and passes, as the budget of each run.")
-    if not (isinstance(methods, Mapping) and methods and all(type(n) is str for n in methods)):
-        raise TypeError(
-            f'methods must be a dict by name, as in {{"SGD": sk.SGD()}}, not {methods!r}.'
-        )
+    check_entrants("methods", methods, '{"SGD": sk.SGD()}', options)
     score = options.get("score")
     if given := not (optimum is None or optimum is False):
         if score is not None:
@@ -87,38 +82,24 @@ def compare(
         budget: float = checks.integer("steps", steps)
     else:
         budget = float(checks.scalar("passes", passes, "finite and above 0"))
-    contest = Contest(problem, unit, budget, *_apart(seeds, test_seeds), options)
-    entrants = {name: contest.entrant(name, entry) for name, entry in methods.items()}
-    contenders: dict[str, Contender] = {}
+    contest = Contest.of(seeds, test_seeds, curve_name(score, [options.get("metrics")]))
+    terms, entrants = Terms(problem, unit, budget, contest, options), {}
+    for name, entry in methods.items():
+        with about("methods", name):
+            entrants[name] = functools.partial(terms.run, terms.entrant(entry))
     one_order = loader_of(problem) is not None
 
     def result(optimum: Optimum) -> Comparison:
-        return Comparison(contenders, contest.curve, unit, budget, *optimum, target, one_order)
+        rest = unit, budget, *optimum, target, one_order
+        return Comparison(contest.contenders, contest.curve, *rest)
 
-    try:
-        for number, (name, entrant) in enumerate(entrants.items(), 1):
-            contenders[name] = contest.run(entrant, f"method_{number}")
-    except BaseException as error:
-        running.attach(error, "runs", getattr(error, "runs", contest.latest))
-        running.attach(error, "comparison", result(Optimum()) if contenders else None)
-        raise
-    found, values = Optimum(), [np.ravel(own.runs.value) for own in contenders.values()]
+    contest.hold(entrants, lambda: result(Optimum()))
+    found, values = Optimum(), [np.ravel(own.runs.value) for own in contest.contenders.values()]
     if given:
         found = stated(optimum, values)  # type: ignore[arg-type]
     elif optimum is None and score is None and not options.get("maximize"):
-        found = certified(problem, contest.start, values)
+        found = certified(problem, terms.start, values)
     return result(found)
-
-
-def _apart(seeds: Any, test_seeds: Any) -> tuple[np.ndarray, np.ndarray]:
-    tuning = as_seeds("seeds", seeds)
-    fresh = as_seeds("test_seeds", test_seeds) + (0 if np.ndim(test_seeds) else tuning.max() + 1)
-    if len(np.setdiff1d(fresh, tuning)) < max(len(fresh), 2):
-        raise ValueError(
-            f"test_seeds must be two or more different seeds, and none of {tuning.tolist()}, which "
-            f"tune the methods; but got {test_seeds!r}."
-        )
-    return tuning, fresh
 
 
 @dataclasses.dataclass
@@ -129,43 +110,38 @@ class Entrant:
 
 
 @dataclasses.dataclass
-class Contest:
-    """The terms that all the methods share."""
+class Terms:
+    """What all the methods share."""
 
     problem: Problem
     unit: str
     budget: float
-    seeds: np.ndarray
-    test_seeds: np.ndarray
+    contest: Contest
     options: dict[str, Any]
-    latest: Sweep | None = None  # the last sweep that was finished
 
     @functools.cached_property
     def start(self) -> Tree:
         x0, init = self.options.get("x0"), self.options.get("init")
         return x0 if init is None else request.from_init(init, x0, None, random.seed_bits(0))
 
-    @property
-    def curve(self) -> str | None:
-        """The name of the metric that follows the score along a test run."""
-        score = self.options.get("score")
-        if not callable(score):
-            return score
-        return "score" + "_" * max(map(len, named(self.options.get("metrics")) or [""]))
-
-    def entrant(self, name: str, entry: Any) -> Entrant:
-        """All that can be refused of a method is, before any runs."""
+    def entrant(self, entry: Any) -> Entrant:
+        """Refuse what can be refused of a method before any runs."""
         is_pair = type(entry) in (tuple, list) and len(entry) == 2
         method, grid = entry if is_pair else (entry, None)
-        try:
-            check_method(method)
-            if grid is not None:
-                return Entrant(method, self._by_steps(method, grid))
-            if not is_pair:
-                step_key(method)
-            return Entrant(method, {self._steps(method, {}): None}, tunes=not is_pair)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"methods[{name!r}]: {error}") from None
+        check_method(method)
+        if isinstance(grid, Search):
+            steps, *others = self._by_steps(method, random_grid(grid.space, 64))
+            if others:
+                raise ValueError(
+                    "its Search changes the steps that passes allows, as a batch size does. Give "
+                    "steps, or a grid."
+                )
+            return Entrant(method, {steps: grid})
+        if grid is not None:
+            return Entrant(method, self._by_steps(method, grid))
+        if not is_pair:
+            step_key(method)
+        return Entrant(method, {self._steps(method, {}): None}, tunes=not is_pair)
 
     def _by_steps(self, method: Method, grid: Any) -> dict[int, Any]:
         """Within one number of passes, each batch size has its own number of steps."""
@@ -195,22 +171,18 @@ class Contest:
         return steps
 
     def run(self, entrant: Entrant, folder: str) -> Contender:
-        method, options = entrant.method, in_subfolder(self.options, folder)
-        trials = [
-            self._trial(entrant, grid, steps, in_subfolder(options, f"{steps}_steps"))
-            for steps, grid in entrant.grids.items()
-            if grid or entrant.tunes
-        ]
-        tuning = self.latest = min(trials, key=best_merits, default=None)
-        point = {} if tuning is None else grid_of(tuning).at(best_first(tuning)[0])
-        runs = self.latest = sweep(
-            self.problem,
-            method,
-            [point] if point else None,
-            steps=self._steps(method, point),
-            seeds=self.test_seeds,
-            **self._for_test(in_subfolder(options, "test")),
-        )
+        method = entrant.method
+        shared = {"problem": self.problem, "method": method, "seeds": self.contest.seeds}
+        sweeper = Sweeper(sweep, self.options | shared).within(folder)
+
+        def trial(steps: int, grid: Any) -> Sweep:
+            own = sweeper.within(f"{steps}_steps", steps=steps)
+            return tune(**own.options) if entrant.tunes else own(grid)
+
+        trials = [trial(*pair) for pair in entrant.grids.items() if pair[1] or entrant.tunes]
+        tuning = min(trials, key=best_merits, default=None)
+        sweeper.options["steps"] = self._steps(method, point := chosen(tuning))
+        runs = self.contest.test(sweeper, tuning)
         read, moving = (self._rows_read(method, point), is_travelling(runs.state))
         return Contender(
             runs,
@@ -220,24 +192,6 @@ class Contest:
             int(np.sum(np.logical_and(moving, np.asarray(runs.status) != Status.DIVERGED))),
             functools.partial(self._bound, method, point, runs.history.steps),
         )
-
-    def _trial(self, entrant: Entrant, grid: Any, steps: int, options: dict) -> Sweep:
-        if entrant.tunes:
-            return tune(self.problem, entrant.method, steps=steps, seeds=self.seeds, **options)
-        return sweep(self.problem, entrant.method, grid, steps=steps, seeds=self.seeds, **options)
-
-    def _for_test(self, options: dict) -> dict:
-        """With a curve of the score, which is fine unless the records themselves decide a run."""
-        options = options | {"prune": Rules.of(options.get("prune")).patience}
-        if callable(score := options.get("score")):
-            options["metrics"] = {**named(options.get("metrics")), self.curve: score}
-        if (
-            options.get("records") is None
-            and not options["prune"]
-            and options.get("keep") != "best"
-        ):
-            options["records"] = _RECORDS
-        return options
 
     def _bound(self, method: Method, point: dict, counts: np.ndarray) -> np.ndarray:
         from sgdkit import theory  # Many comparisons are never plotted.

@@ -28,9 +28,10 @@ _HOMES = {
     "run.paths": {"fitting.paths": "result"},
     "run.sweeps": {"sweeps": "ragged result resuming user_loop"},
     "stats": {"fitting": "intervals summary"},
-    "comparing": {"sweeps.comparison": "result scores"},
+    "comparing": {"sweeps.comparison": "result"},
 }
 _RENAMED = {
+    "comparing.scores": "sweeps.estimates",
     "engine.ranking": "sweeps.rules",
     "engine.grid": "sweeps.grid",
     "problems.linear": "problems.linear.model",
@@ -45,11 +46,13 @@ _RENAMED = {
     "run.sweeps.sweep_loop": "sweeps.resuming",
 }
 _CLASSES = {"Output": "Averager"}
+_ELSEWHERE = {"_LogIntegers": ("sweeps.search.space", "LogIntegers")}
 
 
 def _find(home: str, name: str) -> Any:
     if not name.lstrip("_")[:1].isupper():
         raise AttributeError(name)
+    home, name = _ELSEWHERE.get(name, (home, name))
     return getattr(importlib.import_module(f"sgdkit.{home}"), _CLASSES.get(name, name))
 
 

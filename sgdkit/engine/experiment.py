@@ -78,6 +78,7 @@ class Experiment:
         maximize: Whether the highest score wins.
         site: The devices to spread the runs over.
         data_mesh: The devices that the programs' own arrays are spread over.
+        usual_entries: The entries in a group to shape the tiles for, however many it has.
         on_record: Called with the ledger, some runs, and the column and the step of their record.
         gpu_forms: Loop as on a GPU wherever it runs, for a check.
     """
@@ -100,6 +101,7 @@ class Experiment:
     site: Site | None = None
     data_mesh: Mesh | None = None
     tile_size: int | None = None
+    usual_entries: int | None = None
     progress: bool | None = None
     feed: Feed | None = None
     on_record: Callable | None = None

@@ -143,9 +143,15 @@ class Runner:
             raise
         self.fed_until = until
 
+    @property
+    def _entries(self) -> int:
+        """The entries to shape the tiles for. A lone run has no axis, so it keeps its own shape."""
+        usual = self.experiment.runs > 1 and self.experiment.usual_entries
+        return usual or len(self.group.entries)
+
     def prepare(self, shapes: list[Shape] | None = None) -> None:
         """Settle the shapes of the tiles, and have what they need compiled."""
-        entries, seeds = len(self.group.entries), self.experiment.seeds
+        entries, seeds = self._entries, self.experiment.seeds
         asked = self.experiment.tile_size
         if self.experiment.is_sharded and asked and shapes and shapes[0].runs > asked:
             shapes = None  # The checkpoint's tiles suited another mesh.
@@ -181,7 +187,8 @@ class Runner:
 
     def _stages(self) -> list[tuple[int, int]]:
         """Return this group's likely entries after each cut, with their steps until the next."""
-        cuts, share = self.experiment.cuts, len(self.runs) / self.experiment.runs
+        cuts = self.experiment.cuts
+        share = self._entries * self.experiment.seeds / self.experiment.runs
         ends = itertools.pairwise([*cuts, int(self.experiment.records[-1])])
         return [(max(round(cuts[begin] * share), 1), end - begin) for begin, end in ends]
 

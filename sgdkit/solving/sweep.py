@@ -21,7 +21,7 @@ from sgdkit.engine.results import Results
 from sgdkit.engine.saving.folder import opened
 from sgdkit.losses.comparison import warn_if_incomparable
 from sgdkit.methods.base import Method, check_method
-from sgdkit.problems.base import Problem, check_problem
+from sgdkit.problems.base import Problem, Traits, check_problem
 from sgdkit.problems.examples import mesh_of_rows
 from sgdkit.problems.linear.model import LinearModel
 from sgdkit.problems.training import Model, Training, loader_of, with_model_state
@@ -37,6 +37,8 @@ from sgdkit.sweeps.grid import Grid, entry
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import StoredState
+from sgdkit.sweeps.rounds import Sweeper, check_rounds
+from sgdkit.sweeps.search.search import Search, searched
 from sgdkit.sweeps.storing import paths_of
 
 
@@ -44,7 +46,7 @@ from sgdkit.sweeps.storing import paths_of
 def sweep(
     problem: Problem,
     method: Method,
-    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | Search | None = None,
     *,
     seeds: Any = 1,
     x0: Tree = None,
@@ -64,6 +66,7 @@ def sweep(
     keep: str = "last",
     on_record: Callable[[list[dict]], Any] | None = None,
     metrics_every: int | None = None,
+    aggregate: str = "mean",
 ) -> Sweep:
     """Run every entry of the grid with every seed, as one compiled program.
 
@@ -73,11 +76,14 @@ def sweep(
     Args:
         grid: Maps paths such as `"step_size"`, `"step_size.initial"` or
             `"problem.penalty.strength"` to their values, of which every combination is an entry. Or
-            a list of dicts, each one entry, as from `random_grid`. A key such as `"batch_size"`
-            costs a compilation for each of its values.
+            a list of dicts, each one entry, as from `random_grid`; or a `Search`. A key such as
+            `"batch_size"` costs a compilation for each of its values.
         seeds: How many, counting from 0, or a list of them.
         score: What ranks the runs instead of the objective: `score(x)`, or a metric's name.
         maximize: Whether the highest score wins. By default the lowest does.
+        aggregate: What joins an entry's scores over the seeds, to rank it: `"mean"`, `"median"` or
+            `"iqm"`, the mean of the middle half. Under the last two, a run that diverged counts as
+            the worst score.
         records: How many, or a list of the steps after which to take them. The end is always one.
         metrics: Functions of `x` by name, or one that returns a dict. They are evaluated at each
             record, of which there are then ten by default. For a `Training`, they and the score
@@ -106,6 +112,9 @@ def sweep(
     problem, x0 = devices.without_layout((problem, x0))
     check_method(method)
     request.check_output(problem, output)
+    if isinstance(grid, Search):
+        check_problem_for_rounds("Search", problem, arguments)
+        return searched(grid, Sweeper(sweep, arguments))
 
     def parsed(grid: Any, _: Any = ()) -> Grid:
         return Grid.of(grid, lambda values: settings.parse(problem, method, values, modes=True))
@@ -185,6 +194,12 @@ def sweep(
             functools.partial(_package, options, experiment, method),
             "runs",
         )
+
+
+def check_problem_for_rounds(name: str, problem: Problem, options: dict) -> None:
+    check_rounds(name, options.get("state"), loader_of(problem), (problem, options.get("x0")))
+    if options.get("score") is None and not Traits.of(problem).has_value:
+        raise ValueError(f"{name} needs values. Give the Oracle its value function, or a score.")
 
 
 def _program(

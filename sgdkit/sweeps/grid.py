@@ -1,7 +1,6 @@
 """The entries of a sweep: every combination of a grid's values, or a list of points."""
 
 import collections
-import dataclasses
 import functools
 import itertools
 import math
@@ -169,6 +168,22 @@ class Grid(NamedTuple):
         return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 
+class Round(list):
+    """The points of one sweep of several. It gets the `first` one's tiles, and compiles nothing."""
+
+    def __init__(self, points: Iterable[dict], first: list[dict]) -> None:
+        super().__init__(points)
+        self.first = first
+
+    def usual_entries(self, grid: Grid) -> int:
+        """Return how many points share a compiled program. `grid` says which keys are static."""
+        columns = _columns(self.first).items()
+        static = {
+            k: Choices((*own,)) for k, own in columns if isinstance(grid.values.get(k), Choices)
+        }
+        return -(-len(self.first) // len(Grid(static, True).groups()))
+
+
 class Label(str):
     """What a saved sweep has of a value that is no number or text, such as an optimiser."""
 
@@ -228,61 +243,3 @@ def _columns(points: Any) -> dict[str, list]:
                 "Give every point the same keys, or give sweep_loop a base that has the others."
             )
     return {key: [point[key] for point in points] for key in points[0]}
-
-
-def random_grid(space: Mapping[str, Any], n: int, seed: int = 0) -> list[dict[str, Any]]:
-    """`n` points for `sweep`, spread evenly over the space by a scrambled Sobol sequence.
-
-    Args:
-        space: For each grid key, a list to choose from, `log_integers`, or a distribution from
-            `scipy.stats`.
-
-    >>> import scipy.stats
-    >>> space = {"step_size": scipy.stats.loguniform(1e-3, 1), "batch_size": [8, 32]}
-    >>> sorted(point["batch_size"] for point in sk.random_grid(space, 4))
-    [8, 8, 32, 32]
-    """
-    from scipy.stats import qmc  # Importing it takes longer than all of sgdkit.
-
-    if not (isinstance(space, Mapping) and space):
-        raise TypeError(f"space must be a dict of distributions or lists, not {space!r}.")
-    n, seed = checks.integer("n", n), checks.integer("seed", seed, 0)
-    uniform = qmc.Sobol(len(space), seed=seed).random_base2((n - 1).bit_length())[:n]
-    columns = [_draw(*item, u) for item, u in zip(space.items(), uniform.T, strict=True)]
-    return [dict(zip(space, point, strict=True)) for point in zip(*columns, strict=True)]
-
-
-def _draw(key: str, source: Any, uniform: np.ndarray) -> list:
-    if isinstance(source, list | tuple | range | np.ndarray) and len(source):
-        return [source[int(u * len(source))] for u in uniform]
-    # SciPy's distributions have two interfaces, and no common base class.
-    quantile = getattr(source, "ppf", None) or getattr(source, "icdf", None)
-    if quantile is None:
-        raise TypeError(
-            f"space[{key!r}] must be a distribution such as scipy.stats.loguniform(1e-4, 1), or a "
-            f"list that is not empty, but got {source!r}."
-        )
-    values = np.asarray(quantile(uniform.clip(1e-12)))
-    return (values.astype(int) if (values == values.round()).all() else values).tolist()
-
-
-@dataclasses.dataclass(frozen=True)
-class _LogIntegers:
-    low: int
-    high: int
-
-    def ppf(self, share: Any) -> np.ndarray:
-        """Each integer takes the stretch of the logarithmic scale that rounds to it."""
-        low, high = self.low - 0.5, self.high + 0.5
-        return np.clip(np.round(low * (high / low) ** np.asarray(share)), self.low, self.high)
-
-
-def log_integers(low: int, high: int) -> Any:
-    """For `random_grid`: the integers from `low` to `high`, both included, spread on a log scale.
-
-    >>> points = sk.random_grid({"width": sk.log_integers(10, 1000)}, 2)
-    >>> sorted(point["width"] < 100 for point in points)
-    [False, True]
-    """
-    low = checks.integer("low", low)
-    return _LogIntegers(low, checks.integer("high", high, low))

@@ -39,13 +39,13 @@ class GridReader(NamedTuple):
                 f"grid key {taken[0]!r} is also a column of the result. Give it another name."
             )
         static = [*self.static, *["batch_size"] * self.samples]
-        parsed = {k: stack(k, own, k in static or not _are_numbers(own)) for k, own in grid.items()}
+        parsed = {k: stack(k, own, k in static or not are_numbers(own)) for k, own in grid.items()}
         for size in parsed["batch_size"].options if self.samples and "batch_size" in grid else ():
             checks.integer("Each of grid['batch_size']", size)
         return parsed
 
 
-def _are_numbers(values: Any) -> bool:
+def are_numbers(values: Any) -> bool:
     """A flag is not one, since it is there for an `if`."""
 
     def is_number(value: Any) -> bool:

@@ -19,13 +19,8 @@ from sgdkit.sweeps.identities import identity
 from sgdkit.sweeps.selecting import selected
 
 
-def merged(
-    sweeps: tuple[Any, Any], grids: tuple[Grid, Grid], rising: bool = False
-) -> dict[str, Any]:
-    """The fields of the first sweep that change. A run that both hold is taken from the first.
-
-    `rising` sorts the points, which must then be numbers.
-    """
+def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
+    """The fields of the first sweep that change. A run that both hold is taken from the first."""
     _check(sweeps, grids)
     keys = [*grids[0].values]
     entries = [[*map(grid.at, range(grid.count))] for grid in grids]
@@ -34,7 +29,6 @@ def merged(
     pairs = [pair for side in zip(points, entries, strict=True) for pair in zip(*side, strict=True)]
     values = dict(reversed(pairs))
     every = [*dict.fromkeys(points[0] + points[1])]
-    every = sorted(every) if rising else every
     axes = [[*dict.fromkeys(column)] for column in zip(*every, strict=True)]
     is_list = grids[0].is_list or grids[1].is_list or len(every) < math.prod(map(len, axes))
     every = every if is_list else [*itertools.product(*axes)]
@@ -100,6 +94,7 @@ def _check(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> None:
                 for name, table in (runs.metrics or {}).items()
             ),
             "score": (runs._score_name, runs.maximize),
+            "aggregate": runs.aggregate,
         }
 
     mine, theirs = map(traits, sweeps, grids)

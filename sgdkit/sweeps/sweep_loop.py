@@ -34,6 +34,8 @@ from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import LoopState
+from sgdkit.sweeps.rounds import Sweeper, check_rounds
+from sgdkit.sweeps.search.search import Search, searched
 from sgdkit.sweeps.user_code import UserCode, unjitted
 
 
@@ -46,7 +48,7 @@ class StepName(str):
 def sweep_loop(
     init: Callable[[Any, Any], Tree],
     step: Callable[[Tree, Any, Any, Any], tuple[Tree, Mapping[str, Any]]],
-    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | Search | None = None,
     *,
     base: Any = None,
     static: Collection[str] = (),
@@ -58,6 +60,7 @@ def sweep_loop(
     metrics: Mapping[str, Callable[[Tree, Any], Any]] | Callable | None = None,
     score: Callable[[Tree, Any], Any] | str | None = None,
     maximize: bool | None = None,
+    aggregate: str = "mean",
     keep: str = "last",
     prune: Any = None,
     on_record: Callable[[list[dict]], Any] | None = None,
@@ -81,8 +84,8 @@ def sweep_loop(
         init: `init(key, hp)` returns the state, any pytree. `hp` is a dict of this run's values.
         step: `step(state, batch, key, hp)` returns the next state and a dict to log. A log is a
             number, an array, an `sk.Mean`, or a tree of them.
-        grid: Each name's values, or a list of points. A dict inside it sweeps its own keys. With
-            arrays as `data`, the key `"batch_size"` takes the place of that argument.
+        grid: Each name's values, a list of points, or a `Search`. A dict inside it sweeps its own
+            keys. With arrays as `data`, the key `"batch_size"` takes the place of that argument.
         base: A dict, a dataclass or a named tuple. Then `hp` is a copy of it with the run's values,
             the grid's keys are dotted paths into it, and a point may leave keys out.
         static: The keys to compile in, such as a width; `hp` has their values as they are. So it
@@ -106,6 +109,9 @@ def sweep_loop(
     arguments = dict(locals())
     checks.function("init", init, "init(key, hp)")
     checks.function("step", step, "step(state, batch, key, hp)")
+    if isinstance(grid, Search):
+        check_rounds("Search", state, data, seeds)
+        return searched(grid, Sweeper(sweep_loop, arguments))
     samples = data is not None and not loaders.is_loader(data)
     samples &= type(data) is not list or batch_size is not None
     config = None if base is None else Config.of(base)

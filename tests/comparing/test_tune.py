@@ -86,8 +86,8 @@ def test_bad_input():
         sk.tune(problem, sk.Optax(optax.adam(0.1)), **options)
     with pytest.raises(ValueError, match="is compiled in"):
         sk.tune(problem, sk.SGD(), key="batch_size", **options)
-    with pytest.raises(TypeError, match="takes no grid"):
-        sk.tune(problem, sk.SGD(), grid={}, **options)
+    with pytest.raises(ValueError, match="key to tune"):
+        sk.tune(problem, sk.SGD(), grid={"step_size": [1]}, **options)
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda: sk.tune(problem, sk.SGD(), **options))()
     with pytest.raises(ValueError, match="the loader is an iterator"):
