@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide
+from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide, note
 from sgdkit.sweeps.comparison.result import Comparison, bound_of, curve_of, has_passes, quantity_of
-from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.ranking import best_first, standings
+from sgdkit.sweeps.result import Sweep, grid_of
 from sgdkit.sweeps.solution import Solution
 from sgdkit.theory.guarantees import Guarantee
 
@@ -95,7 +96,7 @@ def convergence(
                 style = {"color": "0.75", "linewidth": 0.8, "marker": None, "zorder": 1}
                 line = draw_band(ax, steps, values.mean(0)[None] - offset, text, floor, **style)
             else:
-                line = draw_band(ax, steps, values - offset, text, floor)
+                line = draw_band(ax, steps, values - offset, text, floor, named[name])
             if pruned and (reached := np.flatnonzero(np.isfinite(line.get_ydata()))).size:
                 ax.plot(*line.get_xydata()[reached[-1]], "x", color="0.3", label="pruned")
         colours[name] = line.get_color() if len(curves[name]) == 1 else "k"
@@ -107,8 +108,31 @@ def convergence(
     even = all(len(s) < 2 or (s[-1] - s[-2]) * len(s) <= 1.5 * s[-1] for s in counts.values())
     ax.set_xscale("linear" if even and optimum is None else log_if_wide(every_count))
     ax.set_yscale(log_if_wide(everything, 30) if floor is None else "log")
+    _keep_in_view(ax)
+    note(ax, _left_out(named, curves, metric))
     ax.set(xlabel="steps", ylabel=(metric or "value") + " − optimum" * (optimum is not None))
     return finish(ax, everything)
+
+
+def _keep_in_view(ax: Any) -> None:
+    """Let a pruned entry that was blowing up leave the axes, so that it flattens no other curve."""
+    named = [line.get_ydata() for line in ax.lines if line.get_label() not in (_IN_GREY, "pruned")]
+    values = np.concatenate([np.zeros(0), *named])
+    values = values[(values > 0) & np.isfinite(values)]
+    if ax.get_yscale() == "log" and len(values) and ax.get_ylim()[1] > 100 * values.max():
+        ax.set_ylim(max(ax.get_ylim()[0], ax.dataLim.minposy / 2), 10 * values.max())
+
+
+def _left_out(results: Mapping, curves: Mapping, metric: str | None) -> str:
+    counts = [grid_of(own).count if isinstance(own, Sweep) else 1 for own in results.values()]
+    if len(results) > 1 or counts == [1]:
+        return "Each sweep is at its best setting." * (max(counts) > 1)
+    (runs,), (own,) = results.values(), curves.values()
+    if metric is not None and np.ndim(runs.metrics[metric]) > runs.value.ndim + 1:
+        return f"At the best of {counts[0]:,} settings."
+    named = sum(text != _IN_GREY for text, _, _ in own)
+    rest = ", and the other pruned ones in grey" * (named < len(own))
+    return f"The best {named} of {counts[0]:,} settings{rest}." * (named < counts[0])
 
 
 def _known(steps: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +191,7 @@ def comparison(result: Comparison, ax: Any = None, *, bounds: bool = True) -> An
     for name, (spent, values) in curves.items():
         lost = (~np.isfinite(result.scores(name))).sum()
         text = f"{name} ({lost} of {len(values)} diverged)" if lost else name
-        colour = draw_band(ax, spent, values, text, floor).get_color()
+        colour = draw_band(ax, spent, values, text, floor, result[name]).get_color()
         if bounds and floor is not None and np.isfinite(heights := bound_of(result, name)).any():
             _draw_bound(ax, spent, heights, name, colour)
     if result.target is not None:

@@ -1,27 +1,49 @@
 """A sweep's final scores against its settings."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide
+from sgdkit.plot import drawing
+from sgdkit.plot.entries import Entries
+from sgdkit.plot.heat_map import heat_map
+from sgdkit.sweeps.printing import shown
 from sgdkit.sweeps.ranking import score_name
-from sgdkit.sweeps.result import Sweep, best_first, grid_of, standings
+from sgdkit.sweeps.result import Sweep
+from sgdkit.sweeps.scales import Column, telling_range
+
+_MOST_PARTS = 12  # lines or panels
+_MARKS = {  # for the entries that have no final score to show
+    "pruned (last score)": {"marker": "x", "color": "0.5"},
+    "diverged": {"marker": "^", "color": "C3"},
+    "off the scale": {"marker": "^", "color": "0.5", "fillstyle": "none"},
+}
 
 
-def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None = None) -> Any:
+def sensitivity(
+    runs: Any,
+    key: Any = None,
+    ax: Any = None,
+    *,
+    label: str | None = None,
+    by: str | None = None,
+    panels: str | None = None,
+) -> Any:
     """The final score against one grid key, or as a heat map against two.
 
-    For a list of points, as from `random_grid`, it draws a panel for each key and returns an array
-    of axes, unless `key` names one.
+    On a grid, each point is the best over the keys that are not shown. For a list of points, as
+    from a `Search`, all are drawn, with a panel for each key. With panels it returns their axes.
 
     Args:
         runs: A `Sweep`, or for one key a dict of them by name.
-        key: One key or two; by default all of the grid's. Any others take their best value.
-        ax: By default, new axes.
+        key: One key or two; by default all that `by` and `panels` leave.
+        ax: By default, new axes. For panels, one for each.
         label: For the legend.
+        by: A key with a line for each of its values. A star marks the best of each.
+        panels: A key with a panel for each of its values.
 
     >>> runs = sk.sweep(sk.Objective(lambda x: x @ x), sk.GradientDescent(),
     ...                 {"step_size": [0.01, 0.1]}, x0=jnp.ones(2), steps=20)
@@ -30,98 +52,134 @@ def sensitivity(runs: Any, key: Any = None, ax: Any = None, *, label: str | None
     """
     if not isinstance(key, str | list | tuple | None):
         key, ax = None, key
-    if isinstance(runs, Sweep) and grid_of(runs).is_list:
-        return _against_each_key(runs, key, ax)
     named = runs if isinstance(runs, Mapping) else {label: runs}
-    prepared = {name: _marginal(one, key) for name, one in named.items()}
-    ax = axes_or_new(ax)
-    for name, (keys, ticks, scores) in prepared.items():
-        quantity = score_name(named[name])
-        if len(keys) == 2:
-            return _heat_map(ax, keys, ticks, scores.mean(-1), named[name])
-        numeric = all(isinstance(tick, int | float) for tick in ticks[0])
-        order = np.argsort(ticks[0]) if numeric else np.arange(len(scores))
-        x = np.asarray(ticks[0])[order]
-        line = draw_band(ax, x, scores[order].T, name, marker=".")
-        lost = ~np.isfinite(scores[order]).all(1)
-        if lost.any():
-            style = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
-            ax.plot(x[lost], np.full(lost.sum(), 0.98), "x", label="diverged", **style)
-        if numeric:
-            ax.set_xscale(log_if_wide(x))
-    all_keys = dict.fromkeys(keys[0] for keys, _, _ in prepared.values())
-    everything = np.concatenate([scores.ravel() for _, _, scores in prepared.values()])
-    ax.set(xlabel=" or ".join(all_keys), ylabel=quantity, yscale=log_if_wide(everything, 30))
-    return finish(ax, everything)
-
-
-def _against_each_key(runs: Sweep, key: Any, axes: Any) -> Any:
-    keys = list(runs.grid) if key is None else [key] if isinstance(key, str) else list(key)
-    if not set(keys) <= set(runs.grid):
-        raise ValueError(f"key must name some of the grid's keys, {[*runs.grid]}, but got {key!r}.")
-    if axes is None:
-        options = {"figsize": (3.8 * len(keys), 3.5), "sharey": True, "layout": "constrained"}
-        axes = checks.extra("matplotlib.pyplot", "sgdkit[plot]").subplots(1, len(keys), **options)[
-            1
-        ]
-    if np.size(axes) != len(keys):
-        raise ValueError(f"ax must hold one axes for each of the keys {keys}.")
-    means, labels = np.asarray(runs.score, float).mean(-1), grid_of(runs).entry_labels()
-    pruned, lost = standings(runs).pruned, standings(runs).lost.any(1)
-    for ax, name in zip(np.ravel(axes), keys, strict=True):
-        x = np.array([entry[name] for entry in labels])
-        numeric = x.dtype.kind in "if" and len(set(x)) > 4
-        order = np.argsort(x, kind="stable")
-        x = x if numeric else x.astype(str)
-        ax.plot(x[order], np.full(len(x), np.nan))  # This puts named values in order.
-        kinds = (~pruned, "finished", "o", "C0"), (pruned, "pruned (last score)", "x", "0.5")
-        for chosen, text, marker, colour in kinds:
-            if (chosen := chosen & ~lost).any():
-                ax.plot(x[chosen], means[chosen], marker, color=colour, label=text)
-        if lost.any():
-            style = {"color": "C3", "transform": ax.get_xaxis_transform(), "label": "diverged"}
-            ax.plot(x[lost], np.full(lost.sum(), 0.02 if runs.maximize else 0.98), "^", **style)
-        ax.set(xlabel=name, ylabel=score_name(runs), yscale=log_if_wide(means, 30))
-        if numeric:
-            ax.set_xscale(log_if_wide(x, 50))
+    for own in named.values():
+        checks.instance("runs", own, Sweep, "sk.sweep(...)")
+    sweeps = {name: Entries.of(own) for name, own in named.items()}
+    keys = {name: _keys(own, key, by, panels) for name, own in sweeps.items()}
+    (name, entries), *others = sweeps.items()
+    if others and (panels or max(map(len, keys.values())) > 1):
+        raise ValueError(
+            "runs is a dict, whose sweeps share one plot. Name one key, and no panels."
+        )
+    if others:
+        parts = [(own, keys[name][0], name) for name, own in sweeps.items()]
+        return _against_one_key(drawing.axes_or_new(ax), parts, by, [*sweeps.values()])
+    is_map = len(keys[name]) == 2 and not entries.grid.is_list and by is None
+    if panels and len(keys[name]) > 1 and not is_map:
+        raise ValueError(f"With panels, key must name one of {keys[name]}.")
+    views: list[tuple[Entries, Any]]
+    if is_map:
+        views = [(own, keys[name]) for own in (entries.split(panels) if panels else [entries])]
+    elif panels:
+        views = [(own, keys[name][0]) for own in entries.split(panels)]
+    else:
+        views = [(entries, own) for own in keys[name]]
+    axes = drawing.panels_or_new(ax, len(views), sharey=not is_map)
+    for i, (own_ax, (own, own_key)) in enumerate(zip(np.ravel(axes), views, strict=True)):
+        if is_map:
+            heat_map(own_ax, own, own_key, entries)
         else:
-            ax.margins(x=0.3)
-        finish(ax, means)
-    return axes
+            _against_one_key(own_ax, [(own, own_key, name)], by, [entries])
+        if i and own_ax.get_legend() and _legend(own_ax) <= _legend(np.ravel(axes)[0]):
+            own_ax.get_legend().remove()
+    return axes if ax is not None or panels or len(views) > 1 else axes[0]
 
 
-def _marginal(runs: Sweep, key: Any) -> tuple[list[str], list, np.ndarray]:
-    checks.instance("runs", runs, Sweep, "sk.sweep(...)")
-    names = list(runs.grid)
-    keys = names if key is None else [key] if isinstance(key, str) else list(key)
-    if not 1 <= len(keys) <= 2 or not set(keys) <= set(names):
-        raise ValueError(f"key must name one or two of the grid's keys, {names}, but got {key!r}.")
-    if grid_of(runs).is_list:
-        raise ValueError("runs is a dict, but a sweep over a list of points is drawn on its own.")
-    axes = [names.index(name) for name in keys]
-    scores = np.moveaxis(np.asarray(runs.score, float), axes, range(len(axes)))
-    scores = scores.reshape(*scores.shape[: len(axes)], -1, scores.shape[-1])
-    ranks = np.argsort(best_first(runs)).reshape(runs.score.shape[:-1])
-    ranks = np.moveaxis(ranks, axes, range(len(axes))).reshape(scores.shape[:-1])
-    best = ranks.argmin(-1)[..., None, None]
-    return (
-        keys,
-        [grid_of(runs).labels()[name] for name in keys],
-        np.take_along_axis(scores, best, -2)[..., 0, :],
-    )
+def _legend(ax: Any) -> set[str]:
+    return set(ax.get_legend_handles_labels()[1])
 
 
-def _heat_map(ax: Any, keys: list[str], ticks: list, means: np.ndarray, runs: Sweep) -> Any:
-    image = ax.imshow(
-        np.ma.masked_invalid(means.T), origin="lower", aspect="auto", norm=log_if_wide(means)
-    )
-    ax.figure.colorbar(image, ax=ax, label=f"mean {score_name(runs)} (blank: diverged)")
-    for axis, key, values in zip((ax.xaxis, ax.yaxis), keys, ticks, strict=True):
-        shown = range(0, len(values), -(-len(values) // 8))
-        texts = [f"{values[i]:.3g}" if isinstance(values[i], float) else values[i] for i in shown]
-        axis.set_ticks(shown, texts)
-        axis.set_label_text(key)
-    if np.isfinite(means).any():
-        best = np.unravel_index(best_first(runs)[0], runs.score.shape[:-1])
-        ax.plot(*(best[[*runs.grid].index(key)] for key in keys), "w*")
-    return ax
+def _keys(entries: Entries, key: Any, by: Any, panels: Any) -> list[str]:
+    names = [*entries.grid.values]
+    for argument, own in {"by": by, "panels": panels}.items():
+        if own is not None and own not in names:
+            raise ValueError(f"{argument} must name one of the grid's keys, {names}, not {own!r}.")
+        if own is not None and (count := len(entries.column(own).levels)) > _MOST_PARTS:
+            raise ValueError(
+                f"{argument}={own!r} has {count} values, and at most {_MOST_PARTS} can be told "
+                "apart. Choose some with runs.where."
+            )
+    free = [name for name in names if name not in (by, panels)]
+    keys = free if key is None else [key] if isinstance(key, str) else [*key]
+    if not keys or not set(keys) <= set(free) or (by is not None and by == panels):
+        raise ValueError(
+            f"key must name one or two of the grid's keys, {names}, but got {key!r}."
+            + " key, by and panels must all differ." * bool(by or panels)
+        )
+    return keys
+
+
+def _against_one_key(ax: Any, parts: list[tuple], by: str | None, whole: list[Entries]) -> Any:
+    """Each part is some entries, their key and their name. `whole` sets the scale."""
+    runs, notes = whole[0].runs, []
+    rows = itertools.cycle([0.02, 0.04, 0.06])  # so that no line's marks hide another's
+    low, high, is_log = _scale(whole, parts[0][1], by)
+    for entries, key, name in parts:
+        for own in entries.split(by) if by else [entries]:
+            text = ", ".join(filter(None, [name, by and own.title(by)])) or None
+            _draw(ax, own, key, text, (low, high), by is not None, next(rows))
+        notes.append(entries.note([key, by]))
+    ax.set(xlabel=" or ".join(dict.fromkeys(key for _, key, _ in parts)), ylabel=score_name(runs))
+    _label(ax, [entries.column(key) for entries, key, _ in parts])
+    ax.set_yscale("log" if is_log else "linear")
+    scores = np.concatenate([own.scores[~own.lost] for own in whole])
+    if ((scores < low) | (scores > high)).any() and high > low:
+        margin = (high / low) ** 0.08 if is_log else 0.08 * (high - low)
+        ax.set_ylim(*((low / margin, high * margin) if is_log else (low - margin, high + margin)))
+    drawing.note(ax, *dict.fromkeys(notes))
+    return drawing.finish(ax, scores)
+
+
+def _scale(whole: list[Entries], key: str, by: str | None) -> tuple[float, float, bool]:
+    """The axis tells the good scores apart, and holds the best of every line."""
+    scores = np.concatenate([own.scores[~own.lost] for own in whole])
+    low, high, is_log = telling_range(scores, whole[0].runs.maximize)
+    lines = [own for entries in whole for own in (entries.split(by) if by else [entries])]
+    best = [
+        own.scores[own.order[0]] for own in lines if len(own.order) and not own.lost[own.order[0]]
+    ]
+    return min([low, *best]), max([high, *best]), is_log
+
+
+def _draw(
+    ax: Any, entries: Entries, key: str, label: str | None, ends: tuple, has_star: bool, row: float
+) -> None:
+    column, runs, scores = entries.column(key), entries.runs, entries.scores
+    x = np.array(column.levels if column.is_ordered else [*map(shown, column.levels)])
+    ax.xaxis.update_units(x)  # This puts named values in order.
+    x, is_line = x[column.level_of], entries.is_curve([key])
+    chosen = entries.best_at([key]) if is_line else entries.order
+    lost, pruned = entries.lost[chosen], entries.pruned[chosen]
+    if is_line:
+        table = np.where(pruned[:, None], np.nan, entries.by_seed[chosen]).T
+        line = drawing.draw_band(ax, x[chosen], table, label, None, runs, marker=".")
+    else:
+        own = chosen[~lost & ~pruned]
+        (line,) = ax.plot(x[own], scores[own], "o", alpha=0.7, label=label or "finished")
+    is_far = ~lost & ((scores[chosen] < ends[0]) | (scores[chosen] > ends[1]))
+    kinds = pruned & ~lost & ~is_far, lost, is_far & (not is_line or pruned)
+    for (text, style), flags in zip(_MARKS.items(), kinds, strict=True):
+        own, y = chosen[flags], scores[chosen[flags]]
+        if flags is not kinds[0]:
+            y = np.full(len(own), row if runs.maximize else 1 - row)
+            style = style | {"transform": ax.get_xaxis_transform()}
+        if len(own):
+            colour = {"color": line.get_color()} if label else {}
+            ax.plot(x[own], y, linestyle="", label=text, **style | colour)
+    if has_star and len(best := entries.order[:1]) and not (entries.lost | entries.pruned)[best]:
+        ax.plot(x[best], scores[best], "*", color=line.get_color(), markersize=13)
+
+
+def _label(ax: Any, columns: list[Column]) -> None:
+    if all(own.is_ordered for own in columns):
+        ax.set_xscale("log" if any(own.is_logarithmic for own in columns) else "linear")
+        levels = sorted({level for own in columns for level in own.levels})
+        if (
+            len(levels) <= 5
+            and np.diff(Column(levels, np.arange(len(levels)), True).places).min(initial=1) > 0.15
+        ):
+            ax.set_xticks(levels, [*map(shown, levels)])
+    else:
+        ax.margins(x=0.3 / max(len(columns[0].levels) - 1, 1))
+        drawing.slant(ax, [shown(level) for own in columns for level in own.levels])
