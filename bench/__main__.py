@@ -19,6 +19,7 @@ TABLES = {
     "records-and-pruning": "networks.rows",
     "untuned": "untuned.rows",
     "tune": "tuning.rows",
+    "search": "searches.rows",
     "one-run": "single.dense",
     "sparse": "single.sparse",
     "certified": "certified.rows",

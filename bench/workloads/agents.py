@@ -10,6 +10,7 @@ from jax import lax
 from bench.workloads.base import Workload
 
 CAPACITY = 300_000  # transitions of 44 bytes, which make 13 MB
+USUAL = {"1 - gamma": 0.01, "1 - lambda": 0.05, "clip": 0.2}
 
 
 def reset(key, *shape):
@@ -75,17 +76,19 @@ def q_learning():
     return Workload(init, step, 3000)
 
 
-def ppo(carts=8, horizon=64, epochs=4, minibatches=4):
+def ppo(carts=8, horizon=64, epochs=4, minibatches=4, width=64):
+    """`hp` may also hold the settings that `USUAL` has."""
+
     def init(key, hp):
         actor, critic, start = jax.random.split(key, 3)
-        params = layers(actor, 4, 64, 64, 2), layers(critic, 4, 64, 64, 1)
+        params = layers(actor, 4, width, width, 2), layers(critic, 4, width, width, 1)
         return params, optax.adam(1.0).init(params), reset(start, carts)
 
     def judge(params, cart, action):
         logs = jax.nn.log_softmax(forward(params[0], cart))
         return jnp.where(action > 0, logs[..., 1], logs[..., 0]), forward(params[1], cart)[..., 0]
 
-    def collect(params, cart, key):
+    def collect(params, cart, key, hp):
         def act(cart, key):
             choose, restart = jax.random.split(key)
             action = jax.random.categorical(choose, forward(params[0], cart))
@@ -94,7 +97,8 @@ def ppo(carts=8, horizon=64, epochs=4, minibatches=4):
 
         def discount(later, now):
             (advantage, next_value), (fell, value) = later, now
-            advantage = 1 - value + 0.99 * (1 - fell) * (next_value + 0.95 * advantage)
+            later = next_value + (1 - hp["1 - lambda"]) * advantage
+            advantage = 1 - value + (1 - hp["1 - gamma"]) * (1 - fell) * later
             return (advantage, value), advantage
 
         cart, (seen, action, fell, log, value) = lax.scan(act, cart, jax.random.split(key, horizon))
@@ -110,14 +114,17 @@ def ppo(carts=8, horizon=64, epochs=4, minibatches=4):
             def loss(params):
                 log, value = judge(params, cart, action)
                 ratio, gain = jnp.exp(log - old), jax.nn.standardize(advantage)
-                clipped = jnp.minimum(ratio * gain, jnp.clip(ratio, 0.8, 1.2) * gain)
+                clipped = jnp.minimum(
+                    ratio * gain, jnp.clip(ratio, 1 - hp["clip"], 1 + hp["clip"]) * gain
+                )
                 return 0.5 * jnp.mean((value - goal) ** 2) - clipped.mean()
 
             *carry, value = descend(loss, *carry, hp["rate"])
             return carry, value
 
+        hp = USUAL | hp
         (params, memory, cart), (acting, shuffling) = state, jax.random.split(key)
-        cart, fell, rollout = collect(params, cart, acting)
+        cart, fell, rollout = collect(params, cart, acting, hp)
         keys = jax.random.split(shuffling, epochs)
         order = jax.vmap(lambda key: jax.random.permutation(key, carts * horizon))(keys)
         carry, losses = lax.scan(learn, [params, memory], order.reshape(epochs * minibatches, -1))
