@@ -32,21 +32,24 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - Home: index.md
-  - Tasks:
-      - sweeps.md
-      - tuning.md
+  - Sweeps:
       - any-loop.md
+      - sweeps.md
+      - results.md
+      - search.md
+      - tuning.md
       - going-on.md
-      - networks.md
-      - fitting.md
+      - accelerators.md
+      - scaling.md
+  - The solver:
       - methods.md
       - geometry.md
+      - fitting.md
+      - networks.md
       - constraints.md
       - own-loop.md
       - guarantees.md
       - online-and-programming.md
-      - accelerators.md
-      - scaling.md
       - extending.md
   - Help:
       - troubleshooting.md

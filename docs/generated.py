@@ -15,7 +15,14 @@ from sgdkit.core.part import Part
 ROOT = Path(__file__).parent.parent
 PUBLIC = [name for name in sgdkit.__all__ if inspect.ismodule(getattr(sgdkit, name))]
 MODULES = ["sgdkit", *(f"sgdkit.{name}" for name in sorted([*PUBLIC, "estimators"]))]
-BUILT_BY_USERS = Part, sgdkit.Constants, sgdkit.Halving, sgdkit.Patience, BaseEstimator
+BUILT_BY_USERS = (
+    Part,
+    sgdkit.Constants,
+    sgdkit.Halving,
+    sgdkit.Patience,
+    sgdkit.Search,
+    BaseEstimator,
+)
 
 
 class Docstrings(griffe.Extension):

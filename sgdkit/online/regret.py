@@ -4,7 +4,6 @@ import math
 from typing import cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sgdkit.core import checks, tree
