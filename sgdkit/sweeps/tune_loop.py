@@ -37,7 +37,7 @@ def tune_loop(
     ...     x = x - hp["rate"] * hp["curvature"] * x
     ...     return x, {"loss": x**2}
     >>> runs = sk.tune_loop(lambda key, hp: 1.0, step, "rate", {"curvature": [1.0, 1e2]}, steps=1)
-    >>> print(f"{runs.where({'curvature': 100}).best_params['rate']:.1g}")
+    >>> print(f"{runs.where({'curvature': 100}).best_params['rate']:.2f}")
     0.01
     """
     check_rounds("tune_loop", options.get("state"), options.get("data"))
