@@ -70,8 +70,9 @@ def short(spare, owner, name, when=lambda *args: True):
 
 
 def costly(x):
-    """The barrier makes XLA hold the whole array."""
-    return jax.lax.optimization_barrier(x + jnp.arange(SIZE, dtype=float) / SIZE)[SIZE // 2] - 0.5
+    """The loop makes XLA hold the whole array."""
+    whole = x + jnp.arange(SIZE, dtype=float) / SIZE
+    return jax.lax.fori_loop(0, 3, lambda i, own: own.at[SIZE // 2 + i].add(-0.5), whole)[SIZE // 2]
 
 
 def swept(where, **options):

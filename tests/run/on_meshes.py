@@ -150,11 +150,15 @@ def groups_in(line):
             {*row} for row in np.arange(np.prod(cut)).reshape(cut).transpose(order).reshape(shape)
         ]
     found = re.search(r"replica_groups=mesh\[(.*?)\](.*?)\{(.*?)\}", line)
-    assert found and not found[2].strip(), line
+    listed = re.fullmatch(r", device_ids=\(\[([\d,]+)\]T\(([\d,]+)\)\)", found[2].strip())
+    assert listed or not found[2].strip(), line
     sizes = {name: int(size) for name, size in re.findall(r"'(\w+)'=(\d+)", found[1])}
     along = [[*sizes].index(name) for name in re.findall(r"'(\w+)'", found[3])]
-    ids = np.arange(np.prod([*sizes.values()])).reshape([*sizes.values()])
-    ids = np.moveaxis(ids, along, range(len(along)))
+    ids = np.arange(np.prod([*sizes.values()]))
+    if listed:
+        cut, order = ([*map(int, own.split(","))] for own in listed.groups())
+        ids = ids.reshape(cut).transpose(order)
+    ids = np.moveaxis(ids.reshape([*sizes.values()]), along, range(len(along)))
     return [{*row} for row in ids.reshape(np.prod(ids.shape[: len(along)]), -1).T]
 
 

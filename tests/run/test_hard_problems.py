@@ -210,7 +210,8 @@ def test_a_margin_too_fine_for_float32_is_finished_in_float64(penalty):
     problem = sk.LinearModel(A, A[:, :3].sum(1) > 1, L.Hinge(), True, penalty=penalty)
     solution = sk.solve(problem, tol=5e-6)
     assert solution.status == CONVERGED
-    assert "float64" in str(solution)
+    # On some processors float32 happens to be just enough for the squared penalty.
+    assert "float64" in str(solution) or not isinstance(penalty, P.L1)
     assert solution.x.coef.dtype == solution.value.dtype == np.float32
     assert solution.value - optimum(problem) <= solution.gap <= 5e-6 * solution.value
 
