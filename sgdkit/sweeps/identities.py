@@ -105,6 +105,8 @@ def restored(grid: list, identities: list | None) -> tuple:
 
     @functools.cache
     def label(text: Any, name: str | None) -> Any:
+        if name == identity(None):
+            return None
         own = Label(text)
         own.identity = name  # type: ignore[assignment]
         return own

@@ -156,7 +156,7 @@ class Printout:
         """Return the winner's score. The luckiest of several looks too good, so one end widens."""
         scores, count = self.standings.score[self.order[0]].astype(float), len(self.runs.seeds)
         found = estimate(scores, self.runs.aggregate)
-        wide = found.at_risk(0.05 / len(self.order), count)
+        wide = found.at_risk(0.05 / self.grid.count, count)
         return (
             found._replace(lower=wide.lower)
             if self.runs.maximize
@@ -168,7 +168,7 @@ class Printout:
         if own is not self and own.has_winner:
             found = own.estimate()
             text = f"On the fresh seeds the winner's {self.quantity} is {found}"
-            yield text + ("." if np.isnan(found.lower) else ", with a 95% interval.")
+            yield text + (", with a 95% interval." if found.lower < found.upper else ".")
         if count := len(own.ties):
             kind = "setting" if own is self else "finalist"
             others = f"{count:,} other {kind}s" if count > 1 else f"one other {kind}"
@@ -196,12 +196,13 @@ class Printout:
             yield "Warning: all the entries tie, in the objective too."
             return
         is_tuned, keys = self.runs._chooser == "tune", [*self.grid.values]
-        for key in keys[-1:] if is_tuned else keys:
+        within = "the values tried" if self.runs._chooser == "search" else "the grid"
+        for key in keys[-1:] if is_tuned else [] if self.runs._chooser == "top" else keys:
             column = Column.of(self.grid, key)
             count, level = len(column.levels), column.level_of[self.order[0]]
             if not column.is_ordered or count < 3 or column.levels[level] == 0 or key == PARENT:
                 continue
             margin = 0.05 * (self.grid.is_list and count >= 20 and not is_tuned)
             if not margin < (place := column.places[level]) < 1 - margin:
-                where = f"the best {key}, {column.levels[level]:.4g}, is at the edge of the grid"
+                where = f"the best {key}, {column.levels[level]:.4g}, is at the edge of {within}"
                 yield f"Warning: {where}. Try {'smaller' if place < 0.5 else 'larger'} values."

@@ -85,7 +85,9 @@ class Sweep(Module):
     aggregate: str = static(default="mean")
     finalists: "Sweep | None" = None
     _finalists: tuple[int, ...] = static(default=())  # the entry of each, or -1 if it was left out
-    _chooser: str | None = static(default=None)  # "search" or "tune", if one chose the points
+    _chooser: str | None = static(
+        default=None
+    )  # "search", "tune" or "top", if one chose the points
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
     _method_digest: str | None = static(default=None)  # after `load`, which has no method
@@ -211,7 +213,9 @@ class Sweep(Module):
         self._check_untraced("top")
         entries = best_first(self)[: checks.integer("count", count)]
         rows, grid = np.arange(self.value.size).reshape(-1, len(self.seeds)), grid_of(self)
-        return self._with(rows[entries], grid.taken(entries), self.seeds) if self._keys else self
+        if not self._keys:
+            return self
+        return self._with(rows[entries], grid.taken(entries), self.seeds)._replace(_chooser="top")
 
     def where(self, values: Mapping[str, Any]) -> "Sweep":
         """The runs with these values, of the grid's keys or of `"seed"`. A value may be a list."""
@@ -258,8 +262,14 @@ class Sweep(Module):
 
         The result has an axis for each key if its points fill such a grid, and else one for all.
         A result does not hold its problem or functions, so see to it that they were the same.
+        It has no `finalists`, so a search's own seeds rank its points.
         """
         checks.instance("other", other, Sweep, "sk.sweep(...)")
+        if self.finalists or other.finalists:
+            checks.warn(
+                "A merged sweep has no finalists, so the search's own seeds choose its winner. To "
+                "confirm that, sweep its best few points with other seeds."
+            )
         return self._replace(**merging.merged((self, other), (grid_of(self), grid_of(other))))
 
     def save(self, path: Any, *, states: bool = False) -> None:

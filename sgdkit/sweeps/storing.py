@@ -43,7 +43,7 @@ def stored(runs: Any, states: bool = False) -> tuple[dict, dict]:
     if states:
         header["state"], contents["state"] = _stored_state(runs.state)
     if runs.finalists is not None:
-        own, contents["finalists"] = stored(runs.finalists)
+        own, contents["finalists"] = stored(runs.finalists, states and bool(runs.finalists.state))
         header["finalists"] = own | {"entries": runs._finalists}
     return header, contents
 

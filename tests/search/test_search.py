@@ -26,8 +26,22 @@ def test_it_beats_twice_the_random_points_and_each_run_is_its_own_point(tmp_path
     assert runs.finalists.score.shape == (4, 8) and not {*runs.finalists.seeds} & {*runs.seeds}
     runs.save(tmp_path / "runs.npz")
     assert str(sk.load(tmp_path / "runs.npz")) == str(runs)
-    longer = sk.sweep_loop(init, step, state=runs.top(2), steps=3)
-    same(longer.x, np.full((2, 1), 12))
+    runs.save(tmp_path / "runs.npz", states=True)
+    for earlier in runs.top(2), sk.load(tmp_path / "runs.npz").finalists:
+        same(sk.sweep_loop(init, step, state=earlier, steps=3).x, 12)
+    assert "edge" not in str(runs.top(3))
+    with pytest.warns(UserWarning, match="no finalists"):
+        runs.merge(runs)
+
+
+def test_a_space_may_be_nested_and_a_value_that_it_repeats_is_tried_once():
+    def step(x, batch, key, hp):
+        return x, {"loss": hp["opt"]["rate"]}
+
+    runs = search(8, {"opt": {"rate": [1.0, 3.0, 3.0]}}, step, {"finalists": 0})
+    assert sorted(runs.grid["opt.rate"]) == [1, 3]
+    with pytest.warns(UserWarning, match="choice between two numbers"):
+        sk.Search({"a": (0.0, 10.0)}, 4)
 
 
 def test_fresh_seeds_overrule_a_lucky_winner():
@@ -74,7 +88,7 @@ def test_a_search_in_which_all_tie_or_diverge_goes_on_spreading_its_points(loss)
 
 
 @pytest.mark.slow
-def test_every_kind_of_key_keeps_its_type_in_every_round():
+def test_every_kind_of_key_keeps_its_type_in_every_round(tmp_path):
     seen = set()
 
     def step(x, batch, key, hp):
@@ -86,6 +100,8 @@ def test_every_kind_of_key_keeps_its_type_in_every_round():
     runs = search(12, space, step, {"at_once": 1, "finalists": 1}, static="width")
     assert seen == {("int32", "float32", c, (0.9, 0.99), w) for c in (None, 1.0) for w in (1, 2)}
     assert type(runs.best_params["n"]) is int and runs.best_params["act"] is jnp.abs
+    runs.save(tmp_path / "runs.npz")
+    assert sk.load(tmp_path / "runs.npz").grid["clip"] == runs.grid["clip"]
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy.stats import loguniform, norm, poisson, randint, uniform
 
 import sgdkit as sk
 from tests.helpers import close
-from tests.search.toys import constant, points, search
+from tests.search.toys import constant, init, points, search
 
 pytestmark = [pytest.mark.slow, pytest.mark.compatibility]
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -68,3 +68,16 @@ def test_an_interrupted_search_resumes_with_each_trial_once(kind, tmp_path):
 def test_a_study_of_the_other_direction_is_refused():
     with pytest.raises(ValueError, match="direction='minimize'"):
         search(settings={"study": study(direction="maximize")})
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+def test_a_sampler_that_has_tried_everything_ends_the_search():
+    own = optuna.create_study(sampler=optuna.samplers.GridSampler({"a": [1, 2, 3]}))
+    runs = search(9, {"a": [1, 2, 3]}, constant, {"study": own, "at_once": 3})
+    assert sorted(runs.grid["a"]) == [1, 2, 3] and len(own.trials) == 3
+
+
+def test_two_loops_cannot_share_a_study():
+    entry = init, constant, sk.Search({"a": [1, 2]}, 2, study=study())
+    with pytest.raises(ValueError, match="share an Optuna study"):
+        sk.compare_loops({"first": entry, "second": entry}, steps=1)

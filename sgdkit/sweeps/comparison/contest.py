@@ -14,6 +14,7 @@ from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.ranking import best_first
 from sgdkit.sweeps.result import Sweep, grid_of
 from sgdkit.sweeps.rounds import Sweeper
+from sgdkit.sweeps.search.search import Search
 
 _RECORDS = 40
 
@@ -23,6 +24,13 @@ def check_entrants(name: str, entrants: Any, example: str, options: dict) -> Non
         raise TypeError(f"{name} must be a dict by name, as in {example}, not {entrants!r}.")
     if "grid" in options:
         raise TypeError(f"A comparison takes no grid. Give each of {name} its own.")
+    parts = (part for own in entrants.values() if isinstance(own, tuple | list) for part in own)
+    studies = [own.study.study_name for own in parts if isinstance(own, Search) and own.study]
+    if len(set(studies)) < len(studies):
+        raise ValueError(
+            f"Two of {name} share an Optuna study, so one's results would steer the other's "
+            "search. Give each a Search with a study of its own, and of its own name."
+        )
 
 
 @contextmanager

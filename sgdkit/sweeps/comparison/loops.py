@@ -16,6 +16,7 @@ from sgdkit.sweeps.loop_grid import GridReader
 from sgdkit.sweeps.result import grid_of
 from sgdkit.sweeps.rounds import Sweeper, check_rounds
 from sgdkit.sweeps.search.search import Search
+from sgdkit.sweeps.search.space import Space
 from sgdkit.sweeps.sweep_loop import sweep_loop
 from sgdkit.sweeps.tune_loop import tune_loop
 
@@ -94,7 +95,7 @@ class Entrant(NamedTuple):
         options = {**shared, **own, "init": init, "step": step}
         check_rounds("compare_loops", options.get("state"), options.get("data"))
         config = None if options.get("base") is None else Config.of(options["base"])
-        points = [dict.fromkeys(grid.space, 1)] if isinstance(grid, Search) else grid
+        points = [dict.fromkeys(Space(grid.space).axes, 1)] if isinstance(grid, Search) else grid
         points = [{grid: 1}] if isinstance(grid, str) else points
         keys = GridReader([], True, options.get("batch_size"), config).grid(points).values
         static = [

@@ -32,7 +32,7 @@ class Search:
     Args:
         space: For each grid key, a list to choose from, `log_integers`, or a distribution from
             `scipy.stats`.
-        trials: How many points to try. No point is tried twice, so a small space may end sooner.
+        trials: How many points to try. With no study none is repeated, so it may end sooner.
         at_once: The points in a round. A wider round uses a GPU better, and learns less often.
         seed: For the proposals. The runs' seeds are the sweep's `seeds`.
         study: An Optuna study. Its sampler then proposes the points, and it is told each result.
@@ -59,6 +59,12 @@ class Search:
 
     def __post_init__(self) -> None:
         Space(self.space)
+        for key, own in self.space.items():
+            if type(own) is tuple and len(own) == 2 and any(type(end) is float for end in own):
+                checks.warn(
+                    f"space[{key!r}] is a choice between two numbers. For the range between them, "
+                    "use a distribution from scipy.stats. To silence this, write a list."
+                )
         least = {"trials": 1, "at_once": 1, "seed": 0, "finalists": 0, "test_seeds": 2}
         for name, minimum in least.items():
             vars(self)[name] = checks.integer(name, getattr(self, name), minimum)

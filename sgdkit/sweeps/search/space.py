@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks, tree
+from sgdkit.sweeps.grid import flattened, is_plain
 
 _TABLE = (np.arange(4096) + 0.5) / 4096
 _TAIL = 1e-12  # A distribution's quantile may be infinite at 0 and 1.
@@ -55,7 +56,12 @@ class Listed:
         return np.argsort(self.options) if self.is_ordered else np.arange(len(self.options))
 
     def codes(self, shares: np.ndarray) -> list:
-        return self._order[(shares.clip(0, 1 - _TAIL) * len(self.options)).astype(int)].tolist()
+        """A value that is listed twice has one code."""
+        codes = self._order[(shares.clip(0, 1 - _TAIL) * len(self.options)).astype(int)].tolist()
+        if isinstance(self.options, range):
+            return codes
+        names = [repr(own) if is_plain(own) else id(own) for own in self.options]
+        return [names.index(names[code]) for code in codes]
 
     def shares(self, codes: Iterable) -> np.ndarray:
         return (np.argsort(self._order)[[*codes]] + 0.5) / len(self.options)
@@ -74,7 +80,7 @@ class Space:
             key: Listed(own)
             if isinstance(own, list | tuple | range | np.ndarray) and len(own)
             else Distribution(key, own)
-            for key, own in space.items()
+            for key, own in flattened(space)
         }
         self.is_ordered = np.array([axis.is_ordered for axis in self.axes.values()])
 

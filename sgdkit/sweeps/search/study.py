@@ -46,8 +46,10 @@ class StudyProposer:
         self.stored = {own.user_attrs.get(_MARK): own for own in study.get_trials(deepcopy=False)}
         self.count, self.open = 0, list[Any]()
         self.repeats_itself = True  # whether the sampler still proposes what it did before
+        self.is_used_up = False
 
     def ask(self, count: int, tried: list[tuple], ranked: Standings | None) -> list[tuple]:
+        count *= not self.is_used_up
         return [self._codes(self._opened(self.study.ask(self.distributions))) for _ in range(count)]
 
     def repeat(self, trials: list[tuple]) -> None:
@@ -67,7 +69,7 @@ class StudyProposer:
             if self._codes(trial) == codes:
                 return trial
             self.repeats_itself = False
-            self.study.tell(trial, state=self.optuna.trial.TrialState.FAIL)
+            self._tell(trial, state=self.optuna.trial.TrialState.FAIL)
         pairs = zip(self.parameters, codes, strict=True)
         self.study.enqueue_trial({own.name: own.value(code) for own, code in pairs})
         return self.study.ask(self.distributions)
@@ -81,6 +83,15 @@ class StudyProposer:
     def _codes(self, trial: Any) -> tuple:
         return tuple(own.code(trial.params[own.name]) for own in self.parameters)
 
+    def _tell(self, *args: Any, **options: Any) -> None:
+        """A sampler that has tried everything calls `stop`, which fails once the trial is told."""
+        try:
+            self.study.tell(*args, **options)
+        except RuntimeError as error:
+            if "Study.stop" not in str(error):
+                raise
+            self.is_used_up = True
+
     def tell(self, ranked: Standings | None) -> None:
         """Close the open trials with their results. With `None` they were cut short, and fail."""
         states, trials, self.open = self.optuna.trial.TrialState, self.open, []
@@ -89,13 +100,13 @@ class StudyProposer:
                 continue
             own = ranked and ranked.taken(np.array([i]))
             if own is None or own.merits()[0][0]:
-                self.study.tell(trial.number, state=states.FAIL)
+                self._tell(trial.number, state=states.FAIL)
             elif own.pruned[0]:
                 if isinstance(trial, self.optuna.Trial):
                     trial.report(float(own.centre[0]), int(own.steps.max()))
-                self.study.tell(trial.number, state=states.PRUNED)
+                self._tell(trial.number, state=states.PRUNED)
             else:
-                self.study.tell(trial.number, float(own.centre[0]))
+                self._tell(trial.number, float(own.centre[0]))
 
 
 def _listed(key: str, axis: Any, kinds: Any) -> Parameter:
