@@ -18,6 +18,7 @@ from sgdkit.core import tree
 from sgdkit.engine.rewriting.windows import MOST_SLICES, padded, shifted
 
 _SMALL_PATCH = 36  # entries in a window, over all its channels
+_WIDE = 32  # channels on one side, with which three on the other keep the library busy
 _FEW_POSITIONS = 9
 _ADDED_BY_HAND = 16
 
@@ -64,10 +65,10 @@ class _Convolution(NamedTuple):
         if groups > 1 and inputs == 1 and taps <= MOST_SLICES:
             return self.as_sum_of_shifts()
         if groups == 1 and not is_dilated:
-            if taps == 1 or (taps * inputs <= _SMALL_PATCH and 2 * inputs <= outputs):
+            if taps == 1 or _is_thin(taps, inputs, outputs):
                 return self.as_product_of_patches()
             is_strided = max(self.params["window_strides"]) > 1
-            if taps * outputs <= _SMALL_PATCH and 2 * outputs <= inputs and not is_strided:
+            if _is_thin(taps, outputs, inputs) and not is_strided:
                 return self.as_shifts_of_products()
         return self.by_library()
 
@@ -147,6 +148,11 @@ class _Convolution(NamedTuple):
     def _padded(self, x: Array) -> Array:
         edges, dilation = self.params["padding"], self.params["lhs_dilation"]
         return padded(x, 0, _in_space(edges, (0, 0)), _in_space(dilation))
+
+
+def _is_thin(taps: int, few: int, many: int) -> bool:
+    """Return whether one side has too few channels for the library to be quick."""
+    return taps * few <= _SMALL_PATCH and 2 * few <= many and (few <= 2 or many < _WIDE)
 
 
 def _in_space(values: Any, otherwise: Any = 1) -> list:
