@@ -312,6 +312,15 @@ def states():
         going_on(AxisType.Explicit, directory)
         checkpoints(AxisType.Explicit, f"{directory}/run")
         damaged_shards(AxisType.Explicit, f"{directory}/run")
+        searching(AxisType.Explicit, f"{directory}/search")
+
+
+def searching(kind, directory):
+    search = sk.Search({"rate": [0.001, 0.003, 0.01, 0.02]}, 4, 2, finalists=2, test_seeds=2)
+    mesh, expected = mesh_of((2, 2), kind), swept(grid=search)
+    runs = swept("model", mesh, search, run_axis="runs", checkpoint=directory)
+    agree(runs, expected)
+    agree(runs.finalists, expected.finalists)
 
 
 def compiled_for(platform):
@@ -348,6 +357,7 @@ def compiled_for(platform):
 def two_processes(port, rank, directory):
     join_processes(port, rank)
     checkpoints(AxisType.Auto, f"{directory}/run")
+    searching(AxisType.Auto, f"{directory}/search")
     with pytest.raises(ValueError, match="data differs between the processes"):
         mesh = mesh_of((2, 2), AxisType.Auto)
         swept("model", mesh, run_axis="runs", data=lambda first: batches(first + int(rank)))

@@ -248,3 +248,17 @@ def test_a_closed_over_array_that_is_written_to_is_read_anew():
             lambda *_: 1.0, lambda x, *_: (x, {"loss": (x * weights).sum()}), steps=1
         )
         assert runs.value == expected
+
+
+def test_static_values_share_one_copy_of_the_data():
+    data, copies = rng.normal(size=(1001, 33)).astype(np.float32), []
+
+    def count(rows):
+        copies.append(len({id(own) for own in jax.live_arrays() if own.shape == data.shape}))
+
+    def step(x, batch, key, hp):
+        return x + batch.mean() * hp["width"], {"loss": x}
+
+    options = {"static": "width", "data": data, "batch_size": 2, "steps": 2, "on_record": count}
+    sk.sweep_loop(lambda key, hp: 0.0, step, {"width": [1, 2, 3]}, **options)
+    assert set(copies) == {1}
