@@ -112,16 +112,22 @@ def _keys(entries: Entries, key: Any, by: Any, panels: Any) -> list[str]:
 
 def _against_one_key(ax: Any, parts: list[tuple], by: str | None, whole: list[Entries]) -> Any:
     """Each part is some entries, their key and their name. `whole` sets the scale."""
-    runs, notes = whole[0].runs, []
+    notes = []
     rows = itertools.cycle([0.02, 0.04, 0.06])  # so that no line's marks hide another's
+    columns = [entries.column(key) for entries, key, _ in parts]
+    is_ordered = all(own.is_ordered for own in columns)
     low, high, is_log = _scale(whole, parts[0][1], by)
     for entries, key, name in parts:
         for own in entries.split(by) if by else [entries]:
             text = ", ".join(filter(None, [name, by and own.title(by)])) or None
-            _draw(ax, own, key, text, (low, high), by is not None, next(rows))
+            column = own.column(key)._replace(is_ordered=is_ordered)
+            _draw(ax, own, key, column, text, (low, high), by is not None, next(rows))
         notes.append(entries.note([key, by]))
-    ax.set(xlabel=" or ".join(dict.fromkeys(key for _, key, _ in parts)), ylabel=score_name(runs))
-    _label(ax, [entries.column(key) for entries, key, _ in parts])
+    ax.set(
+        xlabel=" or ".join(dict.fromkeys(key for _, key, _ in parts)),
+        ylabel=" or ".join(dict.fromkeys(score_name(own.runs) for own in whole)),
+    )
+    _label(ax, columns)
     ax.set_yscale("log" if is_log else "linear")
     scores = np.concatenate([own.scores[~own.lost] for own in whole])
     if ((scores < low) | (scores > high)).any() and high > low:
@@ -143,9 +149,16 @@ def _scale(whole: list[Entries], key: str, by: str | None) -> tuple[float, float
 
 
 def _draw(
-    ax: Any, entries: Entries, key: str, label: str | None, ends: tuple, has_star: bool, row: float
+    ax: Any,
+    entries: Entries,
+    key: str,
+    column: Column,
+    label: str | None,
+    ends: tuple,
+    has_star: bool,
+    row: float,
 ) -> None:
-    column, runs, scores = entries.column(key), entries.runs, entries.scores
+    runs, scores = entries.runs, entries.scores
     x = np.array(column.levels if column.is_ordered else [*map(shown, column.levels)])
     ax.xaxis.update_units(x)  # This puts named values in order.
     x, is_line = x[column.level_of], entries.is_curve([key])

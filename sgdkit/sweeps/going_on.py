@@ -55,6 +55,10 @@ class Lineage(NamedTuple):
         known, given = _with_real_values(old, given)
         together, branches, new_keys = _branched(known, given)
         grid = parse(together, [key for key, own in old.values.items() if isinstance(own, Choices)])
+        parents = (
+            old.taken(np.arange(grid.count) // branches) if old.named and grid.is_list else old
+        )
+        grid = grid.labelled({k: parents.labels_of(k) for k, _ in old.named if k not in new_keys})
         before = _copies(earlier, grid, branches)
         changed = {k: _changes(k, known, grid, branches) for k in grid.values if k in new_keys}
         earlier = earlier._replace(_values=tuple(known.values.values()))

@@ -88,6 +88,9 @@ def nested(point: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
 class Grid(NamedTuple):
     values: dict[str, Any]  # for each key, stacked along a first axis or as `Choices`
     is_list: bool
+    # The labels that some keys had in the grid that these entries were taken from. An array or an
+    # optimiser is labelled by its position there, which must not change with each selection.
+    named: tuple[tuple[str, tuple], ...] = ()
 
     @staticmethod
     def of(grid: Any, parse: Callable[[Any], dict[str, Any]]) -> "Grid":
@@ -98,7 +101,7 @@ class Grid(NamedTuple):
 
     @staticmethod
     def of_sweep(runs: Any) -> "Grid":
-        return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list)
+        return Grid(dict(zip(runs._keys, runs._values, strict=True)), runs._is_list, runs._named)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,7 +130,20 @@ class Grid(NamedTuple):
     def taken(self, entries: np.ndarray) -> "Grid":
         """Return a list of these entries."""
         pairs = self.positions().items()
-        return Grid({k: subset(self.values[k], own[entries]) for k, own in pairs}, bool(pairs))
+        return self.narrowed({key: own[entries] for key, own in pairs}, bool(pairs))
+
+    def narrowed(self, positions: dict[str, np.ndarray], is_list: bool) -> "Grid":
+        """Return a grid that has each key's values at these positions."""
+        values = {key: subset(self.values[key], own) for key, own in positions.items()}
+        labels = self.labels()
+        return Grid(values, is_list).labelled(
+            {key: [labels[key][i] for i in own] for key, own in positions.items()}
+        )
+
+    def labelled(self, labels: Mapping[str, list]) -> "Grid":
+        """Return it with these labels. It stores only those that it would not have anyway."""
+        differing = (key for key in labels if repr(labels[key]) != repr(_labels(self.values[key])))
+        return self._replace(named=tuple((key, tuple(labels[key])) for key in differing))
 
     def compiled_in(self, number: int) -> dict[str, Any]:
         return {k: v for k, v in self.at(number).items() if isinstance(self.values[k], Choices)}
@@ -141,7 +157,10 @@ class Grid(NamedTuple):
 
     def labels(self) -> dict[str, list]:
         """For each key, a number or a short text for each of its values."""
-        return {key: _labels(values) for key, values in self.values.items()}
+        return {key: self.labels_of(key) for key in self.values}
+
+    def labels_of(self, key: str) -> list:
+        return [*dict(self.named).get(key, ())] or _labels(self.values[key])
 
     def sort_keys(self) -> list[np.ndarray]:
         """For each key, the rank of each entry's value, which does not depend on their order."""
@@ -171,12 +190,14 @@ class Grid(NamedTuple):
 class Round(list):
     """The points of one sweep of several. It gets the `first` one's tiles, and compiles nothing."""
 
-    def __init__(self, points: Iterable[dict], first: list[dict]) -> None:
+    def __init__(self, points: Iterable[dict], first: list[dict] | None) -> None:
         super().__init__(points)
         self.first = first
 
-    def usual_entries(self, grid: Grid) -> int:
+    def usual_entries(self, grid: Grid) -> int | None:
         """Return how many points share a compiled program. `grid` says which keys are static."""
+        if self.first is None:
+            return None
         columns = _columns(self.first).items()
         static = {
             k: Choices((*own,)) for k, own in columns if isinstance(grid.values.get(k), Choices)
@@ -197,11 +218,19 @@ def is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str | None) and not isinstance(value, Label)
 
 
+def labels_of(options: Iterable) -> list:
+    return _labels(Choices(tuple(options)))
+
+
 def _labels(values: Any) -> list:
     options = each_of(values)
-    names = [_label(option, index) for index, option in enumerate(options)]
     if not isinstance(values, Choices):
-        return names
+        if isinstance(values, np.ndarray) and values.ndim > 1:
+            first: dict[bytes, int] = {}
+            return [first.setdefault(own.tobytes(), len(first)) for own in options]
+        return [_label(option, index) for index, option in enumerate(options)]
+    places = {own: i for i, own in enumerate(dict.fromkeys(map(id, options)))}
+    names = [_label(option, places[id(option)]) for option in options]
     # Two functions or optimisers may go by one name.
     kinds = {id(o): n for o, n in zip(options, names, strict=True) if not is_plain(o)}
     counts, numbers = collections.Counter(kinds.values()), {own: i for i, own in enumerate(kinds)}

@@ -305,6 +305,7 @@ class Options:
             "_values": tuple(self.grid.values.values()),
             "_keys": tuple(self.grid.values),
             "_is_list": self.grid.is_list,
+            "_named": self.grid.named,
             "_score_name": f"best {self._name}" if self.keep == "best" else self._name,
         }, counts
 

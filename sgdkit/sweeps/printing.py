@@ -117,11 +117,17 @@ class Printout:
             yield "The search, on its own seeds:", self.rows(self.by_score()[:most])
         elif self.runs._chooser == "tune" and len(self.grid.values) > 1:
             *others, key = self.grid.values
-            best = {tuple(map(self.labels[i].get, others)): i for i in self.order[::-1]}
-            entries = self.order[np.isin(self.order, [*best.values()])]
+            entries = np.array([own[0] for own in self._by_setting()])
             yield f"The best {key} for each {' and '.join(others)}:", self.rows(entries)
         else:
             yield "", self.rows(self.order[:most])
+
+    def _by_setting(self) -> list[list[int]]:
+        """Return the entries that were tuned together, from the best on. The last key was tuned."""
+        groups: dict[tuple, list[int]] = {}
+        for i in self.order:
+            groups.setdefault((*self.labels[i].values(),)[:-1], []).append(i)
+        return [*groups.values()]
 
     def by_score(self) -> np.ndarray:
         return self.standings.order(*self.grid.sort_keys())
@@ -195,14 +201,31 @@ class Printout:
         if len(ranked.survivors(np.flatnonzero(~ranked.pruned), 1)) == len(self.order) > 1:
             yield "Warning: all the entries tie, in the objective too."
             return
-        is_tuned, keys = self.runs._chooser == "tune", [*self.grid.values]
+        if self.runs._chooser == "tune":
+            yield from self._edges_of_tuning()
+        elif self.runs._chooser != "top":
+            yield from self._edges()
+
+    def _edges(self) -> Iterator[str]:
         within = "the values tried" if self.runs._chooser == "search" else "the grid"
-        for key in keys[-1:] if is_tuned else [] if self.runs._chooser == "top" else keys:
+        for key in self.grid.values:
             column = Column.of(self.grid, key)
             count, level = len(column.levels), column.level_of[self.order[0]]
             if not column.is_ordered or count < 3 or column.levels[level] == 0 or key == PARENT:
                 continue
-            margin = 0.05 * (self.grid.is_list and count >= 20 and not is_tuned)
+            margin = 0.05 * (self.grid.is_list and count >= 20)
             if not margin < (place := column.places[level]) < 1 - margin:
-                where = f"the best {key}, {column.levels[level]:.4g}, is at the edge of {within}"
-                yield f"Warning: {where}. Try {'smaller' if place < 0.5 else 'larger'} values."
+                yield _at_edge(key, column.levels[level], place < 0.5, within)
+
+    def _edges_of_tuning(self) -> Iterator[str]:
+        *others, key = self.grid.values
+        for entries in self._by_setting():
+            best, tried = self.labels[entries[0]], [self.labels[i][key] for i in entries]
+            if best[key] in (min(tried), max(tried)):
+                name = " for ".join([key, *(f"{own} {shown(best[own])}" for own in others)])
+                yield _at_edge(name, best[key], best[key] == min(tried), "the grid")
+
+
+def _at_edge(name: str, value: float, is_low: bool, within: str) -> str:
+    side = "smaller" if is_low else "larger"
+    return f"Warning: the best {name}, {value:.4g}, is at the edge of {within}. Try {side} values."

@@ -90,6 +90,7 @@ class Sweep(Module):
     )  # "search", "tune" or "top", if one chose the points
     _score_name: str = static(default="score")
     _is_list: bool = static(default=False)
+    _named: tuple = static(default=())  # as in `Grid`
     _method_digest: str | None = static(default=None)  # after `load`, which has no method
     _rebuilt: Any = static(default=None)  # gives one entry's x the static fields that are its own
     _faults: Faults | None = static(default=None)  # `None` unless it is from `sweep_loop`

@@ -121,7 +121,8 @@ def with_origin(state: Any, earlier: Any, grid: Grid, status: Any) -> Any:
     if tree.is_traced(status):  # A loop's carry must keep its structure.
         return state._replace(_origin=earlier and earlier._origin)
     status, early = np.asarray(status), [Status.PRUNED, Status.STOPPED, Status.INTERRUPTED]
-    origin = Origin(grid.labels(), bool(np.isin(status, early).any()), status == Status.DIVERGED)
+    labels = grid._replace(named=()).labels()
+    origin = Origin(labels, bool(np.isin(status, early).any()), status == Status.DIVERGED)
     return state._replace(_origin=origin)
 
 
@@ -152,7 +153,7 @@ def check(state: Any, grid: Grid, seed_bits: Any) -> Count:
     if (
         origin
         and not tree.is_traced(grid.values)
-        and [*origin.labels.items()] != [*(now := grid.labels()).items()]
+        and [*origin.labels.items()] != [*(now := grid._replace(named=()).labels()).items()]
     ):
         key = next((k for k in origin.labels | now if origin.labels.get(k) != now.get(k)), None)
         change = (

@@ -10,7 +10,7 @@ from sgdkit.core import stacks, tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.xla.control import under_jit
 from sgdkit.sweeps import running
-from sgdkit.sweeps.grid import Choices, Grid, Round, stack
+from sgdkit.sweeps.grid import Choices, Grid, Round, is_plain, labels_of, stack
 from sgdkit.sweeps.loaders import is_loader
 from sgdkit.sweeps.loop_grid import are_numbers
 from sgdkit.sweeps.result import Sweep, grid_of
@@ -40,9 +40,14 @@ class Sweeper(NamedTuple):
     fn: Callable[..., Sweep]
     options: dict[str, Any]
     floats: tuple[str, ...] = ()  # the keys whose integers are passed as floats
+    labels: dict[str, dict[int, Any]] = {}  # noqa: RUF012  # for each key, by a value's `id`
 
     def __call__(self, grid: Any) -> Sweep:
-        return self.fn(**self.options | {"grid": grid})
+        runs = self.fn(**self.options | {"grid": grid})
+        if not isinstance(grid, Round):
+            return runs
+        labels = {key: [own[id(point[key])] for point in grid] for key, own in self.labels.items()}
+        return runs._replace(_named=grid_of(runs).labelled(labels).named)
 
     def within(self, folder: str, **changed: Any) -> "Sweeper":
         """Return one with these options, and with its own folder of checkpoints."""
@@ -53,16 +58,21 @@ class Sweeper(NamedTuple):
         return self.within(folder, seeds=seeds, prune=Rules.of(self.options.get("prune")).patience)
 
     def for_values(self, columns: Mapping[str, Sequence]) -> "Sweeper":
-        """Return one that passes a key in the same way, whichever of its values a round has."""
+        """Return one that passes and labels a key alike, whichever of its values a round has."""
+        labels = {
+            key: dict(zip(map(id, own), labels_of(own), strict=True))
+            for key, own in columns.items()
+            if not all(tree.is_scalar(v) or is_plain(v) for v in own)
+        }
         if (static := self.options.get("static")) is None:
-            return self
+            return self._replace(labels=labels)
         static = [static] if isinstance(static, str) else [*static]
         static += [key for key, own in columns.items() if not are_numbers(own)]
         floats = [key for key, own in columns.items() if any(isinstance(v, float) for v in own)]
         floats = [key for key in floats if key not in static]
-        return Sweeper(self.fn, self.options | {"static": static}, tuple(floats))
+        return Sweeper(self.fn, self.options | {"static": static}, tuple(floats), labels)
 
-    def round(self, points: list[dict], first: list[dict]) -> Round:
+    def round(self, points: list[dict], first: list[dict] | None) -> Round:
         return Round(
             ({k: v * 1.0 if k in self.floats else v for k, v in own.items()} for own in points),
             first,
@@ -84,7 +94,9 @@ def chained(rounds: Sequence[Sweep], entries: Any = None) -> Sweep:
     static = {k for grid in grids for k, own in grid.values.items() if isinstance(own, Choices)}
     columns = {k: stack(k, [points[i][k] for i in entries], k in static) for k in grids[0].values}
     rows = entries[:, None] * len(seeds) + np.arange(len(seeds))
+    labels = [own for grid in grids for own in grid.entry_labels()]
     grid = Grid(columns, grids[0].is_list)
+    grid = grid.labelled({key: [labels[i][key] for i in entries] for key in columns})
     return rounds[0]._replace(**selected(rounds, grids, rows, grid, seeds))
 
 

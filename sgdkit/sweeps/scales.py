@@ -24,7 +24,7 @@ class Column(NamedTuple):
 
     @staticmethod
     def of(grid: Grid, key: str) -> "Column":
-        labels = Grid({key: grid.values[key]}, False).labels()[key]
+        labels = grid.labels_of(key)
         is_ordered = tree.is_number_list(labels) and tree.is_scalar(grid.at(0)[key])
         is_ordered = is_ordered and bool(np.isfinite(labels).all()) and type(labels[0]) is not bool
         names = labels if is_ordered else [*map(repr, labels)]  # NaN is not equal to itself.

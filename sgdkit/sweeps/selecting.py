@@ -11,7 +11,7 @@ from sgdkit.core.packing import pack, unpack
 from sgdkit.core.stacks import sent
 from sgdkit.sweeps import resuming
 from sgdkit.sweeps.faults import Faults
-from sgdkit.sweeps.grid import Choices, Grid, Label, each_of, length, subset
+from sgdkit.sweeps.grid import Choices, Grid, Label, each_of, length
 from sgdkit.sweeps.identities import identity
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.resuming import LoopState
@@ -65,6 +65,7 @@ def selected(
             "_values": tuple(grid.values.values()),
             "_keys": tuple(grid.values),
             "_is_list": grid.is_list,
+            "_named": grid.named,
             "_rebuilt": _rebuilder(sweeps, rows.reshape(-1, len(seeds))[:, 0]),
             "_faults": Faults.taken([own or Faults() for own in faults], sizes, rows)
             if any(faults)
@@ -106,20 +107,24 @@ def matching(grid: Grid, seeds: Any, wanted: Any) -> tuple[np.ndarray, Grid, np.
     if unknown := [key for key in wanted if key not in columns]:
         raise ValueError(f"where has the key {unknown[0]!r}, but the sweep's are {[*columns]}.")
     flags = {key: np.ones(length(own), bool) for key, own in columns.items()}
-    flags |= {key: _matches(key, columns[key], own) for key, own in wanted.items()}
+    with_seeds = grid._replace(values=columns)
+    flags |= {key: _matches(key, with_seeds, own) for key, own in wanted.items()}
     rows, chosen = np.arange(grid.count * len(seeds)).reshape(*grid.shape, -1), flags.pop("seed")
     if not grid.is_list:
-        values = {key: subset(grid.values[key], np.flatnonzero(own)) for key, own in flags.items()}
-        return rows[np.ix_(*flags.values(), chosen)], Grid(values, False), columns["seed"][chosen]
+        narrow = grid.narrowed({key: np.flatnonzero(own) for key, own in flags.items()}, False)
+        return rows[np.ix_(*flags.values(), chosen)], narrow, columns["seed"][chosen]
     if not len(entries := np.flatnonzero(np.all([*flags.values()], 0))):
         raise ValueError(f"No point of the sweep has all of {wanted}.")
     return rows[entries][:, chosen], grid.taken(entries), columns["seed"][chosen]
 
 
-def _matches(key: str, values: Any, wanted: Any) -> np.ndarray:
-    options, labels = each_of(values), Grid({key: values}, False).labels()[key]
+def _matches(key: str, grid: Grid, wanted: Any) -> np.ndarray:
+    options, labels = each_of(values := grid.values[key]), grid.labels_of(key)
+    rank = getattr(options[0], "ndim", 0)
 
     def is_it(option: Any, label: Any, own: Any) -> bool:
+        if getattr(option, "ndim", 0):  # Its label is only a position.
+            return np.shape(own) == option.shape and np.allclose(own, option, 1e-6, 0)
         if isinstance(own, float | np.floating | jax.Array) and isinstance(label, int | float):
             return bool(np.isclose(own, label, 1e-6, 0))  # It may have been through float32.
         is_text = isinstance(own, str) and not isinstance(own, Label)
@@ -129,6 +134,8 @@ def _matches(key: str, values: Any, wanted: Any) -> np.ndarray:
     is_several |= type(wanted) is tuple and not (
         isinstance(values, Choices) and any(map(is_it, options, labels, [wanted] * len(labels)))
     )
+    if rank:
+        is_several = np.ndim(wanted[0]) >= rank if is_several and len(wanted) else is_several
     flags = np.zeros(len(labels), bool)
     for own in wanted if is_several else [wanted]:
         found = [is_it(*pair, own) for pair in zip(options, labels, strict=True)]

@@ -35,6 +35,7 @@ def stored(runs: Any, states: bool = False) -> tuple[dict, dict]:
         "maximize": runs.maximize,
         "aggregate": runs.aggregate,
         "chooser": runs._chooser,
+        "labels": runs._named,
         "divergences": runs._faults and [*runs._faults.by_run.items()],
     }
     contents = {name: getattr(runs, name) for name in archive.FIELDS}
@@ -66,6 +67,7 @@ def restored(header: dict, contents: dict) -> dict[str, Any]:
         "aggregate": header.get("aggregate", "mean"),
         "_finalists": tuple(header.get("finalists", {}).get("entries", ())),
         "_chooser": header.get("chooser"),
+        "_named": tuple((key, tuple(own)) for key, own in header.get("labels", ())),
         "_values": values,
         "_keys": tuple(header["keys"]),
         "_score_name": header["score"],

@@ -72,3 +72,11 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             sk.plot.sensitivity(runs, **options)
+
+
+def test_numbers_share_the_places_of_another_sweeps_choices():
+    both = {
+        "a": planted(np.ones((3, 1)), {"c": [None, 5.0, 7.0]}),
+        "b": planted(np.ones((2, 1)), {"c": [5.0, 7.0]}),
+    }
+    close(lines(sk.plot.sensitivity(both))["b"].get_xydata()[:, 0], np.array([1, 2]))

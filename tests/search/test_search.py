@@ -180,3 +180,33 @@ def test_bad_input():
         search(data=iter([1]))
     with pytest.raises(TypeError, match="takes no state"):
         search(state=object())
+
+
+@pytest.mark.slow
+def test_arrays_and_optimisers_keep_their_labels_through_rounds_and_selections(tmp_path):
+    def step(x, batch, key, hp):
+        move, _ = hp["rule"].update(hp["w"] @ jnp.array([1.0, 3.0]), hp["rule"].init(x))
+        return x, {"loss": 10 + move + hp["a"] / 100}
+
+    arrays, rules = [*np.float32([[0, 0], [2, 1], [1, 2]])], [*map(optax.sgd, [0.01, 0.9, 0.1])]
+    grid = {"w": arrays, "rule": rules}
+    found = search(32, grid | {"a": uniform()}, step)
+    found.save(tmp_path / "runs.npz")
+    whole = sk.sweep_loop(init, step, grid | {"a": [0.0]}, steps=1)
+    tuned = sk.tune_loop(init, step, "a", grid, steps=1)
+    versus = sk.compare_loops({"a": (init, step, grid | {"a": [0.0]})}, steps=1)
+    longer = sk.sweep_loop(init, step, state=whole.top(2), steps=1)
+    for runs in (
+        found,
+        found.finalists,
+        sk.load(tmp_path / "runs.npz"),
+        whole,
+        tuned,
+        versus["a"],
+        longer,
+    ):
+        best = runs.top(1).to_frame().iloc[0]
+        assert (best["w"], best["rule"]) == (2, "scale #1") and runs.to_frame()["w"].nunique() <= 3
+    for wanted in arrays[1], [2.0, 1.0], [arrays[1]]:
+        same(tuned.where({"w": wanted}).best_params["w"], arrays[1])
+    assert [*found.importance()][0] == "w"

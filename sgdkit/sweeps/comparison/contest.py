@@ -94,6 +94,9 @@ class Contest:
         if options.get("records") is None and not _goes_by_records(options):
             options["records"] = _RECORDS
         self.latest = sweeper([point] if (point := chosen(tuning)) else None)
+        if tuning is not None and point:
+            labels = grid_of(tuning).taken(best_first(tuning)[:1]).named
+            self.latest = self.latest._replace(_named=labels)
         return self.latest
 
 

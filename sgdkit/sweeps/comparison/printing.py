@@ -103,6 +103,8 @@ class Leaderboard(NamedTuple):
                 yield f"{name} diverged on {count - len(kept)} of {count} seeds.{rest}"
             elif diverged := line.row["diverged"]:
                 yield f"{name} diverged on {diverged} of {count} seeds, after its best record."
+            if self.one_order and line.row["steps"] < self.budget:
+                yield f"{name} took only {line.row['steps']:,} steps."
             if line.travelling:
                 yield f"{name} was still travelling late in {line.travelling} of its runs."
             if line.tuning is not None:

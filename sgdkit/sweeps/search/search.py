@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
+from sgdkit.sweeps.grid import flattened
 from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.ranking import Standings, best_first, standings
 from sgdkit.sweeps.result import Sweep
@@ -59,7 +60,7 @@ class Search:
 
     def __post_init__(self) -> None:
         Space(self.space)
-        for key, own in self.space.items():
+        for key, own in flattened(self.space):
             if type(own) is tuple and len(own) == 2 and any(type(end) is float for end in own):
                 checks.warn(
                     f"space[{key!r}] is a choice between two numbers. For the range between them, "
@@ -132,8 +133,10 @@ def _finals(
     if not (entries := journal.finalists[folder]):
         return {}
     first = as_seeds("seeds", sweeper.options.get("seeds", 1)).max() + _FRESH
-    points = [*sweeper.round([space.point(tried[i]) for i in entries], [])]
-    runs = on_host(sweeper.for_test(folder, first + np.arange(search.test_seeds))(points))
+    points = [space.point(tried[i]) for i in entries]
+    runs = on_host(
+        sweeper.for_test(folder, first + np.arange(search.test_seeds))(sweeper.round(points, None))
+    )
     order = best_first(runs)
     return {"finalists": runs.top(len(order)), "_finalists": tuple(entries[i] for i in order)}
 
