@@ -8,7 +8,7 @@ from bench.timing import Row, duration, in_child, once
 
 
 def first_sweep(who, radius):
-    """The whole first call of the README's sweep."""
+    """The whole first call of a logistic sweep."""
     import jax
     import numpy as np
 
@@ -95,7 +95,7 @@ def first_calls():
         ]
         ours, theirs = map(statistics.median, zip(*pairs, strict=True))
         yield Row(
-            f"the README's sweep, {kind}",
+            f"a logistic sweep, {kind}",
             duration(ours),
             f"optax {duration(theirs)}",
             theirs / ours,
