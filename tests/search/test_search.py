@@ -209,4 +209,4 @@ def test_arrays_and_optimisers_keep_their_labels_through_rounds_and_selections(t
         assert (best["w"], best["rule"]) == (2, "scale #1") and runs.to_frame()["w"].nunique() <= 3
     for wanted in arrays[1], [2.0, 1.0], [arrays[1]]:
         same(tuned.where({"w": wanted}).best_params["w"], arrays[1])
-    assert [*found.importance()][0] == "w"
+    assert next(iter(found.importance())) == "w"
