@@ -55,8 +55,8 @@ class Entries(NamedTuple):
 
     def is_curve(self, shown_keys: list) -> bool:
         """Return whether one line can stand for them. Among scattered points it would zigzag."""
-        is_tuned = len(self.grid.values) > 1 and not self._hidden(shown_keys)
-        return not self.grid.is_list or is_tuned
+        is_slice = bool(self.fixed) and not self._hidden(shown_keys)
+        return not self.grid.is_list or is_slice
 
     def note(self, shown_keys: list) -> str:
         """Say which entries these are, and what became of the keys that are not shown."""

@@ -34,7 +34,7 @@ def section(title: str, *parts: Any, about: str = "") -> Markup:
 
 def table(rows: Sequence[Sequence[Any]], caption: str = "", has_winner: bool = False) -> Markup:
     """The first row names the columns."""
-    head = tag("thead", tag("tr", *(tag("th", name, scope="col") for name in rows[0])))
+    head = tag("thead", tag("tr", *(_cell(name, "th") for name in rows[0])))
     body = (
         tag("tr", *map(_cell, row), kind="best" if has_winner and not i else None)
         for i, row in enumerate(rows[1:])
@@ -43,8 +43,8 @@ def table(rows: Sequence[Sequence[Any]], caption: str = "", has_winner: bool = F
     return tag("div", whole, kind="scrolls")
 
 
-def _cell(text: Any) -> Markup:
-    return tag("td", text, kind="long" if len(str(text)) > 32 else None)
+def _cell(text: Any, name: str = "td") -> Markup:
+    return tag(name, text, kind="long" if len(str(text)) > 32 else None)
 
 
 def facts(rows: Mapping[str, Any]) -> Markup:

@@ -199,7 +199,7 @@ def test_the_plots_of_a_pruned_search():
     assert sum(line.get_label() == "pruned" for line in lines) == 8
     assert any(np.allclose(line.get_ydata()[-1], runs.score[8].mean()) for line in lines)
     rates, sizes = sk.plot.sensitivity(runs)
-    close(rates.lines[1].get_xydata(), np.array([[1, runs.score[8].mean()]]))
+    close(rates.lines[0].get_xydata(), np.array([[1, runs.score[8].mean()]]))
     assert sizes.get_xlabel() == "batch_size"
 
 
