@@ -39,6 +39,25 @@ def test_a_gpu_waits_once_in_twenty_steps_and_gives_the_same_answers(constraint)
 
 
 @pytest.mark.slow
+def test_rich_logs_add_no_wait_on_a_gpu():
+    def waits_with(logs):
+        def step(x, batch, key, hp):
+            return x * hp["rate"], {"loss": x @ x} | logs(x)
+
+        def run():
+            grid = {"rate": [0.9, 0.99]}
+            return sk.sweep_loop(lambda *_: np.ones(3, np.float32), step, grid, steps=2000).metrics
+
+        with counting_waits() as waits:
+            jax.block_until_ready(jax.jit(run)())
+            jax.effects_barrier()
+        return len(waits)
+
+    rich = waits_with(lambda x: {"x": x, "tree": {"late": sk.Mean(x, where=x < 0.5)}})
+    assert 0 < rich <= waits_with(lambda x: {})
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "output"),
     [
