@@ -45,6 +45,11 @@ class GridReader(NamedTuple):
         return parsed
 
 
+def static_keys(static: Collection[str]) -> list[str]:
+    """Return the argument `static` as a list. It may be one name."""
+    return [static] if isinstance(static, str) else [*static]
+
+
 def are_numbers(values: Any) -> bool:
     """A flag is not one, since it is there for an `if`."""
 

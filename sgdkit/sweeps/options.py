@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, random, stacks, tree
+from sgdkit.core import checks, stacks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
@@ -27,8 +27,7 @@ from sgdkit.sweeps.grid import Grid, Round
 from sgdkit.sweeps.ranking import Standings, score_in
 from sgdkit.sweeps.rules import Countdown, Rules, Tournament
 from sgdkit.sweeps.running import Outcome
-
-_BYTES_PER_RUN = 512  # for its status, its records and its place in a tile
+from sgdkit.sweeps.seeds import as_seeds, bits_of, check_count
 
 
 @dataclasses.dataclass
@@ -67,7 +66,7 @@ class Options:
     def __post_init__(self) -> None:
         self.steps = checks.integer("steps", self.steps, 0 if self.ahead.any() else 1)
         self.seeds = as_seeds("seeds", self.seeds)
-        _check_count(self.grid.count * len(self.seeds))
+        check_count(self.grid.count * len(self.seeds))
         self.records = _as_records(self.records, self.steps)
         for name in "metrics_every", "tile_size":
             if (value := getattr(self, name)) is not None:
@@ -84,7 +83,7 @@ class Options:
                 "steps in one call, and use checkpoint= to pause it."
             )
         self.shape = (*self.grid.shape, len(self.seeds))
-        self.seed_bits = _seed_bits(self.seeds)
+        self.seed_bits = bits_of(self.seeds)
 
     @functools.cached_property
     def first(self) -> Count:
@@ -329,36 +328,3 @@ def _as_records(records: Any, steps: int) -> int | list[int] | None:
             "count from its start."
         )
     return sorted((chosen | {steps}) - {0})
-
-
-def _check_count(runs: int) -> None:
-    """Refuse what cannot fit, before any array with an entry for each run is made."""
-    if runs > 2**16 and runs * _BYTES_PER_RUN > (room := machine.host_memory()):
-        raise ValueError(
-            f"grid and seeds make {runs:,} runs, too many for the {room / 1e9:,.1f} GB of memory. "
-            "Use fewer, or sample the grid with sk.random_grid. For one seed, write seeds=[seed]."
-        )
-
-
-def as_seeds(name: str, seeds: Any) -> Any:
-    is_raw = isinstance(seeds, jax.Array) and (seeds.shape, seeds.dtype) == ((2,), np.uint32)
-    if is_raw or tree.is_key(seeds):
-        raise TypeError(
-            f"{name} is a JAX key, but must be a count or a list of integers, such as [42]. Each "
-            "run's keys are made from its seed."
-        )
-    if np.ndim(seeds) == 0:
-        _check_count(count := checks.integer(name, seeds))
-        return np.arange(count)
-    if np.ndim(seeds) != 1 or not len(seeds):
-        raise ValueError(f"{name} must be a count or a list of integers, but got {seeds!r}.")
-    if tree.is_traced(seeds):
-        return jnp.asarray(seeds)
-    return np.array([checks.integer(f"Each of {name}", seed, 0) for seed in np.asarray(seeds)])
-
-
-def _seed_bits(seeds: Any) -> Any:
-    if tree.is_traced(seeds):
-        return jax.vmap(random.seed_bits)(seeds)
-    seed_bits = Count.of(seeds)
-    return np.stack([seed_bits.high, seed_bits.low], axis=1)

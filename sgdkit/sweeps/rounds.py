@@ -12,7 +12,7 @@ from sgdkit.core.xla.control import under_jit
 from sgdkit.sweeps import running
 from sgdkit.sweeps.grid import Choices, Grid, Round, is_plain, labels_of, stack
 from sgdkit.sweeps.loaders import is_loader
-from sgdkit.sweeps.loop_grid import are_numbers
+from sgdkit.sweeps.loop_grid import are_numbers, static_keys
 from sgdkit.sweeps.result import Sweep, grid_of
 from sgdkit.sweeps.rules import Rules
 from sgdkit.sweeps.selecting import selected
@@ -66,7 +66,7 @@ class Sweeper(NamedTuple):
         }
         if (static := self.options.get("static")) is None:
             return self._replace(labels=labels)
-        static = [static] if isinstance(static, str) else [*static]
+        static = static_keys(static)
         static += [key for key, own in columns.items() if not are_numbers(own)]
         floats = [key for key, own in columns.items() if any(isinstance(v, float) for v in own)]
         floats = [key for key in floats if key not in static]

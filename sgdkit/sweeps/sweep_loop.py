@@ -28,7 +28,7 @@ from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.faults import Faults
 from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import entry
-from sgdkit.sweeps.loop_grid import GridReader
+from sgdkit.sweeps.loop_grid import GridReader, static_keys
 from sgdkit.sweeps.loop_groups import GroupBuilder, Part, Source, on_their_mesh, traced_groups
 from sgdkit.sweeps.options import Options
 from sgdkit.sweeps.ragged import Ragged
@@ -116,9 +116,7 @@ def sweep_loop(
     samples &= type(data) is not list or batch_size is not None
     config = None if base is None else Config.of(base)
     batch_size = config.batch_size(batch_size) if config and samples else batch_size
-    reader = GridReader(
-        [static] if isinstance(static, str) else [*static], samples, batch_size, config
-    )
+    reader = GridReader(static_keys(static), samples, batch_size, config)
     lineage = None
     if isinstance(state, Sweep):
         lineage = Lineage.of("sweep_loop", state, grid, seeds, reader.grid)

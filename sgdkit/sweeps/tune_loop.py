@@ -5,6 +5,7 @@ from typing import Any
 
 from sgdkit.core import checks
 from sgdkit.sweeps.config import Config
+from sgdkit.sweeps.loop_grid import static_keys
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.rounds import Sweeper, check_rounds
 from sgdkit.sweeps.sweep_loop import sweep_loop
@@ -42,7 +43,7 @@ def tune_loop(
     """
     check_rounds("tune_loop", options.get("state"), options.get("data"))
     checks.instance("key", key, str, '"rate", the name of the number to tune')
-    if key in ([static] if isinstance(static, str) else static):
+    if key in static_keys(static):
         raise ValueError(f"key {key!r} is static, so it cannot be tuned. Use sk.sweep_loop.")
     config = None if options.get("base") is None else Config.of(options["base"])
     if config is not None:

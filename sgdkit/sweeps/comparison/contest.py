@@ -10,11 +10,11 @@ import numpy as np
 from sgdkit.engine.measures import named
 from sgdkit.sweeps import running
 from sgdkit.sweeps.comparison.result import Comparison, Contender
-from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.ranking import best_first
 from sgdkit.sweeps.result import Sweep, grid_of
 from sgdkit.sweeps.rounds import Sweeper
 from sgdkit.sweeps.search.search import Search
+from sgdkit.sweeps.seeds import as_seeds
 
 _RECORDS = 40
 

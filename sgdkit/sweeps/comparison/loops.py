@@ -1,7 +1,7 @@
 """Comparing a user's own training loops."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from sgdkit.sweeps.comparison.contest import Contest, about, check_entrants, cur
 from sgdkit.sweeps.comparison.result import Comparison, Contender
 from sgdkit.sweeps.config import Config
 from sgdkit.sweeps.grid import Choices
-from sgdkit.sweeps.loop_grid import GridReader
+from sgdkit.sweeps.loop_grid import GridReader, static_keys
 from sgdkit.sweeps.result import grid_of
 from sgdkit.sweeps.rounds import Sweeper, check_rounds
 from sgdkit.sweeps.search.search import Search
@@ -63,7 +63,7 @@ def compare_loops(
         with about("loops", name):
             entrants[name] = Entrant.of(entry, options | {"steps": steps, "seeds": seeds})
     used = {key for own in entrants.values() for key in own.options["static"]}
-    if unknown := [key for key in _listed(options.get("static", ())) if key not in used]:
+    if unknown := [key for key in static_keys(options.get("static", ())) if key not in used]:
         raise ValueError(f"static names {unknown}, but no loop has such a key.")
     metrics = [own.options.get("metrics") for own in entrants.values()]
     contest = Contest.of(seeds, test_seeds, curve_name(options.get("score"), metrics))
@@ -99,9 +99,11 @@ class Entrant(NamedTuple):
         points = [{grid: 1}] if isinstance(grid, str) else points
         keys = GridReader([], True, options.get("batch_size"), config).grid(points).values
         static = [
-            k for k in _listed(shared.get("static", ())) if k in keys or (config and config.has(k))
+            k
+            for k in static_keys(shared.get("static", ()))
+            if k in keys or (config and config.has(k))
         ]
-        return Entrant(grid, options | {"static": static + _listed(own.get("static", ()))})
+        return Entrant(grid, options | {"static": static + static_keys(own.get("static", ()))})
 
     @property
     def is_loaded(self) -> bool:
@@ -130,7 +132,3 @@ class Entrant(NamedTuple):
             contest.curve = name
         no_bound = functools.partial(np.full, len(runs.history.steps), np.nan)
         return Contender(runs, tuning, grid_of(tuning).count if tuning else 1, None, 0, no_bound)
-
-
-def _listed(static: Collection[str]) -> list[str]:
-    return [static] if isinstance(static, str) else [*static]

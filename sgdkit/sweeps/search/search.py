@@ -8,7 +8,6 @@ import numpy as np
 
 from sgdkit.core import checks
 from sgdkit.sweeps.grid import flattened
-from sgdkit.sweeps.options import as_seeds
 from sgdkit.sweeps.ranking import Standings, best_first, standings
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.rounds import Sweeper, attaching, chained, on_host
@@ -16,6 +15,7 @@ from sgdkit.sweeps.search.journal import Journal
 from sgdkit.sweeps.search.proposer import Proposer, model_of
 from sgdkit.sweeps.search.space import Space
 from sgdkit.sweeps.search.study import StudyProposer
+from sgdkit.sweeps.seeds import as_seeds
 
 _APART = 0.02  # of some key's range; finalists that are closer would only repeat each other
 _FRESH = 10**6  # The finalists' seeds lie beyond those on which a comparison tests the winner.
