@@ -114,8 +114,13 @@ def regular_gap(hooks: Hooks, form: Form, records: np.ndarray) -> int | None:
     return gap if is_regular and is_short and is_plain else None
 
 
-def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
-    """Return the options that make this step quicker. Those in `XLA_FLAGS` take precedence."""
+def compiler_options(
+    work: Work, machine: Machine, runs: int, starting: bool = False
+) -> dict[str, Any]:
+    """Return the options that make this step quicker, or the program that starts its runs.
+
+    Those in `XLA_FLAGS` take precedence.
+    """
     options: dict[str, Any] = {}
     if work.idle_bytes > _CACHE_BYTES:  # Without this XLA often copies a buffer to write one row.
         platform = "cpu" if machine.is_cpu else "gpu"
@@ -123,7 +128,7 @@ def compiler_options(work: Work, machine: Machine, runs: int) -> dict[str, Any]:
     if machine.is_cpu:
         options["xla_cpu_prefer_vector_width"] = 512
         # A network compiles sooner at this level. Random numbers and linear models run slower.
-        if work.products > _LINEAR_PRODUCTS and work.random_numbers < _MANY_RANDOM:
+        if work.products > _LINEAR_PRODUCTS and (starting or work.random_numbers < _MANY_RANDOM):
             options["xla_backend_optimization_level"] = 1
         if runs >= machine.cores > 1:  # Each core has a tile, so sharing one out is pure overhead.
             options["xla_cpu_multi_thread_eigen"] = False

@@ -114,12 +114,16 @@ class Runner:
         if self.machine.is_cpu:
             spare = min(spare, max(_CPU_OBSERVING_BYTES, tree.nbytes(self.program) / 4))
         spare = power_of_two(spare)  # The free memory varies, and that should not compile anew.
+        options = self._options(starting=False), self._options(starting=True)
+        widest = max((own.size for own in self.row_shapes.metrics.values()), default=1)
+        return Placement(self.home, is_known, gpu, spare, *options, widest)
+
+    def _options(self, starting: bool) -> tuple:
         options = self.program.compiler_options
         if programs.is_enabled():
             runs = min(self.experiment.runs, self.plan.workers)
-            options = plan.compiler_options(self.hooks.work, self.machine, runs) | options
-        widest = max((own.size for own in self.row_shapes.metrics.values()), default=1)
-        return Placement(self.home, is_known, gpu, spare, tuple(options.items()), widest)
+            options = plan.compiler_options(self.hooks.work, self.machine, runs, starting) | options
+        return tuple(options.items())
 
     @property
     def hooks(self) -> Hooks:

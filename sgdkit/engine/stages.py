@@ -32,6 +32,7 @@ class Placement(NamedTuple):
     gpu: bool  # whether the loops take a GPU's form
     spare_bytes: float  # for observing one tile
     options: tuple  # XLA's, as pairs
+    start_options: tuple  # for the program that starts the runs, which a tile calls only once
     widest: int  # the most entries in a log or a metric
 
 
@@ -57,7 +58,8 @@ class Stages:
         def make() -> tuple:
             return self._layout.each_run(self._hooks.start), (program, inputs, own, shared)
 
-        return self._program("start", make, self._hooks.specs, copies=True)
+        options = dict(self._placement.start_options)
+        return self._program("start", make, self._hooks.specs, copies=True, options=options)
 
     def like(self, starts: Tree) -> Tree:
         """Return the shapes of what the tile's runs begin from, given that of all the runs."""
@@ -113,7 +115,7 @@ class Stages:
         if key not in self._programs:
             (fn, args), placement = make(), self._placement
             how |= {"ahead": placement.is_known, "home": placement.home}
-            how["options"] = dict(placement.options)
+            how.setdefault("options", dict(placement.options))
             if self._is_sharded and specs is not None:
                 how["shardings"] = functools.partial(self._shardings, specs)
             self._programs[key] = Compiled(self._layout.each_device(fn), args, **how).begin()
