@@ -35,6 +35,7 @@ from sgdkit.sweeps import resuming, running
 from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import Grid, entry
 from sgdkit.sweeps.options import Options
+from sgdkit.sweeps.packaging import Packager
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import StoredState
 from sgdkit.sweeps.rounds import Sweeper, check_rounds
@@ -266,11 +267,12 @@ def _by_run(start: Beginning, shape: tuple) -> Tree:
 
 def _package(options: Options, experiment: Experiment, method: Method, results: Results) -> Sweep:
     answer, run = (experiment.joined(parts) for parts in (results.answers, results.states))
-    x, model_state = options.placed(options.by_grid(outcome.split(experiment, answer)), experiment)
-    fields, counts = options.fields(results, experiment, tree.dtype(x))
+    packager = Packager(options, experiment)
+    x, model_state = packager.placed(packager.by_grid(outcome.split(experiment, answer)))
+    fields, counts = packager.fields(results, tree.dtype(x))
     state = None
-    if (run := options.by_grid(run)) is not None:
-        seed_bits = options.every_seed(tree.is_traced(counts))
+    if (run := packager.by_grid(run)) is not None:
+        seed_bits = packager.every_seed(tree.is_traced(counts))
         state = RunState(run.at(counts), run.averager, seed_bits, type(method).__name__)
         state = resuming.with_origin(state, options.state, options.grid, fields["status"])
     output = " or ".join(dict.fromkeys(shapes.averager.name for shapes in results.state_shapes))

@@ -28,6 +28,11 @@ def is_loader(data: Any) -> bool:
     return callable(data) or isinstance(data, Iterable)
 
 
+def gives_batches(data: Any, batch_size: Any) -> bool:
+    """Whether `data` is a loader or a list of batches. With a `batch_size`, a list holds arrays."""
+    return is_loader(data) or (type(data) is list and batch_size is None)
+
+
 class Loader:
     """The batches of one call, of at most `steps` steps.
 

@@ -1,4 +1,4 @@
-"""What `sweep` and `sweep_loop` share: their options, the call of the engine, and the result."""
+"""What `sweep` and `sweep_loop` share: their options, and the experiment that those make."""
 
 import dataclasses
 import functools
@@ -7,26 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sgdkit.core import checks, stacks, tree
+from sgdkit.core import checks, tree
 from sgdkit.core.count import Count
 from sgdkit.core.tree import Tree
 from sgdkit.core.xla import devices, platforms
 from sgdkit.engine import machine
 from sgdkit.engine.experiment import Experiment, Group, evenly
-from sgdkit.engine.machine import Machine
-from sgdkit.engine.results import Results
 from sgdkit.engine.site import Site
-from sgdkit.engine.status import Status
 from sgdkit.sweeps import resuming, running
 from sgdkit.sweeps.estimates import AGGREGATES
 from sgdkit.sweeps.going_on import Lineage
 from sgdkit.sweeps.grid import Grid, Round
-from sgdkit.sweeps.ranking import Standings, score_in
 from sgdkit.sweeps.rules import Countdown, Rules, Tournament
-from sgdkit.sweeps.running import Outcome
 from sgdkit.sweeps.seeds import as_seeds, bits_of, check_count
 
 
@@ -199,18 +193,18 @@ class Options:
         return steps[(steps > 0) & (steps <= self.ahead.max())]
 
     @property
-    def _name(self) -> str:
+    def score_name(self) -> str:
         return self.score if isinstance(self.score, str) else "score" if self.score else "value"
 
     def _warn_of_another_order(self, earlier: Any) -> None:
         name = earlier._score_name.removeprefix("best ")
-        is_same = name == self._name or {name, self._name} == {"score", "value"}
+        is_same = name == self.score_name or {name, self.score_name} == {"score", "value"}
         if self.maximize is None and (earlier.maximize or not (is_same or self.names_score)):
             end = "highest" if earlier.maximize else "lowest"
             checks.warn(
                 f"The earlier sweep ranked its runs by the {end} {name}, and this call ranks them "
-                f"by the lowest {self._name}. Pass score and maximize again, or maximize=False to "
-                "silence this."
+                f"by the lowest {self.score_name}. Pass score and maximize again, or "
+                "maximize=False to silence this."
             )
         if earlier.aggregate != self.aggregate == "mean":
             checks.warn(
@@ -229,7 +223,7 @@ class Options:
         if data_mesh is not None and mesh is not None:
             raise ValueError("mesh spreads the runs, but the problem's rows are spread already.")
         # Data that the user has put on a device stays there.
-        is_free = data_mesh is None and not _on_one_device(arrays)
+        is_free = data_mesh is None and not platforms.is_on_one_device(arrays)
         if mesh is None and is_free and math.prod(self.shape) > 1 and jax.device_count() > 1:
             mesh = jax.sharding.Mesh(jax.devices(), "runs")
         return None if mesh is None else Site(devices.line_of(mesh))
@@ -249,73 +243,6 @@ class Options:
                 "another call: prune or keep differs, or the score that they go by",
             ),
         }
-
-    def by_grid(self, arrays: Tree) -> Tree:
-        """Replace the first axis, of the runs, by the grid's axes and one for the seeds."""
-        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), arrays)
-
-    def placed(self, arrays: Tree, experiment: Experiment) -> Tree:
-        """Put the arrays on the device, if they fit there."""
-        program = experiment.groups[0].program
-        if tree.is_traced(arrays) or experiment.is_sharded:
-            return arrays
-        size = tree.nbytes([v for v in jax.tree.leaves(arrays) if not stacks.is_repeated(v)])
-        if size >= stacks.LARGE and 4 * size >= Machine.of(program).memory:
-            return arrays
-        stays = experiment.site is None and _on_one_device(program)
-        try:
-            sent = stacks.sent(arrays, platforms.device_of(program) if stays else None)
-            return jax.block_until_ready(sent)
-        except Exception as error:
-            if not machine.is_out_of_memory(error):
-                raise
-            return arrays
-
-    def fields(
-        self, results: Results, experiment: Experiment, dtype: Any, needs_score: bool = False
-    ) -> tuple[dict, Count]:
-        """Return the fields of a `Sweep` that do not depend on what was run, and the runs' counts.
-
-        With `needs_score`, a run that has no score at its end has `DIVERGED`.
-        """
-        results = resuming.with_earlier_losses(results, self.state, experiment.first)
-        ledger = results.ledger
-        value, gap, counts, history, metrics = Outcome.of(results, experiment, dtype)
-        status, xp = ledger.status, jnp if tree.is_traced(ledger) else np
-        if needs_score:
-            is_early = (status == Status.INTERRUPTED.value) | (status == Status.PRUNED.value)
-            unscored = xp.isnan(score_in(ledger)) & ~is_early
-            if results.records[-1] < experiment.records[-1]:  # This is not the runs' end.
-                status = xp.where(unscored, Status.INTERRUPTED.value, status)
-            else:
-                status = xp.where(unscored, Status.DIVERGED.value, status)
-                value = xp.where(unscored, np.inf, value)
-        score = Standings.of(ledger, len(self.seeds), experiment.maximize).score.ravel()
-        numbers = {"value": value, "gap": gap, "status": status, "score": score.astype(dtype)}
-        counts, values, metrics = self.by_grid((counts, history.value, metrics))
-        return self.placed(self.by_grid(numbers), experiment) | {
-            "steps": counts.read(),
-            "best_steps": self.by_grid(results.best_steps),
-            "history": history._replace(value=values),
-            "metrics": metrics,
-            "seeds": self.seeds,
-            "maximize": experiment.maximize,
-            "aggregate": self.aggregate,
-            "_values": tuple(self.grid.values.values()),
-            "_keys": tuple(self.grid.values),
-            "_is_list": self.grid.is_list,
-            "_named": self.grid.named,
-            "_score_name": f"best {self._name}" if self.keep == "best" else self._name,
-        }, counts
-
-    def every_seed(self, traced: bool) -> Any:
-        return (jnp if traced else np).broadcast_to(self.seed_bits, (*self.shape, 2))
-
-
-def _on_one_device(problem: Tree) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding"))
-    several = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
-    return platforms.device_of(problem) is not None and not several
 
 
 def _as_records(records: Any, steps: int) -> int | list[int] | None:

@@ -31,6 +31,7 @@ from sgdkit.sweeps.grid import entry
 from sgdkit.sweeps.loop_grid import GridReader, static_keys
 from sgdkit.sweeps.loop_groups import GroupBuilder, Part, Source, on_their_mesh, traced_groups
 from sgdkit.sweeps.options import Options
+from sgdkit.sweeps.packaging import Packager
 from sgdkit.sweeps.ragged import Ragged
 from sgdkit.sweeps.result import Sweep
 from sgdkit.sweeps.resuming import LoopState
@@ -112,8 +113,7 @@ def sweep_loop(
     if isinstance(grid, Search):
         check_rounds("Search", state, data, seeds)
         return searched(grid, Sweeper(sweep_loop, arguments))
-    samples = data is not None and not loaders.is_loader(data)
-    samples &= type(data) is not list or batch_size is not None
+    samples = data is not None and not loaders.gives_batches(data, batch_size)
     config = None if base is None else Config.of(base)
     batch_size = config.batch_size(batch_size) if config and samples else batch_size
     reader = GridReader(static_keys(static), samples, batch_size, config)
@@ -259,14 +259,15 @@ def _package(
         answers, states = jax.tree.map(lambda leaf: leaf[None], (answers, states))
     if site != experiment.site and site is not None:
         answers, states = on_mesh((answers, states), site.mesh)
-    fields, counts = options.fields(results, experiment, tree.dtype(answers), needs_score=True)
+    packager = Packager(options, experiment)
+    fields, counts = packager.fields(results, tree.dtype(answers), needs_score=True)
     parts = [
         code.structure.unflatten(own.put_in(leaves))
         for code, own, leaves in zip(codes, frozen, answers, strict=True)
     ]
     x = Ragged.of(parts, [*map(experiment.runs_of, experiment.groups)], options.shape).joined()
     is_ragged = isinstance(x, Ragged)
-    placed = options.placed(x.parts if is_ragged else x, experiment)
+    placed = packager.placed(x.parts if is_ragged else x)
     x = x._replace(parts=placed) if is_ragged else placed
     state = None
     if states[0] is not None:
@@ -274,7 +275,7 @@ def _package(
             v._replace(leaves=own.put_in(v.leaves)) for v, own in zip(states, frozen, strict=True)
         ]
         paths = tuple(tuple(code.paths) for code in codes)
-        state = LoopState(states, counts, options.every_seed(tree.is_traced(counts)), None, paths)
+        state = LoopState(states, counts, packager.every_seed(tree.is_traced(counts)), None, paths)
         state = resuming.with_origin(state, options.state, options.grid, fields["status"])
 
     entries, values = [own.entries for own in experiment.groups], experiment.groups[0].values

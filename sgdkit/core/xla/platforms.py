@@ -92,6 +92,13 @@ def device_of(*trees: Tree) -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str) else default
 
 
+def is_on_one_device(arrays: Tree) -> bool:
+    """Whether the user has chosen a device for these arrays, and spread none of them."""
+    leaves = (leaf for leaf in jax.tree.leaves(arrays) if hasattr(leaf, "sharding"))
+    several = any(len(leaf.sharding.device_set) > 1 for leaf in leaves)
+    return device_of(arrays) is not None and not several
+
+
 def platform_of(*trees: Tree) -> str:
     """Where work on these arrays will run: "cpu", "gpu" or "tpu"."""
     device = device_of(*trees)

@@ -107,10 +107,7 @@ class Entrant(NamedTuple):
 
     @property
     def is_loaded(self) -> bool:
-        data = self.options.get("data")
-        return loaders.is_loader(data) or (
-            type(data) is list and not self.options.get("batch_size")
-        )
+        return loaders.gives_batches(self.options.get("data"), self.options.get("batch_size"))
 
     def run(self, contest: Contest, folder: str) -> Contender:
         sweeper, tuning = Sweeper(sweep_loop, self.options).within(folder), None
