@@ -218,7 +218,7 @@ def is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str | None) and not isinstance(value, Label)
 
 
-def labels_of(options: Iterable) -> list:
+def choice_labels(options: Iterable) -> list:
     return _labels(Choices(tuple(options)))
 
 

@@ -10,7 +10,7 @@ from sgdkit.core import stacks, tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.xla.control import under_jit
 from sgdkit.sweeps import running
-from sgdkit.sweeps.grid import Choices, Grid, Round, is_plain, labels_of, stack
+from sgdkit.sweeps.grid import Choices, Grid, Round, choice_labels, is_plain, stack
 from sgdkit.sweeps.loaders import is_loader
 from sgdkit.sweeps.loop_grid import are_numbers, static_keys
 from sgdkit.sweeps.result import Sweep, grid_of
@@ -60,7 +60,7 @@ class Sweeper(NamedTuple):
     def for_values(self, columns: Mapping[str, Sequence]) -> "Sweeper":
         """Return one that passes and labels a key alike, whichever of its values a round has."""
         labels = {
-            key: dict(zip(map(id, own), labels_of(own), strict=True))
+            key: dict(zip(map(id, own), choice_labels(own), strict=True))
             for key, own in columns.items()
             if not all(tree.is_scalar(v) or is_plain(v) for v in own)
         }

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.sweeps.grid import labels_of
+from sgdkit.sweeps.grid import choice_labels
 from sgdkit.sweeps.ranking import Standings
 from sgdkit.sweeps.search.space import Distribution, Listed, LogIntegers, Space
 
@@ -111,7 +111,7 @@ class StudyProposer:
 
 def _listed(key: str, axis: Any, kinds: Any) -> Parameter:
     """Optuna stores only plain choices, so any other goes by its label."""
-    labels = labels_of(axis.options)
+    labels = choice_labels(axis.options)
     labels = [None if own is None else text for own, text in zip(axis.options, labels, strict=True)]
     if len(set(labels)) < len(labels):
         labels = [f"{text} #{i}" for i, text in enumerate(labels)]
