@@ -190,3 +190,18 @@ def test_what_the_user_holds_is_never_donated():
     before = jax.tree.map(np.array, (x0, first.x, first.state))
     sk.solve(problem, sk.SGD(0.1), state=first.state, steps=9)
     same((x0, first.x, first.state), before)
+
+
+def test_an_array_that_the_step_closes_over_is_uploaded_once(capfd):
+    weights = np.ones((501, 77), np.float32)
+
+    def step(x, batch, key, hp):
+        return x - hp["rate"] * (weights @ x).mean(), {"loss": x.sum()}
+
+    options = {"metrics": {"sum": lambda x, hp: (weights @ x).sum()}, "seeds": 2, "steps": 200}
+    jax.config.update("jax_transfer_guard_host_to_device", "log_explicit")  # in every thread
+    try:
+        sk.sweep_loop(lambda key, hp: jnp.ones(77), step, {"rate": [1e-4, 1e-3]}, **options)
+    finally:
+        jax.config.update("jax_transfer_guard_host_to_device", None)
+    assert capfd.readouterr().err.count("[501,77]") == 1
