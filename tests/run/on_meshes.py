@@ -323,11 +323,11 @@ def searching(kind, directory):
     agree(runs.finalists, expected.finalists)
 
 
-def compiled_for(platform):
-    """Run a sweep on the CPU, and give its programs to the compiler of four such devices."""
+def lowered_for(platform, devices=jax.devices):
+    """Run a sweep on the CPU, and lower its programs for a platform and a mesh of four devices."""
     jax.config.update("jax_num_cpu_devices", 4)
     mesh, call, programs = mesh_of((2, 2), AxisType.Auto), Compiled.__call__, {}
-    other = jax.sharding.Mesh(np.reshape(devices_of(platform, 4), (2, 2)), mesh.axis_names)
+    other = jax.sharding.Mesh(np.reshape(devices(), (2, 2)), mesh.axis_names)
 
     def moved(array):
         spec = getattr(getattr(array, "sharding", None), "spec", P())
@@ -339,19 +339,28 @@ def compiled_for(platform):
             programs[self] = [*map(moved, self._leaves(args))]
         return call(self, *args)
 
-    def text(program):
+    def lowered(program):
         results = [own.update(mesh=other) for own in program._shardings or ()] or None
-        lowered = jax.jit(program._traced.code.call, out_shardings=results).lower(
-            *programs[program]
-        )
-        return lowered.compile(
-            {"xla_gpu_autotune_level": 0} if platform == "cuda" else {}
-        ).as_text()
+        jitted = jax.jit(program._traced.code.call, out_shardings=results)
+        return jitted.trace(*programs[program]).lower(lowering_platforms=(platform,))
 
     with mock.patch.object(Compiled, "__call__", noting):
         swept("model", mesh, run_axis="runs")
     with jax.set_mesh(other):
-        stays_within_rows("\n".join(map(text, programs)))
+        return [*map(lowered, programs)]
+
+
+def compiled_for(platform):
+    options = {"xla_gpu_autotune_level": 0} if platform == "cuda" else {}
+    programs = lowered_for(platform, lambda: devices_of(platform, 4))
+    stays_within_rows("\n".join(program.compile(options).as_text() for program in programs))
+
+
+def lowers_for_a_tpu():
+    """This needs no libtpu. A custom call could be to a library that only the CPU has."""
+    text = "\n".join(program.as_text() for program in lowered_for("tpu"))
+    assert "stablehlo.while" in text and "sdy.sharding" in text
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"Sharding"}
 
 
 def two_processes(port, rank, directory):

@@ -26,7 +26,7 @@ def test_four_devices_in_one_process():
     run_all(["one_process"])
 
 
-@pytest.mark.parametrize("checks", ["steps", "states"])
+@pytest.mark.parametrize("checks", ["steps", "states", "lowers_for_a_tpu"])
 def test_sharded_steps_on_four_devices(checks):
     run_all([checks], module="on_meshes")
 

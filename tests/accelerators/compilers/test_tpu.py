@@ -8,6 +8,7 @@ import pytest
 import sgdkit as sk
 from bench.compilers import compile_for
 from tests.helpers import toy
+from tests.run.test_devices import run_all
 
 PROBLEM = sk.LinearModel(*toy(256, 16), sk.losses.Softmax(), constraint=sk.sets.L1Ball())
 
@@ -28,3 +29,7 @@ def test_a_sweep_rounds_its_minibatches_but_not_its_records():
 @pytest.mark.parametrize("method", [sk.FISTA(backtracking=True)])
 def test_a_certified_solve_rounds_no_product(method):
     assert exact_products(lambda problem: sk.solve(problem, method).gap, PROBLEM) == {True}
+
+
+def test_nothing_passes_along_the_run_axis_of_four_chips():
+    run_all(["compiled_for", "tpu"], module="on_meshes")
