@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sgdkit.core import checks
-from sgdkit.plot.drawing import axes_or_new, draw_band, finish, log_if_wide, note
+from sgdkit.plot.drawing import axes_or_new, by_name, draw_band, finish, log_if_wide, note
 from sgdkit.sweeps.comparison.result import Comparison, bound_of, curve_of, has_passes, quantity_of
 from sgdkit.sweeps.ranking import best_first, standings
 from sgdkit.sweeps.result import Sweep, grid_of
@@ -83,7 +83,7 @@ def convergence(
     """
     if bound is not None and optimum is None:
         raise ValueError("bound is a bound on value − optimum, so optimum is needed too.")
-    ax, named = axes_or_new(ax), results if isinstance(results, Mapping) else {label: results}
+    named, ax = by_name("results", results, label), axes_or_new(ax)
     curves = {name: _curves(one, name, len(named) > 1, metric) for name, one in named.items()}
     offset = 0.0 if optimum is None else float(optimum)
     everything = np.concatenate([c[1].ravel() for own in curves.values() for c in own]) - offset
@@ -101,7 +101,7 @@ def convergence(
                 ax.plot(*line.get_xydata()[reached[-1]], "x", color="0.3", label="pruned")
         colours[name] = line.get_color() if len(curves[name]) == 1 else "k"
     every_count = np.unique(np.concatenate([*counts.values()]))
-    for name, own in _by_name(bound, named).items():
+    for name, own in _bounds(bound, named).items():
         steps = counts.get(name, every_count)
         _draw_bound(ax, steps, _heights(own, steps), name, colours.get(name, "k"))
     # Records that are spaced evenly are drawn so.
@@ -147,7 +147,7 @@ def _least_positive(values: np.ndarray) -> float | None:
     return float(positive.min()) if positive.size else None
 
 
-def _by_name(bound: Any, results: Mapping) -> Mapping:
+def _bounds(bound: Any, results: Mapping) -> Mapping:
     """One bound for several results belongs to none of them."""
     if not isinstance(bound, Mapping):
         return {} if bound is None else {next(iter(results)) if len(results) == 1 else "": bound}

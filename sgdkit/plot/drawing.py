@@ -1,6 +1,7 @@
 """What the plots share: axes, bands, scales and legends."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,13 @@ _BAND = "10–90% of seeds"
 
 def matplotlib(module: str) -> Any:
     return checks.extra(f"matplotlib.{module}", "sgdkit[plot]")
+
+
+def by_name(argument: str, results: Any, label: str | None) -> Mapping:
+    """Return a dict of results as it is, or one result under its label."""
+    if isinstance(results, Mapping) and not results:
+        raise ValueError(f"{argument} is an empty dict. Give at least one result to draw.")
+    return results if isinstance(results, Mapping) else {label: results}
 
 
 def axes_or_new(ax: Any) -> Any:

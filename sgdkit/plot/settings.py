@@ -1,7 +1,6 @@
 """A sweep's final scores against its settings."""
 
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,7 @@ def sensitivity(
     """
     if not isinstance(key, str | list | tuple | None):
         key, ax = None, key
-    named = runs if isinstance(runs, Mapping) else {label: runs}
+    named = drawing.by_name("runs", runs, label)
     for own in named.values():
         checks.instance("runs", own, Sweep, "sk.sweep(...)")
     sweeps = {name: Entries.of(own) for name, own in named.items()}
