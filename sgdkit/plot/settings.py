@@ -9,9 +9,10 @@ from sgdkit.core import checks
 from sgdkit.plot import drawing
 from sgdkit.plot.entries import Entries
 from sgdkit.plot.heat_map import heat_map
+from sgdkit.sweeps.aligning import labelled_alike
 from sgdkit.sweeps.printing import shown
 from sgdkit.sweeps.ranking import score_name
-from sgdkit.sweeps.result import Sweep
+from sgdkit.sweeps.result import Sweep, grid_of
 from sgdkit.sweeps.scales import Column, telling_range
 
 _MOST_PARTS = 12  # lines or panels
@@ -54,7 +55,8 @@ def sensitivity(
     named = drawing.by_name("runs", runs, label)
     for own in named.values():
         checks.instance("runs", own, Sweep, "sk.sweep(...)")
-    sweeps = {name: Entries.of(own) for name, own in named.items()}
+    grids = dict(zip(named, labelled_alike([*map(grid_of, named.values())]), strict=True))
+    sweeps = {name: Entries.of(own)._replace(grid=grids[name]) for name, own in named.items()}
     keys = {name: _keys(own, key, by, panels) for name, own in sweeps.items()}
     (name, entries), *others = sweeps.items()
     if others and (panels or max(map(len, keys.values())) > 1):

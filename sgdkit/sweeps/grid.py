@@ -245,6 +245,8 @@ def _label(value: Any, index: int) -> Any:
         return value.item() if isinstance(value, np.generic) else value
     if callable(getattr(value, "update", None)) and isinstance(value, tuple):
         return " + ".join(_transformations(value.update)) or index  # type: ignore[attr-defined]
+    if is_plain(value):
+        return repr(value)
     is_array = isinstance(value, jax.Array | np.ndarray)
     return index if is_array and value.ndim else describe(value)
 

@@ -10,6 +10,7 @@ import numbers
 import sys
 import types
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,6 +37,14 @@ def identity(value: Any) -> Any:
         return hashlib.sha256(repr(_contents(value, ())).encode()).hexdigest()
     except _Unreadable:
         return ("object", id(value))
+
+
+def once_for_each(fn: Callable) -> Callable:
+    """A value may be in every entry, and take long to read. The caller keeps it alive."""
+    found: dict[int, Any] = {}
+    return lambda value: (
+        found[id(value)] if id(value) in found else found.setdefault(id(value), fn(value))
+    )
 
 
 def _contents(value: Any, around: tuple[int, ...]) -> Any:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from numbers import Number
 from typing import Any
 
@@ -13,9 +12,10 @@ from sgdkit.core.module import Module
 from sgdkit.engine.saving import fingerprint
 from sgdkit.engine.status import Status
 from sgdkit.sweeps import printing
+from sgdkit.sweeps.aligning import labelled_alike, numbered_keys
 from sgdkit.sweeps.dotted import children
 from sgdkit.sweeps.grid import Choices, Grid, stack
-from sgdkit.sweeps.identities import identity
+from sgdkit.sweeps.identities import identity, once_for_each
 from sgdkit.sweeps.selecting import selected
 
 
@@ -24,7 +24,7 @@ def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
     _check(sweeps, grids)
     keys = [*grids[0].values]
     entries = [[*map(grid.at, range(grid.count))] for grid in grids]
-    name = _once_for_each(identity)
+    name = once_for_each(identity)
     points = [[tuple(name(own[key]) for key in keys) for own in side] for side in entries]
     pairs = [pair for side in zip(points, entries, strict=True) for pair in zip(*side, strict=True)]
     values = dict(reversed(pairs))
@@ -51,21 +51,18 @@ def merged(sweeps: tuple[Any, Any], grids: tuple[Grid, Grid]) -> dict[str, Any]:
     shape = (*([len(every)] if is_list else map(len, axes)), len(seeds))
     rows = np.reshape([source[place] for place in itertools.product(every, seeds)], shape)
 
-    def column(index: int, key: str) -> Any:
-        named = {point[index]: values[point][key] for point in every}
-        own = [values[point][key] for point in every] if is_list else [*map(named.get, axes[index])]
-        return stack(key, own, any(isinstance(g.values[key], Choices) for g in grids))
+    def column(table: dict, key: str) -> list:
+        index = keys.index(key)
+        named = {point[index]: table[point][key] for point in every}
+        return [table[point][key] for point in every] if is_list else [*map(named.get, axes[index])]
 
-    grid = Grid({key: column(index, key) for index, key in enumerate(keys)}, bool(is_list))
+    static = {key for own in grids for key in keys if isinstance(own.values[key], Choices)}
+    grid = Grid({k: stack(k, column(values, k), k in static) for k in keys}, bool(is_list))
+    if numbered := [*filter(numbered_keys(grids).__contains__, keys)]:
+        texts = [own for side in labelled_alike(grids) for own in side.entry_labels()]
+        labels = dict(zip(points[0] + points[1], texts, strict=True))
+        grid = grid.labelled({key: column(labels, key) for key in numbered})
     return selected(sweeps, grids, rows, grid, seeds)
-
-
-def _once_for_each(fn: Callable) -> Callable:
-    """A value may be in every entry, and take long to read. The caller keeps it alive."""
-    found: dict[int, Any] = {}
-    return lambda value: (
-        found[id(value)] if id(value) in found else found.setdefault(id(value), fn(value))
-    )
 
 
 def _warn_of_rivals(sweeps: tuple[Any, Any], places: list, source: dict) -> None:

@@ -124,6 +124,8 @@ def _matches(key: str, grid: Grid, wanted: Any) -> np.ndarray:
 
     def is_it(option: Any, label: Any, own: Any) -> bool:
         if getattr(option, "ndim", 0):  # Its label is only a position.
+            if own is wanted and isinstance(own, int | np.integer):
+                return bool(own == label)
             return np.shape(own) == option.shape and np.allclose(own, option, 1e-6, 0)
         if isinstance(own, float | np.floating | jax.Array) and isinstance(label, int | float):
             return bool(np.isclose(own, label, 1e-6, 0))  # It may have been through float32.

@@ -80,3 +80,9 @@ def test_numbers_share_the_places_of_another_sweeps_choices():
         "b": planted(np.ones((2, 1)), {"c": [5.0, 7.0]}),
     }
     close(lines(sk.plot.sensitivity(both))["b"].get_xydata()[:, 0], np.array([1, 2]))
+
+
+@pytest.mark.parametrize("draw", [sk.plot.sensitivity, sk.plot.convergence])
+def test_an_empty_dict_is_refused(draw):
+    with pytest.raises(ValueError, match="is an empty dict"):
+        draw({})
