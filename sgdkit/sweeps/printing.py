@@ -124,9 +124,9 @@ class Printout:
 
     def _by_setting(self) -> list[list[int]]:
         """Return the entries that were tuned together, from the best on. The last key was tuned."""
-        groups: dict[tuple, list[int]] = {}
+        groups: dict[str, list[int]] = {}  # by their text, since NaN is not equal to itself
         for i in self.order:
-            groups.setdefault((*self.labels[i].values(),)[:-1], []).append(i)
+            groups.setdefault(repr([*self.labels[i].values()][:-1]), []).append(i)
         return [*groups.values()]
 
     def by_score(self) -> np.ndarray:
@@ -215,17 +215,24 @@ class Printout:
                 continue
             margin = 0.05 * (self.grid.is_list and count >= 20)
             if not margin < (place := column.places[level]) < 1 - margin:
-                yield _at_edge(key, column.levels[level], place < 0.5, within)
+                yield (
+                    f"Warning: the best {key}, {column.levels[level]:.4g}, is at the edge of "
+                    f"{within}. Try {'smaller' if place < 0.5 else 'larger'} values."
+                )
 
     def _edges_of_tuning(self) -> Iterator[str]:
-        *others, key = self.grid.values
+        (*others, key), ranked = self.grid.values, self.standings
         for entries in self._by_setting():
             best, tried = self.labels[entries[0]], [self.labels[i][key] for i in entries]
-            if best[key] in (min(tried), max(tried)):
-                name = " for ".join([key, *(f"{own} {shown(best[own])}" for own in others)])
-                yield _at_edge(name, best[key], best[key] == min(tried), "the grid")
-
-
-def _at_edge(name: str, value: float, is_low: bool, within: str) -> str:
-    side = "smaller" if is_low else "larger"
-    return f"Warning: the best {name}, {value:.4g}, is at the edge of {within}. Try {side} values."
+            setting = " and ".join(f"{own} {shown(best[own])}" for own in others)
+            name = f"{key} for {setting}" if others else key
+            if ranked.lost[entries].all():
+                yield f"Warning: every {name} diverged."
+            elif len(ranked.survivors(np.array(entries), 1)) == len(entries) > 1:
+                yield f"Warning: every {name} ties."
+            elif best[key] in (min(tried), max(tried)):
+                end = "smallest" if best[key] == min(tried) else "largest"
+                yield (
+                    f"Warning: the best {name}, {best[key]:.4g}, is the {end} that was tried. The "
+                    "score may level off there, or go on improving beyond it."
+                )

@@ -33,7 +33,10 @@ class Survey(NamedTuple):
         # A tie that reaches an edge is a plateau, and nothing lies beyond it, unless it is all.
         flat, hopeless = (first, last) == (0, top), self.standings.lost.all()
         beyond = self._beyond(0, -1) if flat or last == 0 else []
-        beyond += self._beyond(top, 1) if (flat and not hopeless) or first == top else []
+        # If all diverged, a smaller value is the likelier cure, so those are tried first.
+        beyond += (
+            self._beyond(top, 1) if (flat and not (hopeless and beyond)) or first == top else []
+        )
         widths = np.diff(self.points)
         resolution = 4 * _FINE if rough else _FINEST if self._is_at_cliff() else _FINE
         gaps = [i for i in (first - 1, last) if 0 <= i < top and widths[i] > resolution]
