@@ -22,12 +22,13 @@ def labelled_alike(grids: Sequence[Grid]) -> list[Grid]:
         values = [each_of(grids[i].values[key]) for i in sides]
         name, chosen = once_for_each(identity), dict[Any, Any]()
         used = {str(label) for i in sides for label in labels[i][key]}
+        taken = {str(value) for own in values for value in own if _is_own_label(value)}
         for i, own in zip(sides, values, strict=True):
             for value, label in zip(own, labels[i][key], strict=True):
                 if name(value) not in chosen:
-                    is_taken = label in chosen.values() and not _is_own_label(value)
-                    chosen[name(value)] = _renumbered(label, used) if is_taken else label
-                    used.add(str(chosen[name(value)]))
+                    is_free = _is_own_label(value) or str(label) not in taken
+                    chosen[name(value)] = label if is_free else _renumbered(label, used | taken)
+                    taken.add(str(chosen[name(value)]))
             labels[i][key] = [chosen[name(value)] for value in own]
     return [grid.labelled(own) for grid, own in zip(grids, labels, strict=True)]
 

@@ -231,6 +231,11 @@ def _labels(values: Any) -> list:
         return [_label(option, index) for index, option in enumerate(options)]
     places = {own: i for i, own in enumerate(dict.fromkeys(map(id, options)))}
     names = [_label(option, places[id(option)]) for option in options]
+    if any(isinstance(option, int | np.integer) for option in options):  # It looks like a position.
+        names = [
+            f"array #{n}" if getattr(o, "ndim", 0) else n
+            for o, n in zip(options, names, strict=True)
+        ]
     # Two functions or optimisers may go by one name.
     kinds = {id(o): n for o, n in zip(options, names, strict=True) if not is_plain(o)}
     counts, numbers = collections.Counter(kinds.values()), {own: i for i, own in enumerate(kinds)}

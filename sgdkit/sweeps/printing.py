@@ -134,7 +134,7 @@ class Printout:
 
     def remainder(self, most: int) -> str:
         count = self.grid.count - len([*self.tables(most)][-1][1]) + 1
-        return f"  … and {count:,} worse entries" if count else ""
+        return f"  … and {count:,} other entries" if count else ""
 
     def rows(self, entries: np.ndarray) -> list[list[str]]:
         ranked, ties = self.standings, set(self.ties)

@@ -123,9 +123,12 @@ def _matches(key: str, grid: Grid, wanted: Any) -> np.ndarray:
     rank = getattr(options[0], "ndim", 0)
 
     def is_it(option: Any, label: Any, own: Any) -> bool:
-        if getattr(option, "ndim", 0):  # Its label is only a position.
-            if own is wanted and isinstance(own, int | np.integer):
-                return bool(own == label)
+        is_array = getattr(option, "ndim", 0) > 0
+        # A list of numbers is an array's entries, and not several labels.
+        is_label = type(own) is str or (own is wanted and isinstance(own, int | np.integer))
+        if is_label and (is_array or isinstance(option, Label)):
+            return str(own) == str(label)
+        if is_array:
             return np.shape(own) == option.shape and np.allclose(own, option, 1e-6, 0)
         if isinstance(own, float | np.floating | jax.Array) and isinstance(label, int | float):
             return bool(np.isclose(own, label, 1e-6, 0))  # It may have been through float32.
@@ -137,7 +140,7 @@ def _matches(key: str, grid: Grid, wanted: Any) -> np.ndarray:
         isinstance(values, Choices) and any(map(is_it, options, labels, [wanted] * len(labels)))
     )
     if rank:
-        is_several = np.ndim(wanted[0]) >= rank if is_several and len(wanted) else is_several
+        is_several = is_several and not (len(wanted) and _is_part(wanted[0], rank))
     flags = np.zeros(len(labels), bool)
     for own in wanted if is_several else [wanted]:
         found = [is_it(*pair, own) for pair in zip(options, labels, strict=True)]
@@ -149,3 +152,8 @@ def _matches(key: str, grid: Grid, wanted: Any) -> np.ndarray:
     if not flags.any():
         raise ValueError(f"where has no value for {key!r}. Give at least one.")
     return flags
+
+
+def _is_part(first: Any, rank: int) -> bool:
+    """Return whether a list that begins with this is one array of that rank."""
+    return not isinstance(first, str | None) and np.ndim(first) < rank

@@ -32,7 +32,7 @@ def test_a_metric_is_recorded_at_each_record_and_can_be_maximised():
     close(runs.metrics["margin"][8, 1, 2], margin(early.x))
     assert runs.best_params == {"step_size": 1.0}
     assert "highest mean margin wins" in str(runs)
-    assert "is the largest that was tried" in str(runs)
+    assert "edge of the grid. Try larger" in str(runs)
     assert tuned(maximize=False).best_params == {"step_size": 1e-3}
     close(jax.jit(lambda: tuned().metrics)(), runs.metrics)
     frame = runs.to_frame(curves=True)
