@@ -58,6 +58,7 @@ def race(contenders, blocks=5, block_seconds=0.1):
 
 
 def duration(seconds):
+    seconds = float(f"{seconds:.3g}")  # Rounded first, so that 999.7 µs becomes 1 ms.
     for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"
