@@ -16,6 +16,7 @@ from sgdkit.problems.bounds.certificates import Cut
 from sgdkit.problems.bounds.kinks import may_have_kinks
 from sgdkit.problems.bounds.stationarity import cut_decrease
 from sgdkit.problems.linear.recession import falling_direction
+from sgdkit.programming.constrained.task import excess
 from tests.helpers import close
 from tests.run import random_functions
 
@@ -125,10 +126,28 @@ def test_the_direction_in_which_a_loss_falls_forever(loss, b, options, signs):
         (lambda x: jax.nn.relu(x).sum(), True),
         (lambda x: jax.lax.map(jnp.abs, x).sum(), True),
         (jnp.linalg.norm, True),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda _, c: (x[0], abs(c[0])), (0.0, 0.0))[1], True),
     ],
 )
 def test_kinks_are_read_from_the_function(fun, kinked):
     assert may_have_kinks(sk.Objective(fun), jnp.ones(2)) == kinked
+
+
+@pytest.mark.parametrize("rows", [10, 5000])
+@pytest.mark.parametrize(("outer", "kinked"), [(jax.nn.softplus, False), (jax.nn.relu, True)])
+def test_kinks_do_not_depend_on_the_number_of_rows(rows, outer, kinked):
+    def loss(x, row):
+        return outer(jnp.abs(row) @ x)
+
+    A, x = np.ones((rows, 2), np.float32), jnp.ones(2)
+    constraints = [sk.programming.ExpectationConstraint(loss, data=A)]
+    problems = [
+        sk.FiniteSum(loss, A),
+        sk.FiniteSum(loss, A, np.arange(rows)),
+        sk.FiniteSum(loss, A, mesh=jax.sharding.Mesh(jax.devices()[:1], "rows")),
+        sk.Objective(lambda x: excess(x, constraints).sum()),
+    ]
+    assert [may_have_kinks(problem, x) for problem in problems] == [kinked] * 4
 
 
 @pytest.mark.slow

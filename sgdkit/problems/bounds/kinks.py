@@ -18,7 +18,10 @@ _KINKING = {
     *("reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "svd", "eigh"),
 }
 _ORDERING = {"sort", "top_k", "argmax", "argmin"}
-_SMOOTH_FUNCTIONS = re.compile("_?(logaddexp|logsumexp|softplus)")  # They use `max` for safety.
+# They use `max` or `abs` only to guard against overflow.
+_SMOOTH_FUNCTIONS = re.compile("_?(logaddexp|logsumexp|softplus|isinf)")
+# Each has one inner program, which takes the same arguments. A sum over many rows uses them.
+_WRAPPING = {"scan", "checkpoint", "remat2", "shard_map"}
 
 
 def may_have_kinks(problem: Problem, x: Tree) -> bool:
@@ -59,9 +62,26 @@ def _through(equation: Any, inputs: list[int]) -> list[int]:
         pass
     elif name == "jit":
         return _follow(inner[0], inputs)
-    else:  # In a loop or a branch, any input may reach any other.
+    elif name in _WRAPPING:
+        worst = max([worst, *_follow_repeatedly(inner[0], inputs)])
+    else:  # In another loop or a branch, any input may reach any other.
         worst = max([worst, *(v for one in inner for v in _follow(one, [worst] * len(one.invars)))])
     return [worst] * len(equation.outvars)
+
+
+def _follow_repeatedly(body: Any, inputs: list[int]) -> list[int]:
+    """Follow a loop's body, each of whose outputs may come back as any input of its type."""
+    outputs = _follow(body, inputs)
+    returned = [(_type_of(out), own) for out, own in zip(body.outvars, outputs, strict=True)]
+    later = [
+        max([own, *(other for kind, other in returned if kind == _type_of(v))])
+        for v, own in zip(body.invars, inputs, strict=True)
+    ]
+    return outputs if later == inputs else _follow_repeatedly(body, later)
+
+
+def _type_of(variable: Any) -> tuple:
+    return getattr(variable.aval, "shape", None), getattr(variable.aval, "dtype", None)
 
 
 def _function_name(equation: Any, program: Any) -> str:
