@@ -115,12 +115,17 @@ class Printout:
                 self.finalists.rows(self.finalists.order),
             )
             yield "The search, on its own seeds:", self.rows(self.by_score()[:most])
-        elif self.runs._chooser == "tune" and len(self.grid.values) > 1:
+        elif self._is_by_setting:
             *others, key = self.grid.values
             entries = np.array([own[0] for own in self._by_setting()])
             yield f"The best {key} for each {' and '.join(others)}:", self.rows(entries)
         else:
             yield "", self.rows(self.order[:most])
+
+    @property
+    def _is_by_setting(self) -> bool:
+        """Whether the table has each setting's best entry. One left out may then beat one shown."""
+        return self.runs._chooser == "tune" and len(self.grid.values) > 1
 
     def _by_setting(self) -> list[list[int]]:
         """Return the entries that were tuned together, from the best on. The last key was tuned."""
@@ -134,7 +139,8 @@ class Printout:
 
     def remainder(self, most: int) -> str:
         count = self.grid.count - len([*self.tables(most)][-1][1]) + 1
-        return f"  … and {count:,} other entries" if count else ""
+        kind = "other" if self._is_by_setting else "worse"
+        return f"  … and {count:,} {kind} entries" if count else ""
 
     def rows(self, entries: np.ndarray) -> list[list[str]]:
         ranked, ties = self.standings, set(self.ties)
