@@ -3,6 +3,7 @@
 import contextlib
 import resource
 import sys
+import time
 from unittest import mock
 
 import jax
@@ -31,6 +32,13 @@ def cap(spare):
     resource.setrlimit(resource.RLIMIT_AS, (limit, resource.RLIM_INFINITY))
 
 
+def await_release(before):
+    """XLA frees a call's scratch just after it ends. Freed under the cap, that would be spare."""
+    deadline = time.monotonic() + 1
+    while address_space() > before + 20 * MB and time.monotonic() < deadline:
+        time.sleep(0.002)
+
+
 @contextlib.contextmanager
 def short(spare, owner, name, when=lambda *args: True):
     """Leave so many bytes while this method runs, as if another program had taken the rest.
@@ -38,11 +46,12 @@ def short(spare, owner, name, when=lambda *args: True):
     It yields the failures that the engine recovers from.
     """
     method, call, make_room, failures = getattr(owner, name), Compiled.__call__, loop.make_room, []
-    depth = []
+    depth, before = [], [np.inf]
 
     def cramped(self, *args, **options):
         depth.append(when(self, *args))
         if name == "results":
+            await_release(before[0])
             cap(spare)
         try:
             return method(self, *args, **options)
@@ -52,6 +61,8 @@ def short(spare, owner, name, when=lambda *args: True):
 
     def calling(compiled, *args):
         compiled.wait()  # The compiler would abort the process.
+        await_release(before[0])
+        before[0] = address_space()
         cap(spare if any(depth) else None)
         return call(compiled, *args)
 
