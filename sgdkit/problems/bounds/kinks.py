@@ -7,6 +7,7 @@ import jax
 
 from sgdkit.core import tree
 from sgdkit.core.tree import Tree
+from sgdkit.core.xla.compat import scan_layout
 from sgdkit.problems.base import Problem, Traits
 from sgdkit.problems.linear.structure import is_linear
 
@@ -20,8 +21,7 @@ _KINKING = {
 _ORDERING = {"sort", "top_k", "argmax", "argmin"}
 # They use `max` or `abs` only to guard against overflow.
 _SMOOTH_FUNCTIONS = re.compile("_?(logaddexp|logsumexp|softplus|isinf)")
-# Each has one inner program, which takes the same arguments. A sum over many rows uses them.
-_WRAPPING = {"scan", "checkpoint", "remat2", "shard_map"}
+_CALLS = {"jit", "checkpoint", "remat2", "shard_map"}
 
 
 def may_have_kinks(problem: Problem, x: Tree) -> bool:
@@ -60,28 +60,20 @@ def _through(equation: Any, inputs: list[int]) -> list[int]:
         worst = _STOPPED if worst == _STOPPED and name not in _ORDERING else _KINKED
     elif inner and _SMOOTH_FUNCTIONS.match(_function_name(equation, inner[0])):
         pass
-    elif name == "jit":
+    elif name in _CALLS:
         return _follow(inner[0], inputs)
-    elif name in _WRAPPING:
-        worst = max([worst, *_follow_repeatedly(inner[0], inputs)])
+    elif name == "scan" and (layout := scan_layout(equation)):  # A sum over many rows is one.
+        worst = max([worst, *_follow_loop(inner[0], inputs, slice(layout[0], sum(layout)))])
     else:  # In another loop or a branch, any input may reach any other.
         worst = max([worst, *(v for one in inner for v in _follow(one, [worst] * len(one.invars)))])
     return [worst] * len(equation.outvars)
 
 
-def _follow_repeatedly(body: Any, inputs: list[int]) -> list[int]:
-    """Follow a loop's body, each of whose outputs may come back as any input of its type."""
-    outputs = _follow(body, inputs)
-    returned = [(_type_of(out), own) for out, own in zip(body.outvars, outputs, strict=True)]
-    later = [
-        max([own, *(other for kind, other in returned if kind == _type_of(v))])
-        for v, own in zip(body.invars, inputs, strict=True)
-    ]
-    return outputs if later == inputs else _follow_repeatedly(body, later)
-
-
-def _type_of(variable: Any) -> tuple:
-    return getattr(variable.aval, "shape", None), getattr(variable.aval, "dtype", None)
+def _follow_loop(body: Any, inputs: list[int], carried: slice) -> list[int]:
+    """Follow a scan's body, whose first outputs come back as the `carried` inputs."""
+    outputs, later = _follow(body, inputs), [*inputs]
+    later[carried] = map(max, inputs[carried], outputs)
+    return outputs if later == inputs else _follow_loop(body, later, carried)
 
 
 def _function_name(equation: Any, program: Any) -> str:
