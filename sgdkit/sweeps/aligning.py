@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from sgdkit.core import tree
-from sgdkit.sweeps.grid import Grid, each_of, is_plain
+from sgdkit.sweeps.grid import Grid, each_of, is_own_label
 from sgdkit.sweeps.identities import identity, once_for_each
 
 
@@ -22,11 +21,11 @@ def labelled_alike(grids: Sequence[Grid]) -> list[Grid]:
         values = [each_of(grids[i].values[key]) for i in sides]
         name, chosen = once_for_each(identity), dict[Any, Any]()
         used = {str(label) for i in sides for label in labels[i][key]}
-        taken = {str(value) for own in values for value in own if _is_own_label(value)}
+        taken = {str(value) for own in values for value in own if is_own_label(value)}
         for i, own in zip(sides, values, strict=True):
             for value, label in zip(own, labels[i][key], strict=True):
                 if name(value) not in chosen:
-                    is_free = _is_own_label(value) or str(label) not in taken
+                    is_free = is_own_label(value) or str(label) not in taken
                     chosen[name(value)] = label if is_free else _renumbered(label, used | taken)
                     taken.add(str(chosen[name(value)]))
             labels[i][key] = [chosen[name(value)] for value in own]
@@ -36,11 +35,7 @@ def labelled_alike(grids: Sequence[Grid]) -> list[Grid]:
 def numbered_keys(grids: Sequence[Grid]) -> set[str]:
     """Return the keys with a value, such as an optimiser, whose label depends on the others."""
     columns = (pair for grid in grids for pair in grid.values.items())
-    return {key for key, own in columns if not all(map(_is_own_label, each_of(own)))}
-
-
-def _is_own_label(value: Any) -> bool:
-    return is_plain(value) or tree.is_scalar(value)
+    return {key for key, own in columns if not all(map(is_own_label, each_of(own)))}
 
 
 def _renumbered(label: Any, used: set[str]) -> Any:

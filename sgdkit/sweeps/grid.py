@@ -218,6 +218,11 @@ def is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str | None) and not isinstance(value, Label)
 
 
+def is_own_label(value: Any) -> bool:
+    """Return whether the value has the same label whatever other values are beside it."""
+    return is_plain(value) or tree.is_scalar(value)
+
+
 def choice_labels(options: Iterable) -> list:
     return _labels(Choices(tuple(options)))
 

@@ -10,7 +10,7 @@ from sgdkit.core import stacks, tree
 from sgdkit.core.packing import pack, unpack
 from sgdkit.core.xla.control import under_jit
 from sgdkit.sweeps import running
-from sgdkit.sweeps.grid import Choices, Grid, Round, choice_labels, is_plain, stack
+from sgdkit.sweeps.grid import Choices, Grid, Round, choice_labels, is_own_label, stack
 from sgdkit.sweeps.loaders import is_loader
 from sgdkit.sweeps.loop_grid import are_numbers, static_keys
 from sgdkit.sweeps.result import Sweep, grid_of
@@ -62,7 +62,7 @@ class Sweeper(NamedTuple):
         labels = {
             key: dict(zip(map(id, own), choice_labels(own), strict=True))
             for key, own in columns.items()
-            if not all(tree.is_scalar(v) or is_plain(v) for v in own)
+            if not all(map(is_own_label, own))
         }
         if (static := self.options.get("static")) is None:
             return self._replace(labels=labels)
