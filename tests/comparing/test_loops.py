@@ -26,7 +26,7 @@ def test_each_setting_gets_its_own_best_rate(options):
     for width in 1, 30, 1e5:
         assert 0.75 < runs.where({"width": width}).best_params["rate"] * width < 1.34
     assert runs.best_params["width"] == 1 and "The best rate for each width" in str(runs)
-    assert "edge" not in str(runs) and "worse entries" not in str(runs)
+    assert not any(own in str(runs) for own in ["edge", "that was tried", "worse entries"])
     if "static" not in options:
         with no_compilation():
             sk.tune_loop(init, valley, "rate", {"width": [1e-12, 7, 1e15]}, **options)

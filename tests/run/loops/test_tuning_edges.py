@@ -25,3 +25,7 @@ def test_an_entry_that_ties_or_diverges_is_named_once_and_has_no_edge():
 def test_it_looks_upwards_too_when_all_diverge():
     runs = tuned(lambda hp: (jnp.log(hp["r"] - 1e9) - 25) ** 2)
     assert runs.best_params["r"] == pytest.approx(1e9 + np.exp(25), rel=0.3)
+
+
+def test_a_best_value_at_the_end_of_those_tried_is_named():
+    assert "is the smallest that was tried" in str(tuned(lambda hp: jnp.log(hp["r"])))
